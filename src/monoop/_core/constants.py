@@ -1,0 +1,104 @@
+"""Arithmetic and checks on constants, which are floats when concrete, arrays when traced, `None` when unknown."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+Number = float | Array
+Constant = Number | None
+
+
+def concrete(*trees: PyTree) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+
+
+def number(value: Any) -> Number:
+    return float(value) if concrete(value) else value
+
+
+def smallest(*trees: PyTree) -> Number:
+    leaves = jax.tree.leaves(trees)
+    if concrete(leaves):
+        return float(np.min([np.min(np.asarray(leaf)) for leaf in leaves]))
+    return jnp.min(jnp.array([jnp.min(leaf) for leaf in leaves], float))
+
+
+def largest(*trees: PyTree) -> Number:
+    leaves = jax.tree.leaves(trees)
+    if concrete(leaves):
+        return float(np.max([np.max(np.asarray(leaf)) for leaf in leaves]))
+    return jnp.max(jnp.array([jnp.max(leaf) for leaf in leaves], float))
+
+
+def inverse(value: Number) -> Number:
+    """`1 / value`, where 0 and infinity are each other's inverse."""
+    return math.inf if concrete(value) and value == 0 else 1 / value
+
+
+def sqrt(value: Number) -> Number:
+    return largest(value, 0.0) ** 0.5
+
+
+def choose(condition: Any, yes: Number, no: Number) -> Number:
+    if concrete(condition):
+        return yes if condition else no
+    return jnp.where(condition, yes, no)
+
+
+def lift(rule: Callable[..., Number], *constants: Constant) -> Constant:
+    """Apply `rule` if every constant is known."""
+    return None if any(c is None for c in constants) else rule(*constants)
+
+
+def best(pick: Callable[..., Number], *constants: Constant) -> Constant:
+    """Pick among the bounds that are known."""
+    known = [c for c in constants if c is not None]
+    return pick(*known) if known else None
+
+
+def require(name: str, value: PyTree, test: Callable[[np.ndarray], Any], wanted: str) -> None:
+    """Refuse `value` if a concrete entry fails `test`."""
+    for leaf in jax.tree.leaves(value):
+        if concrete(leaf):
+            entries = np.asarray(leaf)
+            if entries.dtype.kind not in "biuf" and not jnp.issubdtype(entries.dtype, jnp.floating):
+                raise TypeError(f"{name} must hold real numbers, not {type(leaf).__name__}")
+            bad = ~np.asarray(test(entries))
+            if bad.any():
+                raise ValueError(f"{name} must be {wanted}, but holds {entries[bad].flat[0]:g}")
+
+
+def require_positive(name: str, value: PyTree) -> None:
+    require(name, value, lambda v: (v > 0) & np.isfinite(v), "positive and finite")
+
+
+def require_nonnegative(name: str, value: PyTree) -> None:
+    require(name, value, lambda v: (v >= 0) & np.isfinite(v), "non-negative and finite")
+
+
+def require_finite(name: str, value: PyTree) -> None:
+    require(name, value, np.isfinite, "finite")
+
+
+def require_scalar(name: str, value: PyTree) -> None:
+    if not jax.tree_util.all_leaves([value]) or np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, but has shape {jax.tree.map(np.shape, value)}")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def require_below(inequality: str, left: Number, right: Number, advice: str, *, strict: bool = True) -> None:
+    """Refuse an unsafe step, naming the inequality and both of its sides."""
+    if concrete(left, right) and not (left < right if strict else left <= right * (1 + 1e-6)):
+        raise ValueError(
+            f"unsafe step: {inequality} must hold, but the left side is {left:.6g} and the right side {right:.6g}. "
+            f"{advice} Pass check=False to run it anyway."
+        )

@@ -1,0 +1,81 @@
+"""Cutting the derivative of a computation, and attaching that of a fixed point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from . import krylov, tree
+from .linear import Action
+
+_SWEEPS = 4
+_DAMPING = 0.9  # Pulls eigenvalues off the unit circle, where a power of one could equal one.
+
+
+def hoist(function: Callable[..., Any], *arguments: PyTree) -> tuple[Callable[..., Any], list]:
+    """Return `pure` and `captured` with `pure(captured, *arguments) == function(*arguments)`.
+
+    `captured` holds every array that the function closes over, so that custom derivative rules can reach them.
+    """
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
+
+    def pure(captured: list, *arguments: PyTree) -> PyTree:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments)))  # pyright: ignore
+
+    return pure, list(traced.consts)
+
+
+def untaped(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
+    """Call `function` so that no derivative enters it, not even through its closure."""
+    pure, captured = hoist(function, *arguments)
+    return pure(*jax.lax.stop_gradient((captured, *arguments)))
+
+
+def _solve(gap: Action, b: PyTree, rtol: float, restart: int, cycles: int, throw: bool) -> PyTree:
+    """Solve `gap(x) = b` for `gap = I - L`, preconditioned by a few sweeps of the iteration `x <- L x + b`."""
+
+    def sweep(b: PyTree) -> tuple[PyTree, PyTree]:
+        def advance(_: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            x, residual = carry
+            return tree.axpy(_DAMPING, residual, x), tree.axpy(-_DAMPING, gap(residual), residual)
+
+        x, residual = jax.lax.fori_loop(0, _SWEEPS, advance, (tree.zeros(b), b))
+        return x, tree.sub(b, residual)
+
+    x, solved = krylov.refine(
+        gap, b, lambda r: sweep(krylov.gmres_cycle(lambda v: sweep(v)[1], r, restart))[0], rtol, cycles
+    )
+    message = (
+        "the linear solve of the implicit derivative failed: I - dT/dz is singular or ill-conditioned at this point. "
+        "Check that the fixed point is isolated and was reached, raise `restart` or `max_steps` in Implicit(...), "
+        "loosen its `rtol`, or use Truncated(depth)."
+    )
+    return krylov.report(x, solved, message, throw)
+
+
+def implicit(
+    step: Action, z: PyTree, *, rtol: float | None = None, restart: int = 20, cycles: int = 200, throw: bool = True
+) -> PyTree:
+    """Return the fixed point `z` of `step`, with derivatives of every order by the implicit function theorem."""
+    pure, captured = hoist(step, z)
+    tolerance = (1e-10 if tree.epsilon(z) < 1e-10 else 1e-4) if rtol is None else rtol
+
+    def solve(gap: Action, b: PyTree) -> PyTree:
+        return _solve(gap, b, tolerance, restart, cycles, throw)
+
+    @eqx.filter_custom_jvp
+    def attach(captured: list, z: PyTree) -> PyTree:
+        return z
+
+    @attach.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        captured, z = primals[0], attach(*primals)
+        moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
+        _, push = jax.jvp(lambda m: pure(eqx.combine(m, fixed), z), (moving,), (tangents[0],))
+        _, jacobian = jax.linearize(lambda z: pure(captured, z), z)
+        return z, jax.lax.custom_linear_solve(lambda v: tree.sub(v, jacobian(v)), push, solve, solve)
+
+    return attach(captured, jax.lax.stop_gradient(z))

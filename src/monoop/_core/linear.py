@@ -1,0 +1,120 @@
+"""Linear maps, given as a matrix or as a lineax operator."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from . import tree
+from .constants import Number, concrete, number, require_finite, sqrt
+
+Linear = Float[Array, "_ _"] | Float[np.ndarray, "_ _"] | lx.AbstractLinearOperator
+Action = Callable[[PyTree], PyTree]
+
+DENSE_SIZE = 512  # Up to this size, spectra come from dense algebra and are exact.
+_LANCZOS_STEPS = 48
+_LANCZOS_MARGIN = 1.01  # Lanczos approaches an eigenvalue from below.
+
+
+def as_linear(value: Any, name: str = "the linear map") -> Linear:
+    if isinstance(value, lx.MatrixLinearOperator):
+        value = value.matrix
+    if isinstance(value, lx.AbstractLinearOperator):
+        return value
+    if callable(value):
+        raise TypeError(f"{name} is a function: wrap it as lineax.FunctionLinearOperator(function, input_structure)")
+    matrix = value if isinstance(value, jax.Array) else (np if concrete(value) else jnp).asarray(value)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix or a lineax operator, but has shape {matrix.shape}")
+    require_finite(name, matrix)
+    return matrix if jnp.issubdtype(matrix.dtype, jnp.floating) else matrix.astype(float)
+
+
+def domain(linear: Linear) -> PyTree:
+    if isinstance(linear, lx.AbstractLinearOperator):
+        return linear.in_structure()
+    return jax.ShapeDtypeStruct(linear.shape[1:], jax.dtypes.canonicalize_dtype(linear.dtype))
+
+
+def codomain(linear: Linear) -> PyTree:
+    if isinstance(linear, lx.AbstractLinearOperator):
+        return linear.out_structure()
+    return jax.ShapeDtypeStruct(linear.shape[:1], jax.dtypes.canonicalize_dtype(linear.dtype))
+
+
+def require_member(x: PyTree, space: PyTree) -> None:
+    given, wanted = (jax.tree.map(lambda leaf: leaf.shape, t) for t in (x, space))
+    if given != wanted:
+        raise ValueError(f"the linear map acts on points of shape {wanted}, but was given one of shape {given}")
+
+
+def apply(linear: Linear, x: PyTree) -> PyTree:
+    """`linear @ x`, in the precision of `x`."""
+    require_member(x, domain(linear))
+    if isinstance(linear, lx.AbstractLinearOperator):
+        return jax.tree.map(lambda leaf: leaf.astype(tree.dtype(x)), linear.mv(tree.cast(x, domain(linear))))
+    return jnp.asarray(linear, x.dtype) @ x
+
+
+def apply_transpose(linear: Linear, y: PyTree) -> PyTree:
+    if isinstance(linear, lx.AbstractLinearOperator):
+        return apply(linear.T, y)
+    require_member(y, codomain(linear))
+    return y @ jnp.asarray(linear, y.dtype)
+
+
+def eagerly(*inputs: PyTree) -> contextlib.AbstractContextManager:
+    """Compute at once if `inputs` are concrete, even under `jit`, so that checks cost the compiled program nothing."""
+    return jax.ensure_compile_time_eval() if concrete(inputs) else contextlib.nullcontext()
+
+
+def matrix_of(action: Action, like: PyTree) -> Float[Array, "rows columns"]:
+    flat, unravel = tree.ravel(tree.zeros(like))
+    return jax.vmap(lambda e: tree.ravel(action(unravel(e)))[0], out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
+
+
+def dense(linear: Linear) -> np.ndarray | None:
+    """The entries, if they are concrete and few."""
+    if not concrete(linear) or max(tree.size(domain(linear)), tree.size(codomain(linear))) > DENSE_SIZE:
+        return None
+    if isinstance(linear, lx.AbstractLinearOperator):
+        with eagerly(linear):
+            linear = matrix_of(linear.mv, domain(linear))
+    return np.asarray(linear, float) if concrete(linear) else None
+
+
+def largest_eigenvalue(action: Action, like: PyTree, weight: Action = lambda x: x) -> Number:
+    """A Lanczos estimate, from below, for `weight @ action`. Both are symmetric and positive semidefinite."""
+    zero = tree.zeros(like)
+    nothing = jnp.zeros((), tree.dtype(zero))
+
+    def step(carry: tuple[PyTree, PyTree, Array], _: None) -> tuple[tuple[PyTree, PyTree, Array], tuple[Array, Array]]:
+        previous, direction, size = carry
+        weighted = weight(direction)
+        length = tree.root(tree.dot(direction, weighted))
+        # What is left after an invariant subspace is rounding noise, and would yield false eigenvalues.
+        length = jnp.where(length > 100 * tree.epsilon(zero) * size, length, 0)
+        shrink = tree.quotient(jnp.ones_like(length), length)
+        current, weighted = tree.scale(shrink, direction), tree.scale(shrink, weighted)
+        image = tree.axpy(-length, previous, action(weighted))
+        diagonal = tree.dot(image, weighted)
+        return (current, tree.axpy(-diagonal, current, image), jnp.maximum(size, diagonal)), (diagonal, length)
+
+    start = zero, tree.normal(jax.random.key(0), zero), nothing
+    diagonal, beside = jax.lax.stop_gradient(jax.lax.scan(step, start, length=_LANCZOS_STEPS)[1])
+    return number(jnp.linalg.eigvalsh(jnp.diag(diagonal) + jnp.diag(beside[1:], 1) + jnp.diag(beside[1:], -1))[-1])
+
+
+def norm(linear: Linear) -> Number:
+    """The spectral norm: exact for a small concrete map, else a matrix-free estimate with a margin of 1 %."""
+    entries = dense(linear)
+    if entries is not None:
+        return float(np.linalg.norm(entries, 2))
+    with eagerly(linear):
+        square = largest_eigenvalue(lambda x: apply_transpose(linear, apply(linear, x)), domain(linear))
+    return _LANCZOS_MARGIN * sqrt(square)

@@ -1,0 +1,84 @@
+"""When a fixed-point iteration is over, and why."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Scalar
+
+from . import tree
+
+_PATIENCE = 25  # Checks without a new smallest residual, close to rounding, before giving up.
+_UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
+
+
+class RESULTS(eqx.Enumeration):
+    """How a solve ended. `RESULTS[solution.result]` is the message."""
+
+    successful = ""
+    max_steps_reached = (
+        "the iteration did not converge within max_steps. Raise max_steps, loosen tol, try an accelerator, "
+        "or check that the problem has a solution. With throw=False the last iterate is returned."
+    )
+    nonfinite = (
+        "the iteration produced NaN or infinity. Check the inputs for NaN, and that the steps are safe. "
+        "With throw=False the last iterate is returned."
+    )
+    precision_reached = (
+        "tol cannot be reached in this precision: rounding error dominates the residual. Loosen tol, or replace "
+        "float32 by float64 with jax.config.update('jax_enable_x64', True)."
+    )
+
+
+class Progress(NamedTuple):
+    """The residuals so far. All but `first` are relative to the size of the iterate."""
+
+    first: Scalar
+    residual: Scalar
+    least: Scalar
+    stale: Scalar  # Checks since `least` fell.
+
+    @staticmethod
+    def start(z: PyTree) -> "Progress":
+        unknown = jnp.full((), jnp.inf, tree.dtype(z))
+        return Progress(unknown, unknown, unknown, jnp.array(0))
+
+    def after(self, length: Scalar, size: Scalar) -> "Progress":
+        first = jnp.where(jnp.isinf(self.first), length, self.first)
+        # Nothing is small relative to a solution of zero, so the first step sets a least scale.
+        residual = tree.quotient(length, jnp.maximum(size, 1e-3 * first))
+        residual = jnp.where(jnp.isfinite(length + size), residual, jnp.nan)
+        stale = jnp.where(residual < self.least, 0, self.stale + 1)
+        return Progress(first, residual, jnp.minimum(self.least, residual), stale)
+
+    def at_rounding(self, eps: float) -> Array:
+        return (self.residual <= eps / 2) | ((self.residual <= 300 * eps) & (self.stale >= _PATIENCE))
+
+
+class Gauge(NamedTuple):
+    """Estimates the error of a watched quantity from how far it moved while the residual fell.
+
+    If the error is `gain * residual`, then between an earlier mark and now the quantity has moved by
+    `gain * (marked residual - residual)`. Two marks are kept, a fall by a factor of five apart.
+    """
+
+    older: PyTree
+    older_residual: Scalar
+    newer: PyTree
+    newer_residual: Scalar
+
+    @staticmethod
+    def start(watched: PyTree, like: PyTree) -> "Gauge":
+        unknown = jnp.full((), jnp.inf, tree.dtype(like))
+        return Gauge(tree.zeros(watched), unknown, tree.zeros(watched), unknown)
+
+    def after(self, watched: PyTree, residual: Scalar, eps: float) -> tuple["Gauge", Scalar]:
+        """The new gauge, and the estimated relative error of `watched`."""
+        fresh = Gauge(watched, residual, watched, residual)
+        shifted = Gauge(self.newer, self.newer_residual, watched, residual)
+        gauge = tree.where(5 * residual <= self.newer_residual, shifted, self)
+        gauge = tree.where(jnp.isinf(self.newer_residual), fresh, gauge)
+        moved = tree.quotient(tree.norm(tree.sub(watched, gauge.older)), tree.norm(watched)).astype(residual.dtype)
+        fall = gauge.older_residual - residual
+        gain = jnp.where(fall > residual, tree.quotient(moved, fall), _UNKNOWN_GAIN)
+        return gauge, jnp.maximum(jnp.where(residual <= 4 * eps, jnp.minimum(gain, 4), gain) * residual, eps)

@@ -1,0 +1,149 @@
+"""Pytrees as vectors."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
+
+
+def as_point(x: PyTree) -> PyTree:
+    """Turn every leaf into a floating JAX array. Floating leaves keep their precision."""
+
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        if jnp.issubdtype(array.dtype, jnp.complexfloating):
+            raise TypeError("monoop works on real numbers: split a complex array into (real, imaginary)")
+        return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+    return jax.tree.map(convert, x)
+
+
+def as_parameter(value: PyTree) -> PyTree:
+    """Store Python numbers as arrays, so that they can be traced and a new value does not recompile."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float) else leaf, value)
+
+
+def is_leaf(tree: PyTree) -> bool:
+    return jax.tree_util.all_leaves([tree])
+
+
+def is_scalar(tree: PyTree) -> bool:
+    return is_leaf(tree) and np.ndim(tree) == 0
+
+
+def spread(parameter: PyTree, x: PyTree, name: str = "a parameter") -> PyTree:
+    """Give `parameter` the structure and dtypes of `x`. Its leaves broadcast against those of `x`."""
+    if is_leaf(x):
+        try:
+            value = jnp.asarray(parameter, x.dtype)
+            fits = jnp.broadcast_shapes(value.shape, x.shape) == x.shape
+        except (TypeError, ValueError):
+            value, fits = None, False
+        if not fits:
+            shapes = jax.tree.map(np.shape, parameter)
+            raise ValueError(f"{name} has shape {shapes}, which does not broadcast to the point's shape {x.shape}")
+        return value
+    if is_leaf(parameter):
+        return jax.tree.map(lambda leaf: spread(parameter, leaf, name), x)
+    parts, structure = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
+    try:
+        parameters = structure.flatten_up_to(parameter)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has structure {jax.tree.structure(parameter)}, but the point has {jax.tree.structure(x)}"
+        ) from error
+    return structure.unflatten([spread(p, part, name) for p, part in zip(parameters, parts, strict=True)])
+
+
+def ravel(x: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
+    return ravel_pytree(x)
+
+
+def ravel_like(parameter: PyTree, x: PyTree, name: str = "a parameter") -> Array:
+    """`parameter` as a scalar, or as a vector that lines up with `ravel(x)`."""
+    if is_scalar(parameter):
+        return jnp.asarray(parameter, dtype(x))
+    return ravel(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), spread(parameter, x, name), x))[0]
+
+
+def dtype(x: PyTree) -> np.dtype:
+    return jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(x)))
+
+
+def epsilon(x: PyTree) -> float:
+    """The rounding unit of the least precise leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x))
+
+
+def size(x: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(x))
+
+
+def cast(x: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), x, like)
+
+
+def zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.add, x, y)
+
+
+def sub(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.sub, x, y)
+
+
+def scale(factor: PyTree, x: PyTree) -> PyTree:
+    """`factor * x`, for one factor or one per entry."""
+    return jax.tree.map(operator.mul, spread(factor, x, "a step or weight"), x)
+
+
+def axpy(factor: PyTree, x: PyTree, y: PyTree) -> PyTree:
+    """`factor * x + y`."""
+    return add(scale(factor, x), y)
+
+
+def reciprocal(x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: 1 / leaf, x)
+
+
+def total(x: PyTree) -> Scalar:
+    common = dtype(x)
+    return functools.reduce(operator.add, [jnp.sum(leaf).astype(common) for leaf in jax.tree.leaves(x)])
+
+
+def dot(x: PyTree, y: PyTree) -> Scalar:
+    return total(jax.tree.map(operator.mul, x, y))
+
+
+def root(square: Array) -> Array:
+    """A square root whose derivative at zero is zero, and which treats rounding below zero as zero."""
+    empty = square <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
+
+
+def norm(x: PyTree) -> Scalar:
+    return root(dot(x, x))
+
+
+def quotient(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero, with finite derivatives."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def normal(key: Array, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(key, len(leaves))
+    return structure.unflatten([jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)])

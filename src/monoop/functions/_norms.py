@@ -1,0 +1,166 @@
+"""Norms and their balls, which are each other's conjugates."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
+
+from .._core import tree
+from .._core.constants import Constant, Number, largest, require_nonnegative, require_scalar, smallest
+from ._base import AbstractEntrywise, AbstractFunction, AbstractJoint, indicator, parameter
+from ._roots import increasing_root, water_level
+from ._sets import Box
+
+
+def soft_threshold(x: Array, amount: Array) -> Array:
+    return jnp.where(jnp.abs(x) >= amount, x - jnp.sign(x) * amount, 0)
+
+
+def require_size(name: str, value: ArrayLike) -> None:
+    require_scalar(name, value)
+    require_nonnegative(name, value)
+
+
+def onto_l2_ball(x: Array, step: Array, radius: Scalar) -> Array:
+    """The nearest point of the ball, in the metric `1 / step`."""
+    length = tree.norm(x)
+    outside = (length > radius) | (radius == 0)
+    if step.ndim:
+        # The nearest point is x / (1 + t step) for one t, and 1 / its length is nearly linear in t.
+        solvable = outside & (radius > 0)
+        far, reach = jnp.where(solvable, x, 2), jnp.where(solvable, radius, 1)
+        excess = tree.norm(far) / reach - 1
+        t = increasing_root(lambda t: reach / tree.norm(far / (1 + t * step)) - 1, 0 * excess, excess / step.min())
+        x = jnp.where(solvable, x / (1 + t * step), x)
+    return jnp.where(outside, x * tree.quotient(radius, tree.norm(x)), x)
+
+
+def onto_l1_ball(x: Array, step: Array, radius: Scalar) -> Array:
+    """The nearest point of the ball, in the metric `1 / step`."""
+    size = jnp.abs(x)
+    shrunk = jnp.maximum(size - step * water_level(size, step, radius), 0)
+    # Rescaling undoes the cancellation in `shrunk` when x is far from the ball.
+    shrunk = shrunk * jax.lax.stop_gradient(tree.quotient(radius, shrunk.sum(), 1.0))
+    return jnp.where((size.sum() > radius) | (radius == 0), jnp.sign(x) * shrunk, x)
+
+
+class L1Norm(AbstractEntrywise):
+    """`sum(weight * |x|)`.
+
+    >>> import jax.numpy as jnp
+    >>> L1Norm(weight=0.5).prox(jnp.array([1.0, -0.25]), 1.0).tolist()
+    [0.5, 0.0]
+    """
+
+    weight: PyTree = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_nonnegative("weight", self.weight)
+
+    def _value(self, x: Array, weight: Array) -> Array:
+        return weight * jnp.abs(x)
+
+    def _prox(self, x: Array, step: Array, weight: Array) -> Array:
+        return soft_threshold(x, step * weight)
+
+    def conjugate(self) -> AbstractFunction:
+        return Box(jax.tree.map(lambda w: -w, self.weight), self.weight)
+
+
+class SquaredL2Norm(AbstractEntrywise):
+    """`sum(weight * x²) / 2`."""
+
+    weight: PyTree = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_nonnegative("weight", self.weight)
+
+    def _value(self, x: Array, weight: Array) -> Array:
+        return weight * x * x / 2
+
+    def _prox(self, x: Array, step: Array, weight: Array) -> Array:
+        return x / (1 + step * weight)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return tree.total(self._map(lambda y, w: tree.quotient(y * y, 2 * w, indicator(jnp.abs(y))), y))
+
+    @property
+    def strong_convexity(self) -> Number:
+        return smallest(self.weight)
+
+    @property
+    def smoothness(self) -> Constant:
+        return largest(self.weight)
+
+
+class L2Norm(AbstractJoint):
+    """`weight * sqrt(sum(x²))`."""
+
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_size("weight", self.weight)
+
+    def _value(self, x: Array, weight: Scalar) -> Scalar:
+        return weight * tree.norm(x)
+
+    def _prox(self, x: Array, step: Array, weight: Scalar) -> Array:
+        inside = (tree.norm(x / step) <= weight) & (weight > 0)
+        return jnp.where(inside, 0, x - step * onto_l2_ball(x / step, 1 / step, weight))
+
+    def conjugate(self) -> AbstractFunction:
+        return L2Ball(self.weight)
+
+
+class LinfNorm(AbstractJoint):
+    """`weight * max(|x|)`."""
+
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_size("weight", self.weight)
+
+    def _value(self, x: Array, weight: Scalar) -> Scalar:
+        return weight * jnp.max(jnp.abs(x))
+
+    def _prox(self, x: Array, step: Array, weight: Scalar) -> Array:
+        cap = jnp.maximum(water_level(jnp.abs(x) / step, 1 / step, weight), 0)
+        return jnp.where(weight == 0, x, jnp.where(jnp.abs(x) < cap, x, jnp.sign(x) * cap))
+
+    def conjugate(self) -> AbstractFunction:
+        return L1Ball(self.weight)
+
+
+class L2Ball(AbstractJoint):
+    """The indicator of `sqrt(sum(x²)) <= radius`."""
+
+    radius: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_size("radius", self.radius)
+
+    def _value(self, x: Array, radius: Scalar) -> Scalar:
+        return indicator(tree.norm(x) - radius, radius)
+
+    def _prox(self, x: Array, step: Array, radius: Scalar) -> Array:
+        return onto_l2_ball(x, step, radius)
+
+    def conjugate(self) -> AbstractFunction:
+        return L2Norm(self.radius)
+
+
+class L1Ball(AbstractJoint):
+    """The indicator of `sum(|x|) <= radius`."""
+
+    radius: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_size("radius", self.radius)
+
+    def _value(self, x: Array, radius: Scalar) -> Scalar:
+        return indicator(jnp.abs(x).sum() - radius, radius)
+
+    def _prox(self, x: Array, step: Array, radius: Scalar) -> Array:
+        return onto_l1_ball(x, step, radius)
+
+    def conjugate(self) -> AbstractFunction:
+        return LinfNorm(self.radius)

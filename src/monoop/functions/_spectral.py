@@ -1,0 +1,134 @@
+"""Functions of the singular values of a matrix."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
+
+from .._core import tree
+from .._core.constants import Constant, Number
+from .._core.derivative import hoist
+from ._base import AbstractFunction, parameter, prox_arguments, require_one_step
+from ._norms import L1Norm, require_size
+
+
+def _slopes(rise: Array, run: Array, limit: Array, size: Array) -> Array:
+    """`rise / run`, or its `limit` where `run` is lost in rounding."""
+    tied = jnp.abs(run) <= tree.epsilon(run) ** 0.6 * size
+    return jnp.where(tied, limit, rise / jnp.where(tied, 1, run))
+
+
+def map_spectrum(rule: Callable[[Array], Array], x: Float[Array, "m n"], symmetric: bool) -> Float[Array, "m n"]:
+    """Apply a permutation-equivariant `rule` to the eigenvalues or singular values of `x`.
+
+    The factors have no derivative at repeated values, but the product has: divided differences give it.
+    """
+    if x.shape[0] < x.shape[1]:
+        return map_spectrum(rule, x.T, symmetric).T
+    pure, captured = hoist(rule, x[0])
+
+    def factor(x: Array) -> tuple[Array, Array, Array]:
+        if symmetric:
+            values, vectors = jnp.linalg.eigh(x)
+            return vectors, values, vectors.T
+        return tuple(jnp.linalg.svd(x, full_matrices=False))  # pyright: ignore
+
+    @eqx.filter_custom_jvp
+    def mapped(captured: list, x: Array) -> Array:
+        left, values, right = factor(x)
+        return left * pure(captured, values) @ right
+
+    @mapped.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        captured, x = primals
+        dx = jnp.zeros_like(x) if tangents[1] is None else tangents[1]
+        left, values, right = factor(x)
+        inner = left.T @ dx @ right.T
+        moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
+        new, change = jax.jvp(
+            lambda m, v: pure(eqx.combine(m, fixed), v), (moving, values), (tangents[0], jnp.diag(inner))
+        )
+        jacobian, size = jax.jacfwd(lambda v: pure(captured, v))(values), jnp.abs(values).max()
+        own = jnp.diag(jacobian)
+        core = _slopes(new[:, None] - new, values[:, None] - values, own[:, None] - jacobian, size)
+        core, beyond = core * (inner + inner.T) / 2, 0
+        if not symmetric:
+            core += _slopes(new[:, None] + new, values[:, None] + values, own[:, None], size) * (inner - inner.T) / 2
+            beyond = (dx @ right.T - left @ inner) * _slopes(new, values, own, size)
+        core = jnp.where(jnp.eye(len(values), dtype=bool), jnp.diag(change), core)
+        return mapped(captured, x), (left @ core + beyond) @ right
+
+    return mapped(captured, x)
+
+
+class AbstractSpectral(AbstractFunction):
+    """A symmetric function of a matrix's spectrum, summed over all matrices: the last two axes of each leaf."""
+
+    @property
+    @abc.abstractmethod
+    def _of_values(self) -> AbstractFunction: ...
+
+    @property
+    def _symmetric(self) -> bool:
+        return False
+
+    def _each(self, rule: Callable[[Array], Array], x: PyTree) -> PyTree:
+        def apply(leaf: Array) -> Array:
+            if leaf.ndim < 2 or (self._symmetric and leaf.shape[-1] != leaf.shape[-2]):
+                kind = "square matrices" if self._symmetric else "matrices"
+                raise ValueError(f"{type(self).__name__} acts on {kind}, but was given shape {leaf.shape}")
+            return rule(leaf) if leaf.ndim == 2 else jax.vmap(apply)(leaf)
+
+        return jax.tree.map(apply, x)
+
+    def _sum(self, function: AbstractFunction, x: PyTree) -> Scalar:
+        spectrum = jnp.linalg.eigvalsh if self._symmetric else jnp.linalg.svdvals
+        return tree.total(self._each(lambda matrix: function(spectrum(matrix)), x))
+
+    def __call__(self, x: PyTree) -> Scalar:
+        return self._sum(self._of_values, tree.as_point(x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x, step = prox_arguments(x, step)
+        require_one_step(self, step)
+        return self._each(lambda m: map_spectrum(lambda v: self._of_values.prox(v, step), m, self._symmetric), x)
+
+    @property
+    def strong_convexity(self) -> Number:
+        return self._of_values.strong_convexity
+
+    @property
+    def smoothness(self) -> Constant:
+        return self._of_values.smoothness
+
+
+class OfSingularValues(AbstractSpectral):
+    """`function(singular values of x)`. `function` must ignore the order and the signs of its entries."""
+
+    function: AbstractFunction
+
+    @property
+    def _of_values(self) -> AbstractFunction:
+        return self.function
+
+    def conjugate(self) -> AbstractFunction:
+        return OfSingularValues(self.function.conjugate())
+
+
+class NuclearNorm(AbstractSpectral):
+    """`weight * sum(singular values of x)`."""
+
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_size("weight", self.weight)
+
+    @property
+    def _of_values(self) -> AbstractFunction:
+        return L1Norm(self.weight)
+
+    def conjugate(self) -> AbstractFunction:
+        return OfSingularValues(self._of_values.conjugate())

@@ -1,0 +1,1 @@
+"""Running a map, accelerating it, and differentiating through it."""

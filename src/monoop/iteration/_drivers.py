@@ -1,0 +1,172 @@
+"""`iterate` and `fixed_point`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._core import tree
+from .._core.constants import concrete, require_count, require_nonnegative
+from .._core.derivative import untaped
+from .._core.linear import Action
+from .._core.loop import AbstractAccelerator, Rule, settle
+from .._core.stopping import RESULTS
+from ..maps._base import AbstractMap
+from ..maps._variable import VariableMetric
+from ._adjoints import AbstractAdjoint, AbstractDetached, AbstractTaped, Implicit, Unrolled
+
+
+class Solution(eqx.Module):
+    """The outcome of `fixed_point`.
+
+    Attributes:
+        value: The last iterate.
+        result: A member of `RESULTS`.
+        residual: The length of the last move, relative to that of the iterate, in the map's metric.
+        steps: How often the map was applied.
+        history: With `record=True`, the residual after each stride, padded with NaN. Otherwise `None`.
+    """
+
+    value: PyTree
+    result: RESULTS
+    residual: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    history: Float[Array, "*batch checks"] | None
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the tolerance was met."""
+        return jnp.asarray(self.result == RESULTS.successful)
+
+
+def _step_of(T: Callable[..., Any]) -> Action:
+    """`T`, held to the shapes and the precision of its input."""
+
+    def step(z: PyTree) -> PyTree:
+        image = T(z)
+        before, after = (jax.tree.map(jnp.shape, x) for x in (z, image))
+        if before != after:
+            raise ValueError(f"T must return a state like its input, but it maps shape {before} to {after}")
+        return tree.cast(image, z)
+
+    return step
+
+
+def _run(driver: Callable[..., Any], *arguments: Any) -> Any:
+    """Reuse compiled code, unless an argument holds a plain function, whose closure may change between calls."""
+    if any(callable(leaf) for leaf in jax.tree.leaves(arguments)):
+        return driver(*arguments)
+    return eqx.filter_jit(driver)(*arguments)
+
+
+def _require(T: Any, adjoint: Any) -> None:
+    if not callable(T):
+        raise TypeError(f"T must be a map or a function of the state, not {type(T).__name__}")
+    if not isinstance(adjoint, AbstractAdjoint):
+        raise TypeError(f"adjoint must be an instance such as Implicit() or Truncated(10), not {adjoint!r}")
+
+
+def _iterate(T: Callable[..., Any], z: PyTree, steps: ArrayLike, adjoint: AbstractAdjoint) -> PyTree:
+    return adjoint._iterate(_step_of(T), z, steps)
+
+
+def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: AbstractAdjoint | None = None) -> PyTree:
+    """Apply `T` to `z0` exactly `steps` times.
+
+    `T` is a map or any function of the state. Gradients reach whatever it holds or closes over, in the way
+    that `adjoint` says: `Unrolled()` by default.
+
+    >>> import monoop as mo
+    >>> float(mo.iterate(lambda z: z / 2 + 1, 0.0, 3))
+    1.75
+    """
+    adjoint = Unrolled() if adjoint is None else adjoint
+    _require(T, adjoint)
+    if concrete(steps):
+        count: Any = np.asarray(steps).item()
+        require_count("steps", count, 0)
+        steps = count
+    if isinstance(adjoint, AbstractDetached):
+        adjoint._require_budget("steps", steps)
+    return _run(_iterate, T, tree.as_point(z0), steps, adjoint)
+
+
+def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: AbstractAdjoint, throw: bool) -> Solution:
+    variable = isinstance(T, VariableMetric)
+
+    def source(z: PyTree, residual: Array) -> tuple[Action, Action]:
+        current = T.build(jax.lax.stop_gradient(z), residual) if variable else T
+        metric = current.metric if isinstance(current, AbstractMap) else None
+        return _step_of(current), (lambda x: x) if metric is None else metric.mv
+
+    if isinstance(adjoint, AbstractTaped):
+        run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
+    else:
+        run = untaped(lambda z: settle(source, z, rule, rebuild=variable), z)
+    value, steps, residual = run.z, run.steps, run.progress.residual
+    if throw:  # The check vanishes from a compiled program unless what is used depends on it.
+        failed = run.result != RESULTS.successful
+        value, steps, residual, result = run.result.error_if((value, steps, residual, run.result), failed)
+    else:
+        result = run.result
+    if isinstance(adjoint, AbstractDetached):
+        value = adjoint._finish(source(value, residual)[0], value)
+        steps = steps + adjoint._extra_steps
+    return Solution(value, result, residual, steps, run.history)
+
+
+def fixed_point(
+    T: Callable[..., Any],
+    z0: PyTree,
+    *,
+    tol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    accelerator: AbstractAccelerator | None = None,
+    adjoint: AbstractAdjoint | None = None,
+    throw: bool = True,
+    stride: int = 1,
+    error_in: Callable[..., Any] | None = None,
+    record: bool = False,
+) -> Solution:
+    """Iterate `T` from `z0` until `|T(z) - z| <= tol * |T(z)|`, in the metric of `T`.
+
+    `tol` bounds this residual, not the error: a map that contracts by a factor q leaves an error of up to
+    `tol * q / (1 - q)`. To bound an estimate of the error, pass `error_in`.
+
+    Args:
+        T: A map, or any function of the state.
+        z0: The starting state, any pytree.
+        tol: By default 1e-8 in float64 and 1e-5 in float32.
+        max_steps: The most applications of `T` in the search. `Truncated(depth)` adds its `depth`.
+        accelerator: For example `Anderson()`.
+        adjoint: How to differentiate the solve. `Implicit()` by default.
+        throw: Raise if the solve fails. With `False`, read `converged` and `result`.
+        stride: Treat this many steps as one, so that measuring and accelerating cost less.
+        error_in: A function of the state. `tol` then bounds the relative error of its value, as estimated
+            from how far that value moved while the residual fell.
+        record: Keep the residuals in `history`.
+
+    >>> import jax.numpy as jnp, monoop as mo
+    >>> solution = mo.fixed_point(jnp.cos, 1.0)
+    >>> round(float(solution.value), 4), bool(solution.converged)
+    (0.7391, True)
+    """
+    adjoint = Implicit() if adjoint is None else adjoint
+    _require(T, adjoint)
+    require_nonnegative("tol", tol)
+    require_count("max_steps", max_steps)
+    require_count("stride", stride)
+    if accelerator is not None and not isinstance(accelerator, AbstractAccelerator):
+        raise TypeError(f"accelerator must be an instance such as Anderson(), not {accelerator!r}")
+    if isinstance(adjoint, AbstractDetached):
+        adjoint._require_budget("max_steps", max_steps)
+    elif isinstance(T, VariableMetric):
+        raise ValueError("a VariableMetric map cannot be taped from the start: use Implicit() or Truncated(depth)")
+    z0 = tree.as_point(z0)
+    tol = (1e-8 if tree.epsilon(z0) < 1e-10 else 1e-5) if tol is None else tol
+    rule = Rule(jnp.asarray(tol, tree.dtype(z0)), max_steps, min(stride, max_steps), accelerator, error_in, record)
+    return _run(_fixed_point, T, z0, rule, adjoint, throw)

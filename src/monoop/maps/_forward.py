@@ -1,0 +1,60 @@
+"""Explicit steps."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from .._core import tree
+from .._core.constants import choose, inverse, largest, lift, require_below, require_positive, smallest, sqrt
+from ..metrics._base import AbstractMetric, DiagonalMetric
+from ..operators._base import AbstractOperator
+from ..operators._subdifferential import as_operator
+from ._base import AbstractMap, Bounds
+
+
+class Forward(AbstractMap):
+    """`I - step B`."""
+
+    operator: AbstractOperator
+    step: PyTree = eqx.field(converter=tree.as_parameter)
+
+    def __call__(self, z: PyTree) -> PyTree:
+        z = tree.as_point(z)
+        return tree.sub(z, tree.scale(self.step, self.operator._apply(z)))
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return None if tree.is_scalar(self.step) else DiagonalMetric(tree.reciprocal(self.step))
+
+    def _bounds(self) -> Bounds:
+        strong, lipschitz, cocoercive, symmetric = self.operator._moduli().sharpened()
+        if lipschitz is None:
+            return Bounds()
+        low, high = smallest(self.step) * strong, largest(self.step) * lipschitz
+        averaged = lift(lambda beta: largest(self.step) * inverse(2 * beta), cocoercive)
+        if symmetric:
+            return Bounds(averaged, largest(abs(1 - low), abs(1 - high)))
+        square = 1 - 2 * low + high * high
+        if averaged is not None:
+            square = choose(averaged <= 1, smallest(square, 1 - 2 * low * (1 - smallest(averaged, 1.0))), square)
+        return Bounds(averaged, sqrt(square))
+
+
+def forward(B: Any, step: PyTree = 1.0, *, check: bool = True) -> AbstractMap:
+    """The explicit step `I - step B` on a single-valued operator, or on the gradient of a smooth function.
+
+    It is averaged when `step < 2 * cocoercivity`. A longer step is refused, unless `check=False`.
+
+    >>> import monoop as mo
+    >>> mo.forward(mo.functions.SquaredL2Norm(4.0), 0.25).averagedness
+    0.5
+    """
+    B = as_operator(B, "B")
+    require_positive("step", step)
+    if not B._single_valued:
+        raise TypeError(f"B is a {type(B).__name__} that is not known to be single-valued: use resolvent(B)")
+    if check and (cocoercivity := B.cocoercivity) is not None:
+        advice = "Shorten step; if B is only Lipschitz, as a skew operator is, use tseng or extragradient."
+        require_below("step < 2 * cocoercivity", largest(step), 2 * cocoercivity, advice)
+    return Forward(B, step)

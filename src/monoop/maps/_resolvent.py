@@ -1,0 +1,156 @@
+"""Implicit steps, in any metric."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import PyTree
+
+from .._core import inner, linear, tree
+from .._core.constants import concrete, inverse, largest, number, require_positive, require_scalar, smallest
+from ..metrics._base import AbstractMetric, DiagonalMetric, Metric
+from ..metrics._primal_dual import PrimalDualMetric, Step
+from ..operators._base import AbstractOperator
+from ..operators._kkt import KKT, Offset, as_pair
+from ..operators._subdifferential import as_operator
+from ._base import AbstractMap, Bounds, differ
+
+
+def _inner_step(action: linear.Action, like: PyTree) -> jax.Array:
+    return jnp.asarray(1 / linear.largest_eigenvalue(action, like), tree.dtype(like))
+
+
+def _resolve(A: AbstractOperator, x: PyTree, step: Step, guess: PyTree) -> PyTree:
+    """`(I + step A)^-1 x`."""
+    if step.operator is None:
+        return A._resolve(x, step.entries(x), guess)
+    # The answer is x - step u, where u is a zero of A^-1 + step - x: forward-backward needs no inverse of `step`.
+    short, mirror = _inner_step(step.mv, x), A.inverse()
+    u = inner.fixed_point(
+        lambda u: mirror._resolve(tree.axpy(short, tree.sub(x, step.mv(u)), u), short, u), tree.zeros(x), "a resolvent"
+    )
+    answer = tree.sub(x, step.mv(u))
+    return A._resolve(tree.axpy(1 / short, u, answer), 1 / short, answer)
+
+
+class DiagonalResolvent(AbstractMap):
+    """`(I + step M^-1 A)^-1` for a diagonal `M`."""
+
+    operator: AbstractOperator
+    step: PyTree = eqx.field(converter=tree.as_parameter)
+    diagonal: DiagonalMetric | None
+
+    def __call__(self, z: PyTree) -> PyTree:
+        z = tree.as_point(z)
+        step = jnp.asarray(self.step, tree.dtype(z)) if tree.is_scalar(self.step) else tree.spread(self.step, z, "step")
+        if self.diagonal is not None:
+            weights = self.diagonal.weights
+            weights = (
+                jnp.asarray(weights, step.dtype) if tree.is_scalar(weights) else tree.spread(weights, z, "weights")
+            )
+            step = tree.scale(step, tree.reciprocal(weights))
+        return self.operator._resolve(z, step, z)
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return self.diagonal if tree.is_scalar(self.step) else DiagonalMetric(tree.reciprocal(self.step))
+
+    def _bounds(self) -> Bounds:
+        shortest = smallest(self.step) / (1.0 if self.diagonal is None else largest(self.diagonal.weights))
+        return Bounds(0.5, inverse(1 + shortest * self.operator.strong_monotonicity))
+
+
+class _AbstractMetricResolvent(AbstractMap):
+    def _bounds(self) -> Bounds:
+        return Bounds(0.5)
+
+
+class GeneralResolvent(_AbstractMetricResolvent):
+    """`(I + step M^-1 A)^-1`, by forward-backward steps on `M (p - z) + step A p`."""
+
+    operator: AbstractOperator
+    step: PyTree = eqx.field(converter=tree.as_parameter)
+    general: AbstractMetric
+
+    def __call__(self, z: PyTree) -> PyTree:
+        z = tree.as_point(z)
+        short = _inner_step(self.general.mv, z)
+        step = tree.scale(self.step, short)
+
+        def advance(p: PyTree) -> PyTree:
+            return self.operator._resolve(tree.axpy(short, self.general.mv(tree.sub(z, p)), p), step, p)
+
+        return inner.fixed_point(advance, z, "a resolvent")
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return self.general
+
+
+class PrimalDualResolvent(_AbstractMetricResolvent):
+    """The resolvent of a KKT operator in a primal-dual metric. With `step=None`, meaning 1, it is PDHG."""
+
+    operator: KKT
+    step: PyTree = eqx.field(converter=tree.as_parameter)
+    block: PrimalDualMetric
+
+    def _pdhg(self, z: PyTree) -> PyTree:
+        (x, phi), A = as_pair(z), self.operator
+        primal, dual = self.block._primal, self.block._dual
+        image = linear.apply(A.K, x)
+        if isinstance(A.dual, Offset):
+            change = dual.mv(tree.sub(image, A.dual._apply(phi)))
+            new, ahead = tree.add(phi, change), tree.axpy(2.0, change, phi)
+        else:
+            new = _resolve(A.dual, tree.add(phi, dual.mv(image)), dual, phi)
+            ahead = tree.sub(tree.scale(2.0, new), phi)
+        return _resolve(A.primal, tree.sub(x, primal.mv(linear.apply_transpose(A.K, ahead))), primal, x), new
+
+    def __call__(self, z: PyTree) -> PyTree:
+        z = tree.as_point(z)
+        if self.step is None:
+            return self._pdhg(z)
+        # The resolvent identity J_s(z) = J_1(y), y = z / s + (1 - 1 / s) J_1(y), relaxed so that it contracts
+        # by |1 - s| / (1 + s) in any metric.
+        blend = (self.step - 1) / (self.step + 1)
+
+        def advance(y: PyTree) -> PyTree:
+            return tree.axpy(blend, tree.sub(tree.sub(tree.scale(2.0, self._pdhg(y)), y), z), z)
+
+        return self._pdhg(inner.fixed_point(advance, z, "a resolvent"))
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return self.block
+
+
+def resolvent(A: Any, step: PyTree = 1.0, metric: Any = None) -> AbstractMap:
+    """The map `(I + step M^-1 A)^-1`, which is firmly nonexpansive in `M` and whose fixed points are the zeros of `A`.
+
+    A function stands for its subdifferential. Without a metric, `step` may hold one step per entry.
+    Closed forms are used where they exist, and otherwise an inner solve with an implicit derivative.
+
+    >>> import jax.numpy as jnp, monoop as mo
+    >>> K = jnp.array([[1.0, 2.0]])  # Minimise |x|_1 subject to x_0 + 2 x_1 = 2, by PDHG.
+    >>> T = mo.resolvent(mo.KKT(mo.functions.L1Norm(), K, 2.0), metric=mo.PrimalDualMetric(K, 0.4, 0.4))
+    >>> x, phi = mo.fixed_point(T, (jnp.zeros(2), jnp.zeros(1))).value
+    >>> x.round(3).tolist()
+    [0.0, 1.0]
+    """
+    A = as_operator(A, "A")
+    require_positive("step", step)
+    A._require_resolvent()
+    if metric is None:
+        return DiagonalResolvent(A, step, None)
+    require_scalar("step, beside a metric,", step)
+    if eqx.is_array(metric) or isinstance(metric, lx.AbstractLinearOperator):
+        metric = Metric(metric)
+    if not isinstance(metric, AbstractMetric):
+        raise TypeError(f"metric must be a monoop metric, a matrix or a lineax operator, not {type(metric).__name__}")
+    if isinstance(metric, DiagonalMetric):
+        return DiagonalResolvent(A, step, metric)
+    if isinstance(A, KKT) and isinstance(metric, PrimalDualMetric) and not differ(A.K, metric.K):
+        return PrimalDualResolvent(A, None if concrete(step) and number(step) == 1 else step, metric)
+    return GeneralResolvent(A, step, metric)

@@ -1,0 +1,1 @@
+"""Inner products `<x, M y>` in which resolvents are taken and residuals are measured."""

@@ -1,0 +1,75 @@
+"""Diagonal and general metrics."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree, Scalar
+
+from .._core import krylov, linear, tree
+from .._core.constants import require_positive
+from .._core.linear import Linear
+
+
+class AbstractMetric(eqx.Module):
+    """A symmetric, positive definite `M`."""
+
+    @abc.abstractmethod
+    def mv(self, x: PyTree) -> PyTree:
+        """`M x`."""
+
+    def solve(self, x: PyTree) -> PyTree:
+        """`M^-1 x`."""
+        return krylov.solve(self.mv, tree.as_point(x), symmetric=True)
+
+    def inner(self, x: PyTree, y: PyTree) -> Scalar:
+        """`<x, M y>`."""
+        return tree.dot(tree.as_point(x), self.mv(y))
+
+    def norm(self, x: PyTree) -> Scalar:
+        """`sqrt(<x, M x>)`."""
+        return tree.root(self.inner(x, x))
+
+
+def require_positive_definite(name: str, matrix: Linear) -> None:
+    entries = linear.dense(matrix)
+    if entries is None:
+        return
+    rounding = tree.epsilon(linear.domain(matrix)) ** 0.5 * np.abs(entries).max()
+    if entries.shape[0] != entries.shape[1] or np.abs(entries - entries.T).max() > rounding:
+        raise ValueError(f"{name} must be square and symmetric")
+    least = np.linalg.eigvalsh(entries)[0]
+    if not least > 0:
+        raise ValueError(f"{name} must be positive definite, but has the eigenvalue {least:.6g}")
+
+
+class DiagonalMetric(AbstractMetric):
+    """`M = diag(weights)`, for one weight or one per entry."""
+
+    weights: PyTree = eqx.field(converter=tree.as_parameter)
+
+    def __check_init__(self) -> None:
+        require_positive("weights", self.weights)
+
+    def mv(self, x: PyTree) -> PyTree:
+        return tree.scale(self.weights, tree.as_point(x))
+
+    def solve(self, x: PyTree) -> PyTree:
+        x = tree.as_point(x)
+        return tree.scale(tree.reciprocal(tree.spread(self.weights, x, "weights")), x)
+
+
+class Metric(AbstractMetric):
+    """Any metric, as a symmetric positive definite array or lineax operator."""
+
+    matrix: Linear
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = linear.as_linear(matrix, "matrix")
+
+    def __check_init__(self) -> None:
+        require_positive_definite("matrix", self.matrix)
+
+    def mv(self, x: PyTree) -> PyTree:
+        return linear.apply(self.matrix, tree.as_point(x))

@@ -1,0 +1,98 @@
+"""The block metric in which the resolvent of a KKT operator is PDHG."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import lineax as lx
+import numpy as np
+from jaxtyping import PyTree
+
+from .._core import krylov, linear, tree
+from .._core.constants import Number, concrete, number, require_below, require_positive
+from .._core.linear import Linear
+from ..operators._kkt import as_pair
+from ._base import AbstractMetric, require_positive_definite
+
+
+class Step(eqx.Module):
+    """A step size: `diagonal` (a scalar, or one per entry) or else an `operator`, perhaps with its `inverse`."""
+
+    diagonal: PyTree
+    operator: Linear | None
+    inverse: Linear | None
+
+    def __init__(self, name: str, value: Any, space: PyTree, inverse: Any = None, check: bool = True) -> None:
+        if isinstance(value, lx.DiagonalLinearOperator):
+            value = value.diagonal
+        is_matrix = eqx.is_array(value) and value.ndim == 2 and tree.is_leaf(space) and space.ndim == 1
+        self.inverse = None if inverse is None else linear.as_linear(inverse, f"the inverse of {name}")
+        if is_matrix or isinstance(value, lx.AbstractLinearOperator):
+            self.diagonal, self.operator = None, linear.as_linear(value, name)
+            if check:
+                require_positive_definite(name, self.operator)
+        else:
+            require_positive(name, value)
+            self.diagonal, self.operator = tree.as_parameter(value), None
+            jax.eval_shape(lambda x: tree.spread(value, x, name), space)
+
+    def entries(self, x: PyTree) -> PyTree:
+        """The diagonal, as a scalar or in the structure of `x`."""
+        if tree.is_scalar(self.diagonal):
+            return jax.numpy.asarray(self.diagonal, tree.dtype(x))
+        return tree.spread(self.diagonal, x)
+
+    def mv(self, x: PyTree) -> PyTree:
+        return tree.scale(self.diagonal, x) if self.operator is None else linear.apply(self.operator, x)
+
+    def solve(self, x: PyTree) -> PyTree:
+        if self.inverse is not None:
+            return linear.apply(self.inverse, x)
+        if self.operator is None:
+            return tree.scale(tree.reciprocal(self.entries(x)), x)
+        return krylov.solve(self.mv, x, symmetric=True)
+
+
+class PrimalDualMetric(AbstractMetric):
+    """`M = [[T^-1, K^T], [K, S^-1]]` on `(x, phi)`, with primal step `T` and dual step `S`.
+
+    Each step is a scalar, one number per entry, a matrix or a lineax operator. `M` is positive definite
+    exactly when `|S^½ K T^½|² < 1`. Concrete steps that break this are refused unless `check=False`.
+    Norms need `S^-1`: for an operator step, give it as `dual_inverse` to spare an iterative solve.
+    """
+
+    K: Linear
+    _primal: Step
+    _dual: Step
+
+    def __init__(
+        self, K: Any, primal_step: Any, dual_step: Any, *, dual_inverse: Any = None, check: bool = True
+    ) -> None:
+        self.K = linear.as_linear(K, "K")
+        self._primal = Step("primal_step", primal_step, linear.domain(self.K), None, check)
+        self._dual = Step("dual_step", dual_step, linear.codomain(self.K), dual_inverse, check)
+        if check and concrete(self.K, self._primal, self._dual):
+            coupling = _coupling(self.K, self._primal, self._dual)
+            # Within rounding of 1 the metric is singular, whichever way the last digit falls.
+            coupling *= 1 + 16 * tree.epsilon(linear.domain(self.K))
+            advice = "The primal-dual metric is not positive definite: shorten primal_step or dual_step."
+            require_below("|dual_step^½ K primal_step^½|² < 1", coupling, 1.0, advice)
+
+    def mv(self, x: PyTree) -> PyTree:
+        x, phi = as_pair(tree.as_point(x))
+        return (
+            tree.add(self._primal.solve(x), linear.apply_transpose(self.K, phi)),
+            tree.add(linear.apply(self.K, x), self._dual.solve(phi)),
+        )
+
+
+def _coupling(K: Linear, primal: Step, dual: Step) -> Number:
+    def schur(phi: PyTree) -> PyTree:
+        return linear.apply(K, primal.mv(linear.apply_transpose(K, phi)))
+
+    space = linear.codomain(K)
+    with linear.eagerly(K, primal, dual):
+        if tree.size(space) > linear.DENSE_SIZE:
+            return linear.largest_eigenvalue(schur, space, dual.mv)
+        product = linear.matrix_of(lambda phi: dual.mv(schur(phi)), space)
+    return number(np.linalg.eigvals(np.asarray(product, float)).real.max()) if concrete(product) else product[0, 0]
