@@ -4,7 +4,7 @@ from . import functions
 from ._core.anderson import Anderson
 from ._core.loop import AbstractAccelerator
 from ._core.stopping import RESULTS
-from .iteration._adjoints import AbstractAdjoint, Checkpointed, Implicit, Truncated, Unrolled
+from .iteration._adjoints import AbstractAdjoint, AdaptiveTruncated, Checkpointed, Implicit, Truncated, Unrolled
 from .iteration._drivers import Solution, fixed_point, iterate
 from .maps._base import AbstractMap, reflect, relax
 from .maps._forward import forward
@@ -25,6 +25,7 @@ __all__ = [
     "AbstractMap",
     "AbstractMetric",
     "AbstractOperator",
+    "AdaptiveTruncated",
     "Affine",
     "Anderson",
     "Checkpointed",

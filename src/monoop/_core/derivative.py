@@ -76,6 +76,10 @@ def implicit(
         moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
         _, push = jax.jvp(lambda m: pure(eqx.combine(m, fixed), z), (moving,), (tangents[0],))
         _, jacobian = jax.linearize(lambda z: pure(captured, z), z)
-        return z, jax.lax.custom_linear_solve(lambda v: tree.sub(v, jacobian(v)), push, solve, solve)
+        # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
+        b, unravel = tree.ravel(push)
+        return z, unravel(
+            jax.lax.custom_linear_solve(lambda v: v - tree.ravel(jacobian(unravel(v)))[0], b, solve, solve)
+        )
 
     return attach(captured, jax.lax.stop_gradient(z))

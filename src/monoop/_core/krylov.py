@@ -72,4 +72,7 @@ def solve(action: Action, b: PyTree, *, symmetric: bool) -> PyTree:
         failed = (tree.norm(tree.sub(b, action(x))) > eps**0.5 * tree.norm(b)) & jnp.isfinite(tree.norm(b))
         return report(x, ~failed, "an inner linear solve failed: the operator is not monotone, or is ill-conditioned")
 
-    return jax.lax.custom_linear_solve(action, b, attempt, attempt, symmetric=symmetric)
+    flat, unravel = tree.ravel(b)
+    return unravel(
+        jax.lax.custom_linear_solve(lambda v: tree.ravel(action(unravel(v)))[0], flat, attempt, attempt, symmetric)
+    )

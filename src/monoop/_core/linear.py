@@ -105,7 +105,7 @@ def largest_eigenvalue(action: Action, like: PyTree, weight: Action = lambda x: 
         diagonal = tree.dot(image, weighted)
         return (current, tree.axpy(-diagonal, current, image), jnp.maximum(size, diagonal)), (diagonal, length)
 
-    start = zero, tree.normal(jax.random.key(0), zero), nothing
+    start = zero, tree.noise(zero), nothing
     diagonal, beside = jax.lax.stop_gradient(jax.lax.scan(step, start, length=_LANCZOS_STEPS)[1])
     return number(jnp.linalg.eigvalsh(jnp.diag(diagonal) + jnp.diag(beside[1:], 1) + jnp.diag(beside[1:], -1))[-1])
 

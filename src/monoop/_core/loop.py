@@ -109,8 +109,8 @@ def settle(
 ) -> Run:
     """Iterate from `z` until `rule` is met or the iteration fails.
 
-    With `rebuild`, `source` is asked again whenever the step count has grown by half. The metric thus
-    changes only logarithmically often, and between changes the theory of a fixed metric applies.
+    With `rebuild`, `source` is asked again whenever the step count has grown by a third or the residual has fallen
+    thirtyfold. The metric thus changes only logarithmically often, and between changes the theory of a fixed metric applies.
     """
     progress = Progress.start(z)
     gauge = None if rule.error_in is None else Gauge.start(jax.eval_shape(lambda z: rule.error_in(z), z), z)  # pyright: ignore
@@ -122,9 +122,14 @@ def settle(
     def epoch(run: Run, end: ArrayLike) -> Run:
         step, weigh = source(run.z, jnp.minimum(run.progress.residual, 1))
         run = run._replace(memory=None if rule.accelerator is None else rule.accelerator.start(run.z))
-        run = while_loop(lambda r: ~r.done & (r.steps < end), lambda r: _check(r, step, weigh, rule), run)
+        goal = jnp.minimum(run.progress.least, 1) / 30 if rebuild else -1
+
+        def going(run: Run) -> Array:
+            return ~run.done & (run.steps < end) & ~(run.progress.least < goal)
+
+        run = while_loop(going, lambda run: _check(run, step, weigh, rule), run)
         return run._replace(memory=None)
 
     if not rebuild:
         return epoch(run, rule.max_steps)
-    return jax.lax.while_loop(lambda r: ~r.done, lambda r: epoch(r, r.steps + 1 + r.steps // 2), run)
+    return jax.lax.while_loop(lambda run: ~run.done, lambda run: epoch(run, run.steps + 1 + run.steps // 3), run)

@@ -147,3 +147,16 @@ def normal(key: Array, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(key, len(leaves))
     return structure.unflatten([jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)])
+
+
+def noise(like: PyTree, seed: ArrayLike = 0) -> PyTree:
+    """Repeatable numbers of mean 0 and variance 1. A hash compiles far faster than JAX's generator."""
+
+    def hashed(index: int, leaf: Any) -> Array:
+        bits = jnp.arange(leaf.size, dtype=jnp.uint32) + (jnp.uint32(seed) * 127 + index + 1) * np.uint32(0x9E3779B9)
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        return ((bits.astype(leaf.dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(leaf.shape)
+
+    leaves, structure = jax.tree.flatten(like)
+    return structure.unflatten([hashed(index, leaf) for index, leaf in enumerate(leaves)])

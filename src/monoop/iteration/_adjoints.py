@@ -3,23 +3,30 @@
 import abc
 import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from .._core import krylov, tree
 from .._core.constants import concrete, require_count, require_positive
-from .._core.derivative import implicit, untaped
+from .._core.derivative import hoist, implicit, untaped
 from .._core.linear import Action
-from .._core.loop import WhileLoop, repeat
+from .._core.loop import Rule, WhileLoop, repeat, settle
+from .._core.stopping import RESULTS
+from ..metrics._base import AbstractMetric
+
+_STRIDE = 4  # Steps of the adjoint iteration between two estimates of its error.
 
 
 class AbstractAdjoint(eqx.Module):
     """How `iterate` and `fixed_point` are differentiated."""
 
     @abc.abstractmethod
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike) -> PyTree:
+    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
         """Take exactly `steps` steps."""
 
 
@@ -39,25 +46,38 @@ class AbstractDetached(AbstractAdjoint):
         return 0
 
     @abc.abstractmethod
-    def _finish(self, step: Action, z: PyTree) -> PyTree:
+    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
         """Give the detached state `z` a derivative."""
 
     def _require_budget(self, name: str, steps: ArrayLike) -> None:
         if concrete(steps) and self._extra_steps > steps:  # pyright: ignore
             raise ValueError(f"depth {self._extra_steps} is beyond the budget of {name} = {steps}")
 
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike) -> PyTree:
-        return self._finish(step, untaped(lambda z: repeat(step, z, steps - self._extra_steps), z))
+    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
+        return self._finish(step, untaped(lambda z: repeat(step, z, steps - self._extra_steps), z), metric)
 
 
 def _remat(step: Action) -> Action:
     return jax.checkpoint(lambda z: step(z), prevent_cse=False)
 
 
+def _in_units(
+    attach: Callable[[Action, PyTree], PyTree], step: Action, z: PyTree, metric: AbstractMetric | None
+) -> PyTree:
+    """Run `attach` in coordinates in which the metric's diagonal is about 1, so that its norms mean something."""
+    if metric is None:
+        return attach(step, z)
+    diagonal = untaped(metric._diagonal, z)
+    # Powers of two rescale without rounding.
+    scales = jax.tree.map(lambda d: jnp.ldexp(jnp.ones_like(d), jnp.frexp(d)[1] // 2), diagonal)
+    back = tree.reciprocal(scales)
+    return tree.scale(back, attach(lambda y: tree.scale(scales, step(tree.scale(back, y))), tree.scale(scales, z)))
+
+
 class Unrolled(AbstractTaped):
     """The exact derivative of the steps taken. Memory grows with their number."""
 
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike) -> PyTree:
+    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
         return repeat(step, z, steps)
 
     def _while_loop(self, rounds: int) -> WhileLoop:
@@ -67,7 +87,7 @@ class Unrolled(AbstractTaped):
 class Checkpointed(AbstractTaped):
     """The derivative of `Unrolled`, in memory that grows with the square root of the steps, by recomputing them."""
 
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike) -> PyTree:
+    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
         if not concrete(steps):
             raise ValueError("Checkpointed needs a concrete number of steps: mark `steps` as static")
         length = max(math.isqrt(int(steps)), 1)  # pyright: ignore
@@ -100,7 +120,7 @@ class Truncated(AbstractDetached):
     def _extra_steps(self) -> int:
         return int(self.depth)
 
-    def _finish(self, step: Action, z: PyTree) -> PyTree:
+    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
         return repeat(_remat(step), z, self._extra_steps)
 
 
@@ -122,5 +142,59 @@ class Implicit(AbstractDetached):
         require_count("restart", self.restart)
         require_count("max_steps", self.max_steps)
 
-    def _finish(self, step: Action, z: PyTree) -> PyTree:
-        return implicit(step, z, rtol=self.rtol, restart=self.restart, cycles=self.max_steps, throw=self.throw)
+    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
+        attach = functools.partial(
+            implicit, rtol=self.rtol, restart=self.restart, cycles=self.max_steps, throw=self.throw
+        )
+        return _in_units(attach, step, z, metric)
+
+
+class AdaptiveTruncated(AbstractDetached):
+    """JFB with the depth chosen by the backward pass itself, in memory that does not grow with it.
+
+    At the last iterate, the adjoint iteration `w <- (dT/dz)^T w + g` runs until the estimated relative error of
+    the gradient, with respect to all that `T` holds or closes over, is at most `rtol`. Reverse mode only.
+    If that takes more than `max_steps`, it raises, or with `throw=False` gives NaN.
+
+    >>> import jax, monoop as mo
+    >>> run = lambda t: mo.iterate(lambda z: 0.99 * z + t, 0.0, 2000, adjoint=mo.AdaptiveTruncated(1e-3))
+    >>> round(float(jax.grad(run)(1.0)))
+    100
+    """
+
+    rtol: ArrayLike = eqx.field(default=1e-3, converter=tree.as_parameter)
+    max_steps: int = eqx.field(default=20_000, static=True, kw_only=True)
+    throw: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_positive("rtol", self.rtol)
+        require_count("max_steps", self.max_steps)
+
+    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
+        return _in_units(self._attach, step, z, metric)
+
+    def _attach(self, step: Action, z: PyTree) -> PyTree:
+        pure, captured = hoist(step, z)
+
+        @eqx.filter_custom_vjp
+        def attach(captured: list, z: PyTree, rtol: ArrayLike) -> PyTree:
+            return z
+
+        @attach.def_fwd
+        def _(moved: list, captured: list, z: PyTree, rtol: ArrayLike) -> tuple[PyTree, None]:
+            return z, None
+
+        @attach.def_bwd
+        def _(_: None, g: PyTree, moved: list, captured: list, z: PyTree, rtol: ArrayLike) -> list:
+            g = jax.tree.map(lambda a, b: jnp.zeros_like(a) if b is None else b, z, g, is_leaf=lambda x: x is None)
+            moving, fixed = eqx.partition(captured, moved)
+            _, pull = jax.vjp(lambda m, z: pure(eqx.combine(m, fixed), z), moving, z)
+            rule = Rule(rtol / 2, self.max_steps, min(_STRIDE, self.max_steps), error_in=lambda w: pull(w)[0])
+            run = settle(lambda *_: (lambda w: tree.add(pull(w)[1], g), lambda w: w), g, rule)
+            message = (
+                "the adjoint iteration did not meet rtol: raise max_steps in AdaptiveTruncated(...), loosen rtol "
+                "(float32 allows about 1e-4), or check that the fixed point is isolated and was reached"
+            )
+            return krylov.report(pull(run.z)[0], jnp.asarray(run.result == RESULTS.successful), message, self.throw)
+
+        return attach(captured, z, jax.lax.stop_gradient(jnp.asarray(self.rtol, tree.dtype(z))))

@@ -15,7 +15,7 @@ from .._core.derivative import untaped
 from .._core.linear import Action
 from .._core.loop import AbstractAccelerator, Rule, settle
 from .._core.stopping import RESULTS
-from ..maps._base import AbstractMap
+from ..maps._base import AbstractMap, as_map
 from ..maps._variable import VariableMetric
 from ._adjoints import AbstractAdjoint, AbstractDetached, AbstractTaped, Implicit, Unrolled
 
@@ -71,7 +71,7 @@ def _require(T: Any, adjoint: Any) -> None:
 
 
 def _iterate(T: Callable[..., Any], z: PyTree, steps: ArrayLike, adjoint: AbstractAdjoint) -> PyTree:
-    return adjoint._iterate(_step_of(T), z, steps)
+    return adjoint._iterate(_step_of(T), z, steps, as_map(T).metric)
 
 
 def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: AbstractAdjoint | None = None) -> PyTree:
@@ -96,17 +96,17 @@ def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: Abs
 
 
 def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: AbstractAdjoint, throw: bool) -> Solution:
-    variable = isinstance(T, VariableMetric)
+    def current(z: PyTree, residual: Array) -> AbstractMap:
+        return as_map(T.build(jax.lax.stop_gradient(z), residual) if isinstance(T, VariableMetric) else T)
 
     def source(z: PyTree, residual: Array) -> tuple[Action, Action]:
-        current = T.build(jax.lax.stop_gradient(z), residual) if variable else T
-        metric = current.metric if isinstance(current, AbstractMap) else None
-        return _step_of(current), (lambda x: x) if metric is None else metric.mv
+        now = current(z, residual)
+        return _step_of(now), (lambda x: x) if now.metric is None else now.metric.mv
 
     if isinstance(adjoint, AbstractTaped):
         run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
     else:
-        run = untaped(lambda z: settle(source, z, rule, rebuild=variable), z)
+        run = untaped(lambda z: settle(source, z, rule, rebuild=isinstance(T, VariableMetric)), z)
     value, steps, residual = run.z, run.steps, run.progress.residual
     if throw:  # The check vanishes from a compiled program unless what is used depends on it.
         failed = run.result != RESULTS.successful
@@ -114,7 +114,8 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
     else:
         result = run.result
     if isinstance(adjoint, AbstractDetached):
-        value = adjoint._finish(source(value, residual)[0], value)
+        last = current(value, residual)
+        value = adjoint._finish(_step_of(last), value, last.metric)
         steps = steps + adjoint._extra_steps
     return Solution(value, result, residual, steps, run.history)
 

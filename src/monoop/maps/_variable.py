@@ -14,9 +14,9 @@ from ._base import AbstractMap
 class VariableMetric(AbstractMap):
     """A family of maps with the same fixed points, among which `fixed_point` chooses as it goes.
 
-    `build(z, residual)` returns the map that suits the state `z`, whose relative residual is `residual`
-    (1 at the start). `fixed_point` builds anew whenever its step count has grown by half, and takes
-    derivatives with the map built at the solution. Called directly, this builds at every step.
+    `build(z, residual)` returns the map that suits the state `z`, whose relative residual is `residual` (1 at the
+    start). `fixed_point` builds anew whenever its step count has grown by a third or the residual has fallen
+    thirtyfold, and takes derivatives with the map built at the solution. `iterate` builds at every step.
     """
 
     build: Callable[..., Any]

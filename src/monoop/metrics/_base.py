@@ -23,6 +23,10 @@ class AbstractMetric(eqx.Module):
         """`M^-1 x`."""
         return krylov.solve(self.mv, tree.as_point(x), symmetric=True)
 
+    def _diagonal(self, like: PyTree) -> PyTree:
+        """A rough, positive diagonal of `M`: the units in which derivative solves measure each entry."""
+        return tree.spread(1.0, like)
+
     def inner(self, x: PyTree, y: PyTree) -> Scalar:
         """`<x, M y>`."""
         return tree.dot(tree.as_point(x), self.mv(y))
@@ -54,6 +58,9 @@ class DiagonalMetric(AbstractMetric):
 
     def mv(self, x: PyTree) -> PyTree:
         return tree.scale(self.weights, tree.as_point(x))
+
+    def _diagonal(self, like: PyTree) -> PyTree:
+        return tree.spread(self.weights, like)
 
     def solve(self, x: PyTree) -> PyTree:
         x = tree.as_point(x)

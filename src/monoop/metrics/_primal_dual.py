@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jaxtyping import PyTree
@@ -13,6 +14,8 @@ from .._core.constants import Number, concrete, number, require_below, require_p
 from .._core.linear import Linear
 from ..operators._kkt import as_pair
 from ._base import AbstractMetric, require_positive_definite
+
+_PROBES = 6
 
 
 class Step(eqx.Module):
@@ -39,7 +42,7 @@ class Step(eqx.Module):
     def entries(self, x: PyTree) -> PyTree:
         """The diagonal, as a scalar or in the structure of `x`."""
         if tree.is_scalar(self.diagonal):
-            return jax.numpy.asarray(self.diagonal, tree.dtype(x))
+            return jnp.asarray(self.diagonal, tree.dtype(x))
         return tree.spread(self.diagonal, x)
 
     def mv(self, x: PyTree) -> PyTree:
@@ -84,6 +87,23 @@ class PrimalDualMetric(AbstractMetric):
             tree.add(self._primal.solve(x), linear.apply_transpose(self.K, phi)),
             tree.add(linear.apply(self.K, x), self._dual.solve(phi)),
         )
+
+    def _diagonal(self, like: PyTree) -> PyTree:
+        x, phi = as_pair(like)
+        if self._primal.operator is not None:
+            return super()._diagonal(like)
+        steps = tree.spread(self._primal.diagonal, x)
+        if self._dual.operator is None:
+            return tree.reciprocal((steps, tree.spread(self._dual.diagonal, phi)))
+
+        # An operator step is close to the inverse of K T K^T, whose diagonal a few probes estimate.
+        def probe(count: Any, total: PyTree) -> PyTree:
+            noise = tree.noise(x, count)
+            image = linear.apply(self.K, tree.scale(jax.tree.map(jnp.sqrt, steps), noise))
+            return jax.tree.map(lambda t, v: t + v * v / _PROBES, total, image)
+
+        squares = jax.lax.fori_loop(0, _PROBES, probe, tree.zeros(phi))
+        return tree.reciprocal(steps), jax.tree.map(lambda s: jnp.where(s > 0, s, 1), squares)
 
 
 def _coupling(K: Linear, primal: Step, dual: Step) -> Number:
