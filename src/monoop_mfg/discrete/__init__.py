@@ -1,0 +1,1 @@
+"""The discrete game, as `monoop` objects."""

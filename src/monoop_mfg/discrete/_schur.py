@@ -1,0 +1,111 @@
+"""The Schur complement `K T K^T` of a diagonal primal step `T`, and the metrics built on its inverse."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.fft
+import lineax as lx
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Float
+
+import monoop as mo
+
+from ..problem._checks import as_field, concrete, require_positive
+from ..problem._grid import Grid
+from ._continuity import Flow, divergence, field_structure
+from ._lines import TimeLines
+from ._multigrid import Multigrid
+
+_MATRIX_CELLS = 256  # Along a longer axis the cosine transform uses the FFT; a shorter one is faster as a product.
+
+
+def _cosine(a: Array, inverse: bool) -> Array:
+    """The orthonormal cosine transform along the last axis."""
+    n = a.shape[-1]
+    if n > _MATRIX_CELLS:
+        return (jax.scipy.fft.idct if inverse else jax.scipy.fft.dct)(a, norm="ortho")
+    matrix = jnp.asarray(scipy.fft.dct(np.eye(n), axis=0, norm="ortho"), a.dtype)
+    return jnp.matmul(a, matrix if inverse else matrix.T, precision="highest")
+
+
+class _Spectral(eqx.Module):
+    """The exact inverse, for steps that are constant in space: cosines in space, a tridiagonal solve in time."""
+
+    lines: TimeLines
+
+    def __init__(self, grid: Grid, steps: Flow) -> None:
+        over_time = jnp.ones((grid.steps, *[1] * grid.ndim), steps.density.dtype)
+        laplacian = 0 * over_time
+        for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+            waves = jnp.asarray((2 * np.sin(np.pi * np.arange(n) / (2 * n)) / h) ** 2, over_time.dtype)
+            behind = -axis % grid.ndim  # The number of axes that follow this one in the order of the modes.
+            laplacian += (steps.forward[axis] + steps.backward[axis]) * waves.reshape(-1, *[1] * behind)
+        self.lines = TimeLines(over_time * steps.density / grid.time_step**2, laplacian)
+
+    def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
+        # Each axis takes its turn as the last, and the modes stay in that order until they are transformed back.
+        for turn in range(b.ndim - 1):
+            b = _cosine(jnp.moveaxis(b, -1, 1) if turn else b, inverse=False)
+        b = self.lines(b)
+        for turn in range(b.ndim - 1):
+            b = _cosine(jnp.moveaxis(b, 1, -1) if turn else b, inverse=True)
+        return b
+
+
+class _DualStep(eqx.Module):
+    """`factor * solver`, whose transpose is known to be itself, so that no derivative tapes its insides."""
+
+    solver: Callable[[Array], Array]
+    factor: Array
+
+    def __call__(self, b: Array) -> Array:
+        solver = jax.lax.stop_gradient(self.solver)
+        return self.factor * jax.lax.custom_linear_solve(lambda v: v, b, lambda _, v: solver(v), symmetric=True)
+
+
+class _Complement(eqx.Module):
+    """`K T K^T / factor`."""
+
+    K: lx.AbstractLinearOperator
+    steps: Flow
+    factor: Array
+
+    def __call__(self, phi: Array) -> Array:
+        return self.K.mv(jax.tree.map(jnp.multiply, self.steps, self.K.T.mv(phi))) / self.factor
+
+
+def schur_metric(grid: Grid, primal_step: Any, coupling: Any = 0.99) -> mo.PrimalDualMetric:
+    """The primal-dual metric with a diagonal primal step `T` and the dual step `coupling * (K T K^T)^-1`.
+
+    It is positive definite exactly when `coupling < 1`. `primal_step` is one number, or a `Flow` of steps that
+    broadcast against `(steps, *shape)`. If they do not vary in space, the inverse is exact. Otherwise it is one
+    multigrid cycle, which never exceeds the inverse, so the same condition suffices; norms then use `K T K^T`
+    in place of the cycle's inverse. No derivative flows into the steps: an equilibrium does not depend on them.
+
+    The paper's metric is `schur_metric(grid, 0.99, 0.99**2)`.
+    """
+    if not isinstance(primal_step, Flow):
+        primal_step = as_field("primal_step", primal_step)
+    for step in jax.tree.leaves(primal_step):
+        require_positive("primal_step", step)
+    require_positive("coupling", coupling)
+    if concrete(coupling) and not coupling < 1:
+        raise ValueError(f"unsafe step: coupling < 1 must hold for the metric to be positive definite, not {coupling}")
+    dtype = jnp.result_type(float, *jax.tree.leaves(primal_step))
+    # One array for each distinct step, so that the prox can tell which fluxes share theirs.
+    distinct = {id(step): jax.lax.stop_gradient(jnp.asarray(step, dtype)) for step in jax.tree.leaves(primal_step)}
+    primal_step = jax.tree.map(lambda step: distinct[id(step)], primal_step)
+    steps = primal_step if isinstance(primal_step, Flow) else Flow.of(primal_step, primal_step, grid.ndim)
+    field, K, coupling = field_structure(grid, dtype), divergence(grid, dtype), jnp.asarray(coupling, dtype)
+    uniform = all(n == 1 for step in distinct.values() for n in step.shape[-grid.ndim :])
+    solver = (_Spectral if uniform else Multigrid)(grid, steps)
+
+    def operator(action: Callable[[Array], Array]) -> lx.AbstractLinearOperator:
+        return lx.FunctionLinearOperator(action, field, lx.positive_semidefinite_tag, closure_convert=False)
+
+    dual_step, dual_inverse = operator(_DualStep(solver, coupling)), operator(_Complement(K, steps, coupling))
+    return mo.PrimalDualMetric(K, primal_step, dual_step, dual_inverse=dual_inverse, check=False)

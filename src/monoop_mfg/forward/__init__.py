@@ -1,0 +1,1 @@
+"""From a mobility to its equilibrium."""

@@ -1,0 +1,1 @@
+"""The statement of a game: where, when, and at what cost."""

@@ -1,0 +1,75 @@
+"""The space-time grid."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ._checks import as_count, as_field, require_positive, require_shape
+
+
+class Grid(eqx.Module):
+    """Equal cells in a box of 1, 2 or 3 dimensions, and equal time steps. Axis 0 is x.
+
+    Attributes:
+        shape: The number of cells along each axis.
+        steps: The number of time steps. Densities live on `steps + 1` slices.
+        bounds: `(low, high)` for each axis, by default `(-0.5, 0.5)`.
+        horizon: The final time.
+
+    >>> Grid((4, 2), steps=8, bounds=((0, 2), (0, 3))).spacing
+    (0.5, 1.5)
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    bounds: tuple[tuple[float, float], ...] = eqx.field(static=True)
+    horizon: float = eqx.field(static=True)
+
+    def __init__(self, shape: Any, steps: Any, bounds: Any = None, horizon: Any = 1.0) -> None:
+        self.shape = tuple(as_count("each entry of shape", n) for n in (shape if np.ndim(shape) else [shape]))
+        if not 1 <= len(self.shape) <= 3:
+            raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(self.shape)}")
+        self.steps = as_count("steps", steps)
+        box = np.atleast_2d(as_field("bounds", [(-0.5, 0.5)] * len(self.shape) if bounds is None else bounds))
+        require_shape("bounds", box, (len(self.shape), 2), "one (low, high) pair an axis, so shape")
+        if not (np.isfinite(box).all() and (box[:, 0] < box[:, 1]).all()):
+            raise ValueError(f"bounds must be finite with low < high on each axis, but are {box.tolist()}")
+        self.bounds = tuple((float(low), float(high)) for low, high in box)
+        require_positive("horizon", as_field("horizon", horizon))
+        self.horizon = float(horizon)
+
+    @property
+    def ndim(self) -> int:
+        """The number of space dimensions."""
+        return len(self.shape)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The width of a cell along each axis."""
+        return tuple((high - low) / n for (low, high), n in zip(self.bounds, self.shape, strict=True))
+
+    @property
+    def cell_volume(self) -> float:
+        """A density's sum times this is its mass."""
+        return math.prod(self.spacing)
+
+    @property
+    def time_step(self) -> float:
+        """The time between two slices."""
+        return self.horizon / self.steps
+
+    @property
+    def times(self) -> Float[np.ndarray, " slices"]:
+        """The time of each slice, from 0 to the horizon."""
+        return np.linspace(0, self.horizon, self.steps + 1)
+
+    @property
+    def centres(self) -> Float[np.ndarray, "ndim *shape"]:
+        """The coordinates of the cell centres: `x, y = grid.centres`."""
+        axes = [
+            low + h * (np.arange(n) + 0.5) for (low, _), h, n in zip(self.bounds, self.spacing, self.shape, strict=True)
+        ]
+        return np.stack(np.meshgrid(*axes, indexing="ij"))

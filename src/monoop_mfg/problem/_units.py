@@ -1,0 +1,55 @@
+"""Restating a game without units, so that no tolerance or step depends on them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ._game import Game
+from ._grid import Grid
+
+
+class Units(eqx.Module):
+    """The scales that make a game's mean density, longest side and horizon 1, and a given `mobility` too."""
+
+    game: Game
+    mobility: Scalar
+
+    @staticmethod
+    def around(game: Game, mobility: Float[Array, "*shape"]) -> "Units":
+        return Units(game, jax.lax.stop_gradient(jnp.exp(jnp.mean(jnp.log(mobility)))))
+
+    @property
+    def density(self) -> Scalar:
+        return jax.lax.stop_gradient(jnp.mean(self.game.initial))
+
+    @property
+    def target(self) -> Scalar:
+        return jax.lax.stop_gradient(jnp.mean(self.game.target))
+
+    @property
+    def flux(self) -> Scalar:
+        return self.density * (longest_side(self.game.grid) / self.game.grid.horizon)
+
+    @property
+    def value(self) -> Scalar:
+        """Twice the cost of crossing the box within the horizon."""
+        return longest_side(self.game.grid) ** 2 / self.game.grid.horizon / self.mobility
+
+    @property
+    def value_offset(self) -> Array:
+        """What rescaling the densities inside the logarithms takes off the value function."""
+        game, density = self.game, self.density
+        left = jnp.asarray(game.grid.horizon - game.grid.times[:-1], density.dtype)
+        offset = game.entropy * jnp.log(density) * left + game.terminal * jnp.log(density / self.target)
+        return offset.reshape(-1, *[1] * game.grid.ndim)
+
+    def plain_game(self) -> Game:
+        game, grid = self.game, self.game.grid
+        box = [(0.0, (high - low) / longest_side(grid)) for low, high in grid.bounds]
+        weights = game.entropy * grid.horizon / self.value, game.terminal / self.value
+        return Game(Grid(grid.shape, grid.steps, box), game.initial / self.density, game.target / self.target, *weights)
+
+
+def longest_side(grid: Grid) -> float:
+    return max(high - low for low, high in grid.bounds)
