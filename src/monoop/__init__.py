@@ -5,6 +5,7 @@ from ._core.anderson import Anderson
 from ._core.loop import AbstractAccelerator
 from ._core.stopping import RESULTS
 from .iteration._adjoints import AbstractAdjoint, AdaptiveTruncated, Checkpointed, Implicit, Truncated, Unrolled
+from .iteration._alignment import Alignment, alignment
 from .iteration._drivers import Solution, fixed_point, iterate
 from .maps._base import AbstractMap, reflect, relax
 from .maps._forward import forward
@@ -27,6 +28,7 @@ __all__ = [
     "AbstractOperator",
     "AdaptiveTruncated",
     "Affine",
+    "Alignment",
     "Anderson",
     "Checkpointed",
     "DiagonalMetric",
@@ -38,6 +40,7 @@ __all__ = [
     "Truncated",
     "Unrolled",
     "VariableMetric",
+    "alignment",
     "fixed_point",
     "forward",
     "functions",

@@ -85,7 +85,7 @@ def _check(run: Run, step: Action, weigh: Action, rule: Rule) -> Run:
         trusted = (run.steps == 0) | (2 * last.length <= progress.first) | (progress.first <= 0)
         error = jnp.where(trusted, jnp.maximum(progress.residual, eps / 2), jnp.inf)
     else:
-        gauge, error = gauge.after(jax.lax.stop_gradient(rule.error_in(image)), progress.residual, eps)
+        gauge, error = gauge.after(jax.lax.stop_gradient(rule.error_in(image)), last.length, progress, eps)
 
     steps = run.steps + rule.stride
     result, done = RESULTS.max_steps_reached, steps + rule.stride > rule.max_steps

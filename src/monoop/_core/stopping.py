@@ -59,26 +59,26 @@ class Gauge(NamedTuple):
     """Estimates the error of a watched quantity from how far it moved while the residual fell.
 
     If the error is `gain * residual`, then between an earlier mark and now the quantity has moved by
-    `gain * (marked residual - residual)`. Two marks are kept, a fall by a factor of five apart.
+    `gain * (marked residual - residual)`. Two marks are kept, a fall by a factor of three apart.
     """
 
     older: PyTree
-    older_residual: Scalar
+    older_length: Scalar
     newer: PyTree
-    newer_residual: Scalar
+    newer_length: Scalar
 
     @staticmethod
     def start(watched: PyTree, like: PyTree) -> "Gauge":
         unknown = jnp.full((), jnp.inf, tree.dtype(like))
         return Gauge(tree.zeros(watched), unknown, tree.zeros(watched), unknown)
 
-    def after(self, watched: PyTree, residual: Scalar, eps: float) -> tuple["Gauge", Scalar]:
-        """The new gauge, and the estimated relative error of `watched`."""
-        fresh = Gauge(watched, residual, watched, residual)
-        shifted = Gauge(self.newer, self.newer_residual, watched, residual)
-        gauge = tree.where(5 * residual <= self.newer_residual, shifted, self)
-        gauge = tree.where(jnp.isinf(self.newer_residual), fresh, gauge)
-        moved = tree.quotient(tree.norm(tree.sub(watched, gauge.older)), tree.norm(watched)).astype(residual.dtype)
-        fall = gauge.older_residual - residual
-        gain = jnp.where(fall > residual, tree.quotient(moved, fall), _UNKNOWN_GAIN)
-        return gauge, jnp.maximum(jnp.where(residual <= 4 * eps, jnp.minimum(gain, 4), gain) * residual, eps)
+    def after(self, watched: PyTree, length: Scalar, progress: Progress, eps: float) -> tuple["Gauge", Scalar]:
+        """The new gauge, and the estimated relative error of `watched`, after a move of this `length`."""
+        fresh = Gauge(watched, length, watched, length)
+        shifted = Gauge(self.newer, self.newer_length, watched, length)
+        gauge = tree.where(3 * length <= self.newer_length, shifted, self)
+        gauge = tree.where(jnp.isinf(self.newer_length), fresh, gauge)
+        moved = tree.quotient(tree.norm(tree.sub(watched, gauge.older)), tree.norm(watched)).astype(length.dtype)
+        fall, residual = gauge.older_length - length, progress.residual
+        error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * residual)
+        return gauge, jnp.maximum(jnp.where(residual <= 4 * eps, jnp.minimum(error, 4 * residual), error), eps)
