@@ -34,7 +34,7 @@ class Flow(NamedTuple):
 
 def precision(*values: Any) -> Any:
     """The floating type in which JAX computes with these values."""
-    return jnp.result_type(float, *(value.dtype for value in values))
+    return jnp.result_type(float, *(jax.dtypes.canonicalize_dtype(value.dtype) for value in values))
 
 
 def field_structure(grid: Grid, dtype: Any) -> jax.ShapeDtypeStruct:

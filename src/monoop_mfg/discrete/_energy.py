@@ -98,7 +98,7 @@ class Energy(mo.functions.AbstractFunction):
             density = root(equation, jax.lax.stop_gradient(jnp.asarray(guess.density, dtype)))
         else:
             density = taped_root(equation, x.density, self.newton_steps)
-        kept = [density / (density + shift) for shift in shifts] * (len(fluxes) // len(shifts))
+        kept = [density * jax.lax.reciprocal(density + shift) for shift in shifts] * (len(fluxes) // len(shifts))
         fluxes = tuple(m * share for m, share in zip(fluxes, kept, strict=True))
         return Flow(density, fluxes[:ndim], fluxes[ndim:])
 

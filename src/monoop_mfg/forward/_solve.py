@@ -11,7 +11,7 @@ import monoop as mo
 
 from ..discrete._continuity import Flow, cold_start, precision
 from ..discrete._energy import feasible_flux
-from ..problem._checks import as_count, require_nonnegative, require_shape
+from ..problem._checks import Field, as_count, as_field, require_nonnegative, require_shape
 from ..problem._game import Game, as_mobility
 from ..problem._units import Units
 from ._maps import Detail, Matched, choose_detail, pdhg, physical_state, plain_state
@@ -58,7 +58,7 @@ def _state(start: Equilibrium) -> PyTree:
 
 @eqx.filter_jit
 def _solve(
-    game: Game, mobility: Array, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
+    game: Game, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
 ) -> Equilibrium:
     dtype = precision(game.initial, game.target, mobility)
     game, mobility = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (game, mobility))
@@ -126,5 +126,5 @@ def solve(
     if adjoint is None:  # Nearly empty cells keep a tighter residual out of reach, though they hardly matter.
         adjoint = mo.Implicit(1e-7 if dtype == jnp.float64 else 1e-3, throw=throw)
     require_nonnegative("tol", tol)
-    options = dict(tol=jnp.asarray(tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=throw)
-    return _solve(game, jnp.asarray(field, dtype), start, detail, newton_steps, options)
+    options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=throw)
+    return _solve(game, field.astype(dtype), start, detail, newton_steps, options)

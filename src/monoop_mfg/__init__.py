@@ -1,0 +1,42 @@
+"""Potential mean-field games: `solve` finds how a population moves, `invert` recovers its mobility map."""
+
+from .data._scene import Scene, from_tracks
+from .data._tracks import Tracks, read_tracks
+from .discrete._continuity import Flow, cold_start, continuity
+from .discrete._energy import Energy, kkt
+from .discrete._schur import schur_metric
+from .forward._maps import pdhg
+from .forward._solve import Equilibrium, solve
+from .inverse._descent import Descent
+from .inverse._fit import Fit
+from .inverse._gauss_newton import GaussNewton
+from .inverse._invert import invert
+from .inverse._models import CosineMobility, NeuralMobility
+from .inverse._observations import Observations
+from .problem._game import Game
+from .problem._grid import Grid
+
+__all__ = [
+    "CosineMobility",
+    "Descent",
+    "Energy",
+    "Equilibrium",
+    "Fit",
+    "Flow",
+    "Game",
+    "GaussNewton",
+    "Grid",
+    "NeuralMobility",
+    "Observations",
+    "Scene",
+    "Tracks",
+    "cold_start",
+    "continuity",
+    "from_tracks",
+    "invert",
+    "kkt",
+    "pdhg",
+    "read_tracks",
+    "schur_metric",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""From observed densities back to the mobility."""

@@ -1,0 +1,65 @@
+"""Observed densities, and how they line up with a grid."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..problem._checks import as_field, require, require_shape
+from ..problem._grid import Grid
+
+
+class Observations(eqx.Module):
+    """Snapshots of a density.
+
+    Attributes:
+        times: When each was taken, from 0 to the horizon. A time between two slices sees their linear blend.
+        densities: Shape `(len(times), *shape)`. Noise may make them negative.
+        mask: True where a value was observed. Give it the shape of `densities`, or of one snapshot.
+            Values outside it are ignored, and may be NaN.
+    """
+
+    times: Float[np.ndarray, " times"]
+    densities: Float[np.ndarray, "times ..."]
+    mask: Bool[np.ndarray, "times ..."]
+
+    def __init__(self, times: Any, densities: Any, mask: Any = None) -> None:
+        times, densities = np.asarray(as_field("times", times)), np.asarray(as_field("densities", densities))
+        if times.ndim != 1 or not times.size:
+            raise ValueError(f"times must be a list of at least one time, but has shape {times.shape}")
+        if densities.ndim < 2 or len(densities) != len(times):
+            raise ValueError(
+                f"densities has shape {densities.shape}, but needs a snapshot for each of {len(times)} times"
+            )
+        require("times", times, np.isfinite, "finite")
+        mask = np.ones(densities.shape) if mask is None else np.asarray(as_field("mask", mask))
+        require("mask", mask, lambda m: (m == 0) | (m == 1), "True or False")
+        if mask.shape != densities.shape[1:]:
+            require_shape("mask", mask, densities.shape, "the shape of one snapshot, or that of densities")
+        mask = np.broadcast_to(mask.astype(bool), densities.shape)
+        if not mask.any():
+            raise ValueError("mask is empty: it marks no value as observed")
+        require("densities", np.where(mask, densities, 0), np.isfinite, "finite wherever mask marks them as observed")
+        self.times, self.densities, self.mask = times.astype(float), densities.astype(float), mask.copy()
+
+
+def locate(grid: Grid, times: Any) -> tuple[Int[np.ndarray, "*times"], Float[np.ndarray, "*times"]]:
+    """For each time, the slice before it and its share of the slice after."""
+    times = as_field("times", times)
+    slack = 1e-6 * grid.horizon  # Room for times that were computed, or stored in float32.
+    require(
+        "times",
+        times,
+        lambda t: (t >= -slack) & (t <= grid.horizon + slack),
+        f"within the horizon, 0 to {grid.horizon:g}",
+    )
+    position = np.clip(np.asarray(times, float) / grid.time_step, 0, grid.steps)
+    before = np.minimum(np.floor(position).astype(int), grid.steps - 1)
+    return np.asarray(before), np.asarray(position - before)
+
+
+def blend(slices: Any, before: Any, share: Any) -> Any:
+    """The densities at the times that `locate` described."""
+    share = share.reshape(*share.shape, *[1] * (slices.ndim - 1))
+    return (1 - share) * slices[before] + share * slices[before + 1]
