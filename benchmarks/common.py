@@ -1,0 +1,53 @@
+"""Timing, and running measurements in fresh processes so that they can be resumed."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+RESULTS = Path(__file__).parent / "results"
+
+
+def clock(function):
+    start = time.perf_counter()
+    value = jax.block_until_ready(function())
+    return time.perf_counter() - start, value
+
+
+def race(*functions, rounds=7):
+    """Median times of compiled functions, taken in turns so that a drifting machine slows all alike."""
+    for function in functions:
+        clock(function)
+    return np.median([[clock(function)[0] for function in functions] for _ in range(rounds)], axis=0)
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def apart(function, *arguments):
+    """`function(*arguments)` in a fresh process, which pays for its own compilation. The result is kept on disk."""
+    script = Path(sys.modules[function.__module__].__file__)
+    path = RESULTS / ("-".join([script.stem, function.__name__, *map(str, arguments)]) + ".json")
+    if not path.exists():
+        code = f"import json, {script.stem}; print(json.dumps({script.stem}.{function.__name__}(*{arguments!r})))"
+        output = subprocess.run([sys.executable, "-c", code], cwd=script.parent, check=True, stdout=subprocess.PIPE)
+        RESULTS.mkdir(exist_ok=True)
+        path.write_bytes(output.stdout.splitlines()[-1])
+    return json.loads(path.read_text())
+
+
+def run(*sections):
+    """Run the sections named on the command line, or all."""
+    named = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"unknown: {', '.join(unknown)}. Choose from {', '.join(named)}")
+    for name in sys.argv[1:] or named:
+        print(f"== {name}", flush=True)
+        named[name]()

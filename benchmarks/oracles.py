@@ -1,0 +1,47 @@
+"""The discrete game written out independently, with sparse matrices and CVXPY."""
+
+import functools
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+
+def continuity_blocks(grid):
+    """The blocks of K, for the density and then for each flux in the order of a `Flow`."""
+
+    def along(axis, block):
+        factors = [block if k == axis else sp.identity(n) for k, n in enumerate((grid.steps, *grid.shape))]
+        return sp.csr_array(functools.reduce(sp.kron, factors))
+
+    def difference(n, offset, closed):
+        keep = np.ones(n)
+        keep[closed] = 0
+        return (sp.eye(n) - sp.eye(n, k=offset)) @ sp.diags(keep)
+
+    axes = list(enumerate(zip(grid.shape, grid.spacing, strict=True), 1))
+    return [
+        along(0, difference(grid.steps, -1, []) / grid.time_step),
+        *(along(axis, difference(n, -1, -1) / h) for axis, (n, h) in axes),
+        *(along(axis, -difference(n, 1, 0) / h) for axis, (n, h) in axes),
+    ]
+
+
+def cvxpy_density(game, mobility, **options):
+    """The equilibrium by Clarabel: one second-order cone and one entropy term a cell."""
+    grid, cells = game.grid, game.initial.size
+    blocks, size = continuity_blocks(grid), grid.steps * cells
+    density, cost = cp.Variable(size), cp.Variable(size)
+    fluxes = [cp.Variable(size, nonneg=True) for _ in blocks[1:]]
+    signs = [1] * grid.ndim + [-1] * grid.ndim
+    change = blocks[0] @ density + sum(s * block @ m for s, block, m in zip(signs, blocks[1:], fluxes, strict=True))
+    source = np.pad(game.initial.ravel(), (0, size - cells))
+    room = cp.multiply(np.tile(np.ravel(mobility), grid.steps), density)
+    cone = cp.SOC(cost + room, cp.vstack([*(np.sqrt(2) * m for m in fluxes), cost - room]))
+    objective = cp.sum(cost) + game.terminal / grid.time_step * cp.sum(
+        cp.rel_entr(density[-cells:], game.target.ravel())
+    )
+    if game.entropy:
+        objective -= game.entropy * cp.sum(cp.entr(density))
+    cp.Problem(cp.Minimize(objective), [change * grid.time_step == source, cone]).solve(cp.CLARABEL, **options)
+    return np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])

@@ -1,0 +1,70 @@
+"""Problems that the benchmarks and the tests share."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_bvp
+from scipy.stats import norm
+
+import monoop_mfg as mfg
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"  # Other people's files, kept beside the checkout.
+
+
+def game_of(case):
+    """A `baseline.Case` as a game."""
+    return mfg.Game(mfg.Grid(case.initial.shape, case.steps), case.initial, case.target, case.entropy, case.terminal)
+
+
+def relative_error(found, true):
+    return float(np.linalg.norm(np.asarray(found) - true) / np.linalg.norm(true))
+
+
+def exact_gaussian(cells, steps, slope, start=0.3, goal=0.5):
+    """A game on [0, 1] with mobility (1 + slope x)², that mobility, and the continuous equilibrium's density."""
+    entropy, terminal, first_width, goal_width = 0.01, 0.05, 0.05, 0.06
+    grid = mfg.Grid((cells,), steps, bounds=((0, 1),))
+    (x,), t = grid.centres, grid.times[:, None]
+    y = np.log1p(slope * x) / slope if slope else x
+
+    def ends(a, b):
+        return [a[0] - first_width, b[1] - terminal * (1 / b[0] - b[0] / goal_width**2)]
+
+    guess = np.stack([np.full(50, goal_width), np.zeros(50)])
+    width = solve_bvp(lambda _, s: [s[1], -entropy / s[0]], ends, np.linspace(0, 1, 50), guess, tol=1e-9).sol
+    bend = -entropy * slope
+    speed = (terminal * (goal - start - bend / 2) - goal_width**2 * bend) / (goal_width**2 + terminal)
+    density = norm.pdf(y, start + speed * t + bend * t**2 / 2, width(grid.times)[0][:, None]) / (1 + slope * x)
+    game = mfg.Game(grid, density[0], norm.pdf(y, goal, goal_width) / (1 + slope * x), entropy, terminal)
+    return game, (1 + slope * x) ** 2, density
+
+
+def random_map(grid, seed):
+    """A ridge, a bump and a soft step of random place, size and sign: no short cosine series."""
+    random, (x, y) = np.random.default_rng(seed), grid.centres
+
+    def line():
+        angle = random.uniform(0, np.pi)
+        return x * np.cos(angle) + y * np.sin(angle) - random.uniform(-0.25, 0.25)
+
+    a, b = random.uniform(-0.3, 0.3, 2)
+    features = [
+        np.exp(-((line() / random.uniform(0.08, 0.16)) ** 2) / 2),
+        np.exp(-((x - a) ** 2 + (y - b) ** 2) / (2 * random.uniform(0.08, 0.16) ** 2)),
+        np.tanh(line() / random.uniform(0.08, 0.2)) / 2,
+    ]
+    sizes = random.uniform(0.2, 0.7, 3) * random.choice([-1, 1], 3)
+    return random.uniform(0.5, 1.0) * np.exp(np.tensordot(sizes, features, 1))
+
+
+def noisy_half(grid, density, seed, noise=0.05):
+    """Experiment 3's hardest setting: the observed slices, and their values with uniform noise."""
+    random = np.random.default_rng(seed)
+    slices = np.sort(random.choice(grid.steps, grid.steps // 2, replace=False)) + 1
+    return slices, np.maximum(density[slices] + noise * random.uniform(-0.5, 0.5, density[slices].shape), 1e-8)
+
+
+def school():
+    """The school bottleneck of Seyfried, Schadschneider and Boltes (doi 10.34735/ped.2014.1), as a scene."""
+    tracks = mfg.read_tracks(DATA / "school_bottleneck.csv")
+    return mfg.from_tracks(tracks, window=(410, 730), bounds=((-4, 4), (-3, 5)))

@@ -1,0 +1,1 @@
+"""Pictures. Importing from here imports matplotlib."""

@@ -1,0 +1,180 @@
+"""The laws of the discrete game, against sparse matrices written out independently."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
+
+import monoop as mo
+import monoop_mfg as mfg
+
+import baseline
+from oracles import continuity_blocks
+from problems import game_of
+
+seeds = st.integers(0, 2**32 - 1)
+GRIDS = [
+    mfg.Grid((7,), 4),
+    mfg.Grid((5, 3), 3, bounds=((0, 2), (1, 1.5)), horizon=2.5),
+    mfg.Grid((3, 4, 2), 2, bounds=((0, 1), (0, 2), (0, 3))),
+    mfg.Grid((1, 6), 1),
+]
+each_grid = pytest.mark.parametrize("grid", GRIDS, ids=lambda grid: str(grid.shape))
+
+
+def random_game(grid, random, entropy=0.05):
+    initial, target, mobility = random.uniform(0.3, 2, (3, *grid.shape))
+    return mfg.Game(grid, initial, target, entropy, 0.3), mobility
+
+
+def random_like(tree, random, draw=lambda random, shape: random.normal(size=shape)):
+    return jax.tree.map(lambda leaf: jnp.asarray(draw(random, leaf.shape)), tree)
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@each_grid
+@given(seeds)
+def test_continuity_is_the_upwind_matrix_and_has_its_adjoint(grid, seed):
+    random = np.random.default_rng(seed)
+    game, _ = random_game(grid, random)
+    K, b = mfg.continuity(game)
+    x, phi = random_like(mfg.cold_start(game), random)
+    np.testing.assert_allclose(flat(K.mv(x)), sp.hstack(continuity_blocks(grid)) @ flat(x), atol=1e-12)
+    np.testing.assert_allclose(flat(K.mv(x)) @ flat(phi), flat(x) @ flat(K.T.mv(phi)), atol=1e-10)
+    np.testing.assert_allclose(K.mv(mfg.cold_start(game)[0]), b, atol=1e-12)
+
+
+def dual_step(grid, steps, coupling):
+    """The matrix S, read off one PDHG step: phi moves by S (K x - b)."""
+    game = mfg.Game(grid, np.ones(grid.shape), np.ones(grid.shape))
+    (K, b), z = mfg.continuity(game), jax.tree.map(jnp.zeros_like, mfg.cold_start(game))
+    metric = mfg.schur_metric(grid, steps, coupling)
+
+    def column(e):
+        return mo.resolvent(mo.KKT(mo.functions.Orthant(), K, -e.reshape(b.shape)), metric=metric)(z)[1].ravel()
+
+    return np.asarray(jax.jit(jax.vmap(column))(jnp.eye(b.size)))
+
+
+@pytest.mark.parametrize("grid", [*GRIDS, mfg.Grid((300,), 2)], ids=lambda grid: str(grid.shape))
+def test_the_schur_step_inverts_k_k_transpose(grid):
+    K = sp.hstack(continuity_blocks(grid))
+    np.testing.assert_allclose(dual_step(grid, 0.5, 0.4) @ (K @ K.T), 0.8 * np.eye(K.shape[0]), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "grid", [GRIDS[0], GRIDS[2], mfg.Grid((12, 7), 3, ((0, 1), (0, 3)))], ids=lambda grid: str(grid.shape)
+)
+@pytest.mark.parametrize(("decades", "least"), [(0.01, 0.35), (8, 0)])
+def test_the_multigrid_step_never_exceeds_the_inverse(grid, decades, least):
+    random = np.random.default_rng(0)
+    like = mfg.cold_start(random_game(grid, random)[0])[0]
+    steps = random_like(like, random, lambda random, shape: 10 ** random.uniform(-decades, 0, shape))
+    K, S = sp.hstack(continuity_blocks(grid)).toarray(), dual_step(grid, steps, 0.99)
+    np.testing.assert_allclose(S, S.T, atol=1e-10 * np.abs(S).max())
+    root = np.linalg.cholesky(K * flat(steps) @ K.T)
+    spectrum = np.linalg.eigvalsh(root.T @ S @ root)
+    assert least < spectrum[0] and spectrum[-1] < 0.99 + 1e-7
+
+
+prox_near = eqx.filter_jit(lambda f, x, step, guess: f.prox_near(x, step, guess))
+
+
+@pytest.mark.parametrize("entropy", [0.0, 1e-9, 0.01, 30.0])
+@pytest.mark.parametrize("shared", [True, False])
+@given(seeds, st.sampled_from([0, 2, 6]))
+def test_the_prox_meets_its_optimality_condition_from_any_state(entropy, shared, seed, decades):
+    random, grid = np.random.default_rng(seed), mfg.Grid((9, 8), 3)
+    game, mobility = random_game(grid, random, entropy)
+    like = mfg.cold_start(game)[0]
+
+    def wild(random, shape):
+        return random.choice([-1, 0, 1, 1], shape) * 10 ** random.uniform(-decades, decades, shape)
+
+    x, guess = random_like(like, random, wild), random_like(like, random, lambda r, s: wild(r, s) ** 9)
+    step = 10 ** random.uniform(-decades / 2, decades / 2, () if shared else (5, *like.density.shape))
+    given_step = jnp.asarray(step) if shared else ravel_pytree(like)[1](step.ravel())
+    f = mfg.Energy(game, mobility)
+    p = prox_near(f, x, given_step, guess)
+    assert np.isfinite(eqx.filter_jit(f)(p))
+
+    before, after = (np.stack(jax.tree.leaves(v)) for v in (x, p))
+    step, r = np.broadcast_to(step, before.shape), after[0]
+    push = np.concatenate([np.maximum(before[1:3], 0), np.minimum(before[3:], 0)])
+    push[0, :, -1], push[1, :, :, -1], push[2, :, 0], push[3, :, :, 0] = 0, 0, 0, 0
+    velocity = mobility * push / (mobility * r + step[1:])
+    np.testing.assert_allclose(after[1:], r * velocity, rtol=1e-12, atol=1e-200)
+    last = np.array([0, 0, 0.3 * 3])[:, None, None]
+    terms = np.broadcast_arrays(
+        -np.sum(velocity**2, 0) / (2 * mobility),
+        (entropy + last) * np.log(np.maximum(r, 1e-240)),
+        entropy + last,
+        -last * np.log(game.target),
+        r / step[0],
+        -before[0] / step[0],
+    )
+    slope, size = np.sum(terms, 0), np.sum(np.abs(terms), 0)
+    wrong = np.where(r > 1e-240, np.abs(slope), -slope) > 1e-12 * size + 1e-200
+    assert not wrong.any(), (r[wrong], slope[wrong], size[wrong])
+
+
+@each_grid
+def test_pdhg_solves_the_resolvent_inclusion_and_is_firmly_nonexpansive(grid):
+    game, mobility = random_game(grid, np.random.default_rng(0), entropy=1.0)
+    K, b = sp.hstack(continuity_blocks(grid)).toarray(), flat(mfg.continuity(game)[1])
+    M = np.block([[np.eye(K.shape[1]) / 0.99, K.T], [K, K @ K.T / 0.99]])
+    T, like = mfg.pdhg(game, mobility), mfg.cold_start(game)
+    step, gradient = jax.jit(lambda z: T(z)), jax.jit(jax.grad(lambda x: mfg.Energy(game, mobility)(x)))
+
+    @given(seeds)
+    def check(seed):
+        random = np.random.default_rng(seed)
+        z, w = (random_like(like, random, lambda r, s: r.normal(0, 0.2, s)) for _ in range(2))
+        new, moved, apart = step(z), flat(step(z)) - flat(step(w)), flat(z) - flat(w)
+        pull, x = M @ (flat(z) - flat(new)), flat(new[0])
+        np.testing.assert_allclose(pull[len(x) :], b - K @ x, atol=1e-9)
+        normal = pull[: len(x)] - K.T @ flat(new[1]) - flat(gradient(new[0]))
+        np.testing.assert_allclose(normal[x != 0], 0, atol=1e-8)
+        sign = np.repeat([1] * (1 + grid.ndim) + [-1] * grid.ndim, b.size)
+        assert (sign * normal)[K.any(0)].max() < 1e-8
+        assert moved @ M @ moved <= moved @ M @ apart + 1e-9
+        np.testing.assert_allclose(T.metric.inner(z, w), flat(z) @ M @ flat(w), rtol=1e-9)
+
+    check()
+
+
+@pytest.mark.parametrize(
+    "case", [baseline.smooth_case((64,), 16), baseline.smooth_case((12, 10), 8), baseline.peaked_case(16, 8, 0.05)]
+)
+@pytest.mark.parametrize("count", [3, 100])
+def test_the_papers_options_give_the_baselines_iterates(case, count):
+    game = game_of(case)
+    ours = mo.iterate(mfg.pdhg(game, case.mobility, newton_steps=12), mfg.cold_start(game), count)
+    theirs = baseline.run(baseline.pdhg(case), case.mobility, baseline.cold_start(case), count)
+    np.testing.assert_allclose(flat(ours), flat(theirs), rtol=0, atol=1e-10)
+
+
+def test_douglas_rachford_from_the_public_parts_finds_the_same_equilibrium():
+    game, mobility = random_game(GRIDS[1], np.random.default_rng(0), entropy=0.5)
+    (K, b), (x, _) = mfg.continuity(game), mfg.cold_start(game)
+    inverse = np.linalg.inv(K.as_matrix() @ K.as_matrix().T)
+
+    def project(x):
+        return jax.tree.map(jnp.subtract, x, K.T.mv((inverse @ (K.mv(x) - b).ravel()).reshape(b.shape)))
+
+    J = mo.resolvent(mfg.Energy(game, mobility))
+    z = mo.fixed_point(mo.relax(mo.reflect(project) @ mo.reflect(J), 0.5), x, tol=1e-11).value
+    np.testing.assert_allclose(J(z).density, mfg.solve(game, mobility).density[1:], atol=1e-7)
+
+
+def test_a_coupling_of_one_is_refused():
+    with pytest.raises(ValueError, match="coupling < 1"):
+        mfg.schur_metric(GRIDS[0], 1.0, 1.0)
