@@ -113,7 +113,7 @@ def from_tracks(
     box = np.array(Grid([1] * positions.shape[2], 1, _bounds(positions) if bounds is None else bounds).bounds)
     sides = box[:, 1] - box[:, 0]
     grid = Grid([max(round(cells * side / sides.max()), 1) for side in sides], steps, box, end - start)
-    strays = ((positions < box[:, 0]) | (positions > box[:, 1])).any(2)
+    strays: Any = np.any((positions < box[:, 0]) | (positions > box[:, 1]), axis=2)
     if strays.all():
         raise ValueError(f"no agent is ever inside bounds {box.tolist()}")
     counts = scipy.ndimage.gaussian_filter(_deposit(grid, positions), (0, *[smoothing] * grid.ndim), mode="reflect")

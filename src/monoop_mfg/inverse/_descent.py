@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 import monoop as mo
 
@@ -18,7 +18,7 @@ from ..problem._checks import as_count
 from ..problem._game import Game
 from ..problem._units import Units, longest_side
 from ._instances import Instance
-from ._method import AbstractMethod, Outcome, Report
+from ._method import AbstractMethod, Outcome, Report, table
 from ._models import AbstractMap, bind, fitted_model
 
 
@@ -56,7 +56,7 @@ _gradient = eqx.filter_jit(eqx.filter_value_and_grad(_loss, has_aux=True))
 
 
 @eqx.filter_jit
-def _update(bound: AbstractMap, moments: PyTree, total: PyTree, count: Array, optimiser: Any) -> tuple[Any, PyTree]:
+def _update(bound: AbstractMap, moments: PyTree, total: PyTree, count: ArrayLike, optimiser: Any) -> tuple[Any, PyTree]:
     gradient = jax.tree.map(lambda leaf: leaf / count, total)
     change, moments = optimiser.update(gradient, moments, eqx.filter(bound, eqx.is_inexact_array))
     return eqx.apply_updates(bound, change), moments
@@ -72,7 +72,7 @@ def _search_update(
 
     def loss(parameters: PyTree) -> Scalar:
         moved = eqx.combine(parameters, rest)
-        return sum(_loss(moved, instance, z, solver)[0] for instance, z in batch) / count
+        return jnp.stack([_loss(moved, instance, z, solver)[0] for instance, z in batch]).sum() / count
 
     value, gradient = jax.value_and_grad(loss)(parameters)
     change, moments = optimiser.update(gradient, moments, parameters, value=value, grad=gradient, value_fn=loss)
@@ -167,9 +167,9 @@ class Descent(AbstractMethod):
                 report(loss)
         converged, message = _verdict(losses, trouble)
         kept = best if trouble else final
-        maps = (np.asarray(_evaluate(b)) for b in (kept, final, best))
-        history = np.rec.fromarrays([np.array(losses, float)], names=["loss"])
-        return Outcome(*maps, converged, message, history, fitted_model(kept))
+        mobility, last, least = (np.asarray(_evaluate(b)) for b in (kept, final, best))
+        history = table([(loss,) for loss in losses], loss=float)
+        return Outcome(mobility, last, least, converged, message, history, fitted_model(kept))
 
 
 @eqx.filter_jit

@@ -20,7 +20,7 @@ from ..problem._game import Game
 from ._charts import make_chart
 from ._instances import Instance, SquaredError
 from ._likelihood import CHUNK, Likelihood, Point
-from ._method import AbstractMethod, Outcome, Report
+from ._method import AbstractMethod, Outcome, Report, table
 from ._priors import Posterior
 
 _log = logging.getLogger("monoop_mfg")
@@ -117,7 +117,9 @@ class _Search:
 
     def build(self, size: int) -> None:
         self.chart.centre(self.theta, size)
-        apply = self.likelihood.curvature(self.point, _CURVATURE_RTOL)
+        probe = self.chart.push(self.theta, np.random.default_rng(0).normal(size=(1, size)))
+        rtol = _CURVATURE_RTOL if self.round else 10 * _CURVATURE_RTOL  # The starting map is soon left behind.
+        apply = self.likelihood.curvature(self.point, probe, lambda maps: self.chart.pull(self.theta, maps), rtol)
 
         def rows_of(chunk: np.ndarray) -> np.ndarray:
             with jax.enable_x64(True):
@@ -230,7 +232,7 @@ class _Search:
             posterior = Posterior(self.curvature / self.temperature, self.chart.prior.variances(size))
             settled, fall = self.descend(posterior)
             moved = _rms(self.point.log_mobility - before.log_mobility)
-            self.round, rounds_here, rebuild = self.round + 1, rounds_here + 1, not settled
+            self.round, rounds_here, rebuild = self.round + 1, rounds_here + 1, not (settled and self.round)
             state = self.round, size, self.steps, self.rows[-1][0], self.temperature, np.exp(self.chart.prior.settings)
             _log.debug("round %d: %d coordinates, %d steps, loss %.3g, temperature %.3g, prior %s", *state)
             still = self.annealed and (fall < 0.5 * self.doubt**0.5 or moved < self.method.tol)
@@ -253,7 +255,7 @@ class _Search:
             np.exp(self.best.log_mobility),
             converged,
             message,
-            np.rec.fromrecords(self.rows, names=["loss", "objective", "prior", "modes"]),
+            table(self.rows, loss=float, objective=float, prior=int, modes=int),
             self.chart.model(self.theta),
             self.log_deviation(),
             self.unit * float(np.sqrt(self.dispersion / 2)),

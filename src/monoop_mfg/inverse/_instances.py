@@ -95,6 +95,6 @@ def make_instances(games: list[Game], observations: list[Observations], misfit: 
         mask = seen.mask[order] & useful.reshape(-1, *[1] * game.grid.ndim)
         arrays = before, share, np.where(mask, seen.densities[order], scale), mask
         game = jax.tree.map(lambda leaf: np.asarray(leaf, float), game)
-        return Instance(*jax.device_put((game, *arrays)), misfit)
+        return Instance(*jax.device_put((game, *arrays)), misfit=misfit)
 
     return [make(game, seen) for game, seen in zip(games, observations, strict=True)]

@@ -4,6 +4,7 @@ Instances are visited one at a time, so memory holds their data and warm states 
 """
 
 import dataclasses
+import logging
 import os
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ import monoop as mo
 
 from ..forward._maps import Detail, Matched, choose_detail, physical_state, plain_state
 from ..forward._solve import settle
+from ..problem._checks import Field
 from ..problem._game import Game
 from ..problem._units import Units
 from ._instances import Instance
@@ -28,27 +30,27 @@ _MAX_STEPS = 4000
 _DEEPEST = 400
 
 
-def _setting(instance: Instance, log_mobility: Array, z: PyTree, detail: Detail) -> tuple[Any, Any, Any, PyTree]:
+def _setting(instance: Instance, log_mobility: Field, z: PyTree, detail: Detail) -> tuple[Any, Any, Any, PyTree]:
     """The solver's builder for any `log(mobility)`, the prediction from a state, the units and the state."""
     units = Units.around(instance.game, jnp.exp(log_mobility))
 
-    def builder(log_mobility: Array) -> Matched:
+    def builder(log_mobility: Field) -> Matched:
         return Matched(units.plain_game(), jnp.exp(log_mobility) / units.mobility, detail)
 
     return builder, lambda z: instance.predict(z[0].density * units.density), units, plain_state(units, z)
 
 
 @eqx.filter_jit
-def _start(instance: Instance, log_mobility: Array) -> PyTree:
+def _start(instance: Instance, log_mobility: Field) -> PyTree:
     units = Units.around(instance.game, jnp.exp(log_mobility))
     return physical_state(units, plain_state(units, None))
 
 
 @eqx.filter_jit
-def _evaluate(instance: Instance, log_mobility: Array, z: PyTree, tol: Array, detail: Detail, adjoint: Any) -> tuple:
+def _evaluate(instance: Instance, log_mobility: Field, z: PyTree, tol: Field, detail: Detail, adjoint: Any) -> tuple:
     builder, predict, units, z = _setting(instance, log_mobility, z, detail)
 
-    def loss(log_mobility: Array) -> tuple[Array, mo.Solution]:
+    def loss(log_mobility: Field) -> tuple[Array, mo.Solution]:
         build = builder(log_mobility)
         taped = isinstance(adjoint, mo.Unrolled | mo.Checkpointed)
         T = build(z, jnp.asarray(0.1)) if taped else mo.VariableMetric(build)
@@ -63,7 +65,7 @@ def _evaluate(instance: Instance, log_mobility: Array, z: PyTree, tol: Array, de
 
 @eqx.filter_jit
 def _curvature(
-    instance: Instance, log_mobility: Array, z: PyTree, maps: Array, count: Array, depth: Array, detail: Detail
+    instance: Instance, log_mobility: Field, z: PyTree, maps: Field, count: Field, depth: Field, detail: Detail
 ) -> Array:
     """`J^T W J` applied to the first `count` of `maps`, where `J` is the paper's JFB Jacobian of this `depth`.
 
@@ -142,26 +144,28 @@ class Likelihood:
         small = max(game.grid.steps * game.initial.size for game in self._games) <= 2**17
         return min(os.cpu_count() or 1, 8) if small and jax.default_backend() == "cpu" else 1
 
-    def curvature(self, point: Point, rtol: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The Gauss-Newton curvature at `point` as a function of up to `CHUNK` maps, accurate to about `rtol`."""
+    def curvature(
+        self, point: Point, probe: np.ndarray, view: Callable[[np.ndarray], np.ndarray], rtol: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The Gauss-Newton curvature at `point`, as a function of up to `CHUNK` maps.
+
+        Each instance gets the depth at which the `view` of its answer to `probe` changes by less than `rtol`.
+        """
 
         def apply(index: int, maps: np.ndarray, depth: int) -> np.ndarray:
             return self._apply(index, point.log_mobility, point.states[index], maps, depth)
 
         def needed_depth(index: int) -> int:
-            # A Brownian sheet has every frequency, the low ones strongest, as the maps of interest do.
-            probe = np.random.default_rng(0).normal(size=(1, *point.log_mobility.shape))
-            for axis in range(1, probe.ndim):
-                probe = np.cumsum(probe - probe.mean(axis, keepdims=True), axis)
-            depth, answer = 4, apply(index, probe, 4)
+            depth, answer = 4, view(apply(index, probe, 4))
             while depth < _DEEPEST:
-                deeper = apply(index, probe, depth + depth // 2)
+                deeper = view(apply(index, probe, depth + depth // 2))
                 if np.linalg.norm(deeper - answer) <= rtol * np.linalg.norm(deeper):
                     break
                 depth, answer = depth + depth // 2, deeper
             return depth
 
         depths = [needed_depth(index) for index in range(len(self._instances))]
+        logging.getLogger("monoop_mfg").debug("curvature depths: %s", depths)
         return lambda maps: sum((apply(index, maps, depth) for index, depth in enumerate(depths)), np.zeros_like(maps))
 
     def densities(self, point: Point) -> list[np.ndarray]:

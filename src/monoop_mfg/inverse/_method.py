@@ -14,6 +14,10 @@ from ._instances import Instance
 Report = Callable[[float], None]  # Told the loss after each step.
 
 
+def table(rows: list[tuple], **columns: type) -> np.recarray:
+    return np.array(rows, list(columns.items())).view(np.recarray)
+
+
 @dataclasses.dataclass(frozen=True)
 class Outcome:
     mobility: np.ndarray

@@ -68,7 +68,9 @@ class AbstractPrior(abc.ABC):
                 return float(by_variance @ self._log_variances(settings, size)) + self._penalty(settings)
 
             nudges = 1e-5 * np.eye(len(settings))
-            return value, np.array([(linearised(settings + h) - linearised(settings - h)) / 2e-5 for h in nudges])
+            return float(value), np.array(
+                [(linearised(settings + h) - linearised(settings - h)) / 2e-5 for h in nudges]
+            )
 
         offset = cost(self.settings)[0]  # The stopping rule is relative, and the value has a large constant part.
 

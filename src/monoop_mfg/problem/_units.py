@@ -42,7 +42,7 @@ class Units(eqx.Module):
         game, density = self.game, self.density
         left = jnp.asarray(game.grid.horizon - game.grid.times[:-1], density.dtype)
         offset = game.entropy * jnp.log(density) * left + game.terminal * jnp.log(density / self.target)
-        return offset.reshape(-1, *[1] * game.grid.ndim)
+        return jnp.reshape(offset, (-1, *[1] * game.grid.ndim))
 
     def plain_game(self) -> Game:
         game, grid = self.game, self.game.grid
