@@ -1,13 +1,14 @@
 """Monotone operators, metric resolvents, splitting solvers, and ways to differentiate through them."""
 
 from . import functions
+from ._core.accelerator import AbstractAccelerator
 from ._core.anderson import Anderson
-from ._core.loop import AbstractAccelerator
+from ._core.halpern import Halpern
 from ._core.stopping import RESULTS
 from .iteration._adjoints import AbstractAdjoint, AdaptiveTruncated, Checkpointed, Implicit, Truncated, Unrolled
 from .iteration._alignment import Alignment, alignment
 from .iteration._drivers import Solution, fixed_point, iterate
-from .maps._base import AbstractMap, reflect, relax
+from .maps._base import AbstractMap, Splitting, reflect, relax
 from .maps._forward import forward
 from .maps._resolvent import resolvent
 from .maps._variable import VariableMetric
@@ -15,8 +16,13 @@ from .metrics._base import AbstractMetric, DiagonalMetric, Metric
 from .metrics._primal_dual import PrimalDualMetric
 from .operators._affine import Affine
 from .operators._base import AbstractOperator
-from .operators._kkt import KKT
-from .operators._subdifferential import Subdifferential
+from .operators._combinators import Product, Pullback, Yosida
+from .operators._kkt import KKT, Skew
+from .operators._own import Monotone, Saddle
+from .operators._subdifferential import Gradient, NormalCone, Subdifferential
+from .splittings._gradients import extragradient, fista, forward_backward, forward_reflected_backward, tseng
+from .splittings._primal_dual import condat_vu, pd3o, pdhg
+from .splittings._resolvents import admm, davis_yin, douglas_rachford, peaceman_rachford, proximal_point
 
 __all__ = [
     "KKT",
@@ -32,20 +38,43 @@ __all__ = [
     "Anderson",
     "Checkpointed",
     "DiagonalMetric",
+    "Gradient",
+    "Halpern",
     "Implicit",
     "Metric",
+    "Monotone",
+    "NormalCone",
     "PrimalDualMetric",
+    "Product",
+    "Pullback",
+    "Saddle",
+    "Skew",
     "Solution",
+    "Splitting",
     "Subdifferential",
     "Truncated",
     "Unrolled",
     "VariableMetric",
+    "Yosida",
+    "admm",
     "alignment",
+    "condat_vu",
+    "davis_yin",
+    "douglas_rachford",
+    "extragradient",
+    "fista",
     "fixed_point",
     "forward",
+    "forward_backward",
+    "forward_reflected_backward",
     "functions",
     "iterate",
+    "pd3o",
+    "pdhg",
+    "peaceman_rachford",
+    "proximal_point",
     "reflect",
     "relax",
     "resolvent",
+    "tseng",
 ]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from . import tree
+from .accelerator import AbstractAccelerator, Move
 from .constants import require_count
-from .loop import AbstractAccelerator, Move
 
 
 class _Memory(NamedTuple):
@@ -17,13 +17,14 @@ class _Memory(NamedTuple):
     images: PyTree  # Differences of successive images, stacked in a ring.
     residuals: PyTree  # Likewise for residuals.
     gram: Float[Array, "depth depth"]
-    count: Scalar  # Moves accepted since the last restart.
+    moves: Scalar  # Moves accepted since the last restart.
 
 
 def _products(stack: PyTree, x: PyTree) -> Float[Array, " depth"]:
-    pairs = zip(jax.tree.leaves(stack), jax.tree.leaves(x), strict=True)
-    parts = [(rows.reshape(len(rows), -1) @ leaf.ravel()).astype(tree.dtype(x)) for rows, leaf in pairs]
-    return sum(parts[1:], parts[0])
+    parts = jax.tree.map(
+        lambda rows, leaf: (rows.reshape(len(rows), -1) @ leaf.ravel()).astype(tree.dtype(x)), stack, x
+    )
+    return jax.tree.reduce(jnp.add, parts)
 
 
 class Anderson(AbstractAccelerator):
@@ -45,17 +46,17 @@ class Anderson(AbstractAccelerator):
     def __check_init__(self) -> None:
         require_count("depth", self.depth)
 
-    def start(self, z: PyTree) -> PyTree:
+    def _start(self, z: PyTree) -> PyTree:
         zero, dtype = tree.zeros(z), tree.dtype(z)
         stack = jax.tree.map(lambda leaf: jnp.zeros((self.depth, *leaf.shape), leaf.dtype), z)
         last = Move(zero, zero, zero, jnp.zeros((), dtype))
         return _Memory(last, stack, stack, jnp.zeros((self.depth, self.depth), dtype), jnp.array(0))
 
-    def propose(self, memory: PyTree, move: Move) -> tuple[PyTree, PyTree]:
+    def _propose(self, memory: PyTree, move: Move) -> tuple[PyTree, PyTree]:
         last, eps = memory.last, tree.epsilon(move.image)
-        rejected = (memory.count >= 2) & ~(move.length < (1 - 1e-4) * last.length)
-        count = jnp.where(rejected, 0, memory.count + 1)
-        slot = jnp.maximum(count - 2, 0) % self.depth
+        rejected = (memory.moves >= 2) & ~(move.length < (1 - 1e-4) * last.length)
+        moves = jnp.where(rejected, 0, memory.moves + 1)
+        slot = jnp.maximum(moves - 2, 0) % self.depth
 
         def store(stack: PyTree, new: PyTree, old: PyTree) -> PyTree:
             return jax.tree.map(lambda rows, a, b: rows.at[slot].set(a - b), stack, new, old)
@@ -66,7 +67,7 @@ class Anderson(AbstractAccelerator):
         gram = memory.gram.at[slot].set(row).at[:, slot].set(row)
 
         # Columns are scaled to length one. The second term of the ridge bounds the jump when the residual is steady.
-        live = (jnp.arange(self.depth) < count - 1) & (jnp.diag(gram) > 0)
+        live = (jnp.arange(self.depth) < moves - 1) & (jnp.diag(gram) > 0)
         shrink = jnp.where(live, jax.lax.rsqrt(jnp.where(live, jnp.diag(gram), 1)), 0)
         ridge = jnp.where(live, 100 * eps + 1e-14 * (move.length * shrink) ** 2, 1)
         system = shrink[:, None] * gram * shrink + jnp.diag(ridge)
@@ -74,5 +75,5 @@ class Anderson(AbstractAccelerator):
         weights = jnp.where(jnp.isfinite(weights).all(), weights, 0)
         jump = jax.tree.map(lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1), images)
         return tree.where(rejected, last.image, tree.sub(move.image, jump)), _Memory(
-            move, images, residuals, gram, count
+            move, images, residuals, gram, moves
         )

@@ -50,7 +50,7 @@ def choose(condition: Any, yes: Number, no: Number) -> Number:
     return jnp.where(condition, yes, no)
 
 
-def lift(rule: Callable[..., Number], *constants: Constant) -> Constant:
+def lift(rule: Callable[..., Number], *constants: Any) -> Constant:
     """Apply `rule` if every constant is known."""
     return None if any(c is None for c in constants) else rule(*constants)
 
@@ -93,6 +93,16 @@ def require_scalar(name: str, value: PyTree) -> None:
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def require_moduli(least: tuple[str, PyTree], most: tuple[str, PyTree]) -> None:
+    """Check a declared lower and upper constant, each as (name, value). The upper one may be `None`."""
+    for name, value in (least, most):
+        if value is not None:
+            require_scalar(name, value)
+            require_nonnegative(name, value)
+    if most[1] is not None and concrete(least[1], most[1]) and least[1] > most[1]:
+        raise ValueError(f"{least[0]} cannot exceed {most[0]}, but they are {least[1]:g} and {most[1]:g}")
 
 
 def require_below(inequality: str, left: Number, right: Number, advice: str, *, strict: bool = True) -> None:

@@ -118,3 +118,23 @@ def norm(linear: Linear) -> Number:
     with eagerly(linear):
         square = largest_eigenvalue(lambda x: apply_transpose(linear, apply(linear, x)), domain(linear))
     return _LANCZOS_MARGIN * sqrt(square)
+
+
+def least_singular_value(entries: np.ndarray) -> float:
+    """The largest `s` with `|entries @ x| >= s |x|`, or 0 if that is lost in rounding."""
+    values = np.linalg.svd(entries, compute_uv=False)
+    return float(values[-1]) if len(values) == entries.shape[1] and values[-1] > 1e-7 * values[0] else 0.0
+
+
+def require_definite(name: str, matrix: Linear, *, strictly: bool) -> None:
+    """Refuse a small concrete matrix that is not symmetric and positive (semi)definite."""
+    entries = dense(matrix)
+    if entries is None:
+        return
+    rounding = tree.epsilon(domain(matrix)) ** 0.6 * np.linalg.norm(entries)
+    if entries.shape[0] != entries.shape[1] or np.abs(entries - entries.T).max() > rounding:
+        raise ValueError(f"{name} must be square and symmetric")
+    least = np.linalg.eigvalsh(entries)[0]
+    if not (least > 0 if strictly else least >= -rounding):
+        kind = "definite" if strictly else "semidefinite"
+        raise ValueError(f"{name} must be positive {kind}, but has the eigenvalue {least:.6g}")

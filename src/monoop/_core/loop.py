@@ -1,42 +1,20 @@
 """The loop that runs every map, for a fixed budget or to a tolerance."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from . import tree
+from .accelerator import AbstractAccelerator, Move
 from .linear import Action
 from .stopping import RESULTS, Gauge, Progress
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 # Given the state and its relative residual: the step to take, and the action of its metric.
 Source = Callable[[PyTree, Scalar], tuple[Action, Action]]
-
-
-class Move(NamedTuple):
-    """One application of a map."""
-
-    image: PyTree
-    residual: PyTree  # The image minus the point.
-    weighted: PyTree  # The metric applied to the residual.
-    length: Scalar  # The residual's norm in that metric.
-
-
-class AbstractAccelerator(eqx.Module):
-    """Chooses the next point from the moves so far."""
-
-    @abc.abstractmethod
-    def start(self, z: PyTree) -> PyTree:
-        """The memory before any move."""
-
-    @abc.abstractmethod
-    def propose(self, memory: PyTree, move: Move) -> tuple[PyTree, PyTree]:
-        """The next point and the new memory."""
 
 
 class Rule(NamedTuple):
@@ -67,16 +45,10 @@ def repeat(step: Action, z: PyTree, count: ArrayLike) -> PyTree:
     return jax.lax.fori_loop(0, count, lambda _, z: step(z), z)
 
 
-def move(z: PyTree, image: PyTree, weigh: Action) -> Move:
-    residual = tree.sub(image, z)
-    weighted = weigh(residual)
-    return Move(image, residual, weighted, tree.root(jax.lax.stop_gradient(tree.dot(residual, weighted))))
-
-
 def _check(run: Run, step: Action, weigh: Action, rule: Rule) -> Run:
     """Take one stride, and judge it."""
     eps = tree.epsilon(run.z)
-    last = move(run.z, step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), weigh)
+    last = Move.between(run.z, step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), weigh)
     image = jax.lax.stop_gradient(last.image)
     progress = run.progress.after(last.length, tree.root(jax.lax.stop_gradient(tree.dot(image, weigh(image)))))
     gauge = run.gauge
@@ -98,7 +70,7 @@ def _check(run: Run, step: Action, weigh: Action, rule: Rule) -> Run:
 
     z, memory = last.image, run.memory
     if rule.accelerator is not None:
-        proposal, memory = rule.accelerator.propose(memory, last)
+        proposal, memory = rule.accelerator._propose(memory, last)
         z = tree.where(done, z, proposal)
     history = None if run.history is None else run.history.at[run.steps // rule.stride].set(progress.residual)
     return Run(z, steps, done, result, progress, error, gauge, memory, history)
@@ -110,10 +82,12 @@ def settle(
     """Iterate from `z` until `rule` is met or the iteration fails.
 
     With `rebuild`, `source` is asked again whenever the step count has grown by a third or the residual has fallen
-    thirtyfold. The metric thus changes only logarithmically often, and between changes the theory of a fixed metric applies.
+    thirtyfold. The metric thus changes only logarithmically often, and between changes the theory of a
+    fixed metric applies.
     """
     progress = Progress.start(z)
-    gauge = None if rule.error_in is None else Gauge.start(jax.eval_shape(lambda z: rule.error_in(z), z), z)  # pyright: ignore
+    watch = rule.error_in
+    gauge = None if watch is None else Gauge.start(jax.eval_shape(lambda z: watch(z), z), z)
     history = jnp.full(rule.max_steps // rule.stride, jnp.nan, tree.dtype(z)) if rule.record else None
     run = Run(
         z, jnp.array(0), jnp.array(False), RESULTS.max_steps_reached, progress, progress.residual, gauge, None, history
@@ -121,7 +95,7 @@ def settle(
 
     def epoch(run: Run, end: ArrayLike) -> Run:
         step, weigh = source(run.z, jnp.minimum(run.progress.residual, 1))
-        run = run._replace(memory=None if rule.accelerator is None else rule.accelerator.start(run.z))
+        run = run._replace(memory=None if rule.accelerator is None else rule.accelerator._start(run.z))
         goal = jnp.minimum(run.progress.least, 1) / 30 if rebuild else -1
 
         def going(run: Run) -> Array:

@@ -143,12 +143,6 @@ def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
-def normal(key: Array, like: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(like)
-    keys = jax.random.split(key, len(leaves))
-    return structure.unflatten([jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)])
-
-
 def noise(like: PyTree, seed: ArrayLike = 0) -> PyTree:
     """Repeatable numbers of mean 0 and variance 1. A hash compiles far faster than JAX's generator."""
 
@@ -160,3 +154,25 @@ def noise(like: PyTree, seed: ArrayLike = 0) -> PyTree:
 
     leaves, structure = jax.tree.flatten(like)
     return structure.unflatten([hashed(index, leaf) for index, leaf in enumerate(leaves)])
+
+
+def as_step(value: PyTree, x: PyTree, name: str = "step") -> PyTree:
+    """`value` as a scalar of the precision of `x`, or else in its structure."""
+    return jnp.asarray(value, dtype(x)) if is_scalar(value) else spread(value, x, name)
+
+
+def product(first: PyTree, second: PyTree) -> PyTree:
+    """The product of two values from `as_step`."""
+    if is_scalar(first) or is_scalar(second):
+        return scale(first, second) if is_scalar(first) else scale(second, first)
+    return jax.tree.map(operator.mul, first, second)
+
+
+def blockwise(rule: Callable[..., Any], blocks: PyTree, kind: type, *points: PyTree) -> PyTree:
+    """Apply `rule` to each `kind` in `blocks`, and to the part of each point that stands in its place."""
+    parts, structure = jax.tree.flatten(blocks, is_leaf=lambda node: isinstance(node, kind))
+    try:
+        columns = [structure.flatten_up_to(point) for point in points]
+    except ValueError as error:
+        raise ValueError(f"the point or step must have the structure of the blocks, {structure}") from error
+    return structure.unflatten([rule(*row) for row in zip(parts, *columns, strict=True)])

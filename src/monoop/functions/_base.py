@@ -1,17 +1,29 @@
-"""What a convex function is, and the two shapes that most of them have."""
+"""What a convex function is, and the rules that its own methods return."""
 
 import abc
-import dataclasses
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import tree
-from .._core.constants import Constant, Number, choose, inverse, lift, require_positive
+from .._core import inner, tree
+from .._core.constants import (
+    Constant,
+    Number,
+    choose,
+    inverse,
+    largest,
+    lift,
+    number,
+    require,
+    require_finite,
+    require_positive,
+    require_scalar,
+    smallest,
+)
+from .._core.direct import Direct
 
 parameter = functools.partial(eqx.field, converter=tree.as_parameter)
 
@@ -26,7 +38,7 @@ def prox_arguments(x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
     """Check the arguments of a prox. The step stays a scalar, or takes the structure of `x`."""
     require_positive("step", step)
     x = tree.as_point(x)
-    return x, jnp.asarray(step, tree.dtype(x)) if tree.is_scalar(step) else tree.spread(step, x, "step")
+    return x, tree.as_step(step, x)
 
 
 def require_one_step(owner: object, step: PyTree) -> None:
@@ -39,6 +51,8 @@ def require_one_step(owner: object, step: PyTree) -> None:
 
 class AbstractFunction(eqx.Module):
     """A proper, closed, convex function of a pytree. A subclass defines `__call__` and `prox`."""
+
+    __array_ufunc__ = None  # Lets `numpy_scalar * function` reach `__rmul__`.
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Scalar:
@@ -70,8 +84,152 @@ class AbstractFunction(eqx.Module):
         """A Lipschitz constant of the gradient: `None` if none is known."""
         return None
 
+    def __rmul__(self, factor: ArrayLike) -> "AbstractFunction":
+        return Scaled(self, factor)
+
+    __mul__ = __rmul__
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.smoothness is not None
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        """The prox at this step with its factorisation done, if it has one."""
+        return None
+
     def _conjugate_value(self, y: PyTree) -> Scalar:
         raise NotImplementedError(f"the conjugate of {type(self).__name__} has a prox, but no closed-form value")
+
+
+def require_function(value: object) -> None:
+    if not isinstance(value, AbstractFunction):
+        raise TypeError(
+            f"expected a function from monoop.functions, not a {type(value).__name__}: "
+            "wrap your own in functions.Smooth or functions.Proximable"
+        )
+
+
+class AbstractRule(AbstractFunction):
+    """A function made from one other, whose constants it has unless it says otherwise."""
+
+    function: AbstractFunction
+
+    def __check_init__(self) -> None:
+        require_function(self.function)
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.function._differentiable
+
+    @property
+    def strong_convexity(self) -> Number:
+        return self.function.strong_convexity
+
+    @property
+    def smoothness(self) -> Constant:
+        return self.function.smoothness
+
+
+class Scaled(AbstractRule):
+    """`factor * function(x)`, which is also written `factor * function`."""
+
+    factor: ArrayLike = parameter()
+
+    def __check_init__(self) -> None:
+        require_scalar("factor", self.factor)
+        require_positive("factor", self.factor)
+
+    def __call__(self, x: PyTree) -> Scalar:
+        return tree.scale(self.factor, self.function(x))
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return tree.scale(self.factor, self.function.gradient(x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.prox_near(x, step, x)
+
+    def prox_near(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
+        x, step = prox_arguments(x, step)
+        return self.function.prox_near(x, tree.scale(self.factor, step), guess)
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        return self.function._direct(jax.tree.map(lambda s: s * self.factor, step))
+
+    def conjugate(self) -> AbstractFunction:
+        return Scaled(Stretched(self.function.conjugate(), 1 / self.factor), self.factor)
+
+    @property
+    def strong_convexity(self) -> Number:
+        return number(self.factor) * self.function.strong_convexity
+
+    @property
+    def smoothness(self) -> Constant:
+        return lift(lambda bound: number(self.factor) * bound, self.function.smoothness)
+
+
+class Stretched(AbstractRule):
+    """`function(diagonal * x)`, for a nonzero scalar or one nonzero factor per entry."""
+
+    diagonal: PyTree = parameter()
+
+    def __check_init__(self) -> None:
+        require_finite("diagonal", self.diagonal)
+        require("diagonal", self.diagonal, lambda d: d != 0, "nonzero")
+
+    def __call__(self, x: PyTree) -> Scalar:
+        return self.function(tree.scale(self.diagonal, tree.as_point(x)))
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return tree.scale(self.diagonal, self.function.gradient(tree.scale(self.diagonal, tree.as_point(x))))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x, step = prox_arguments(x, step)
+        diagonal = tree.as_step(self.diagonal, x, "diagonal")
+        longer = tree.product(step, tree.product(diagonal, diagonal))
+        return tree.scale(tree.reciprocal(diagonal), self.function.prox(tree.scale(diagonal, x), longer))
+
+    def conjugate(self) -> AbstractFunction:
+        return Stretched(self.function.conjugate(), tree.reciprocal(self.diagonal))
+
+    @property
+    def _squares(self) -> PyTree:
+        return jax.tree.map(lambda d: d * d, self.diagonal)
+
+    @property
+    def strong_convexity(self) -> Number:
+        return self.function.strong_convexity * smallest(self._squares)
+
+    @property
+    def smoothness(self) -> Constant:
+        return lift(lambda bound: bound * largest(self._squares), self.function.smoothness)
+
+
+class AbstractDerived(AbstractFunction):
+    """A function that is another one under its usual name."""
+
+    @property
+    @abc.abstractmethod
+    def _definition(self) -> AbstractFunction: ...
+
+    def __call__(self, x: PyTree) -> Scalar:
+        return self._definition(x)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return self._definition.gradient(x)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self._definition.prox(x, step)
+
+    def conjugate(self) -> AbstractFunction:
+        return self._definition.conjugate()
+
+    @property
+    def strong_convexity(self) -> Number:
+        return self._definition.strong_convexity
+
+    @property
+    def smoothness(self) -> Constant:
+        return self._definition.smoothness
 
 
 class Conjugate(AbstractFunction):
@@ -85,7 +243,13 @@ class Conjugate(AbstractFunction):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)
         back = tree.reciprocal(step)
-        return tree.sub(x, tree.scale(step, self.function.prox(tree.scale(back, x), back)))
+        scaled = tree.scale(back, x)  # Subtracting before scaling back keeps an exact zero exact.
+        return tree.scale(step, tree.sub(scaled, self.function.prox(scaled, back)))
+
+    def gradient(self, x: PyTree) -> PyTree:
+        # The maximiser of <x, p> - f(p), by proximal steps that each contract by a factor of 11.
+        step = tree.as_step(jax.lax.stop_gradient(10 * inverse(self.function.strong_convexity)), x := tree.as_point(x))
+        return inner.fixed_point(lambda p: self.function.prox(tree.axpy(step, x, p), step), x, "a conjugate's gradient")
 
     def conjugate(self) -> AbstractFunction:
         return self.function
@@ -100,50 +264,3 @@ class Conjugate(AbstractFunction):
     def smoothness(self) -> Constant:
         modulus = self.function.strong_convexity
         return None if isinstance(modulus, float) and modulus == 0 else inverse(modulus)
-
-
-class _AbstractParametrised(AbstractFunction):
-    def _parameters(self) -> dict[str, PyTree]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-
-class AbstractEntrywise(_AbstractParametrised):
-    """A sum over entries. Its fields, each a scalar or one value per entry, are passed to the rules in order."""
-
-    @abc.abstractmethod
-    def _value(self, x: Array, /, *args: Any, **kwargs: Any) -> Array: ...
-
-    @abc.abstractmethod
-    def _prox(self, x: Array, step: Array, /, *args: Any, **kwargs: Any) -> Array: ...
-
-    def _map(self, rule: Any, x: PyTree, *more: PyTree) -> PyTree:
-        return jax.tree.map(rule, x, *more, *(tree.spread(v, x, name) for name, v in self._parameters().items()))
-
-    def __call__(self, x: PyTree) -> Scalar:
-        return tree.total(self._map(self._value, tree.as_point(x)))
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x, step = prox_arguments(x, step)
-        return self._map(self._prox, x, tree.spread(step, x, "step"))
-
-
-class AbstractJoint(_AbstractParametrised):
-    """A function of all entries as one vector. Its fields are passed to the rules as scalars or such vectors."""
-
-    @abc.abstractmethod
-    def _value(self, x: Float[Array, " n"], /, *args: Any, **kwargs: Any) -> Scalar: ...
-
-    @abc.abstractmethod
-    def _prox(self, x: Float[Array, " n"], step: Array, /, *args: Any, **kwargs: Any) -> Float[Array, " n"]: ...
-
-    def _flat(self, x: PyTree) -> list[Array]:
-        return [tree.ravel_like(value, x, name) for name, value in self._parameters().items()]
-
-    def __call__(self, x: PyTree) -> Scalar:
-        x = tree.as_point(x)
-        return self._value(tree.ravel(x)[0], *self._flat(x))
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x, step = prox_arguments(x, step)
-        flat, unravel = tree.ravel(x)
-        return unravel(self._prox(flat, tree.ravel_like(step, x, "step"), *self._flat(x)))

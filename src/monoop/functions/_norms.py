@@ -6,7 +6,8 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import Constant, Number, largest, require_nonnegative, require_scalar, smallest
-from ._base import AbstractEntrywise, AbstractFunction, AbstractJoint, indicator, parameter
+from ._base import AbstractFunction, indicator, parameter
+from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import increasing_root, water_level
 from ._sets import Box
 

@@ -21,8 +21,8 @@ def water_level(x: Float[Array, " n"], rate: Array, total: Scalar) -> Scalar:
     return (jnp.sum(jnp.where(above, x, 0)) - total) / jnp.sum(jnp.where(above, rate, 0))
 
 
-def increasing_root(equation: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The root in `[low, high]` of an increasing, entrywise `equation`, with implicit derivatives."""
+def search_root(equation: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The root in `[low, high]` of an entrywise `equation` that is negative below it, without derivatives."""
     eps = tree.epsilon(low)
 
     def search(low: Array, high: Array) -> Array:
@@ -40,5 +40,24 @@ def increasing_root(equation: Callable[[Array], Array], low: Array, high: Array)
         start = (low + high) / 2, low, high, high - low, jnp.array(True), 0
         return jax.lax.while_loop(lambda carry: carry[4] & (carry[5] < 300), narrow, start)[0]
 
-    found = untaped(search, *jnp.broadcast_arrays(low, high))
+    return untaped(search, *jnp.broadcast_arrays(low, high))
+
+
+def increasing_root(equation: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The same root, with implicit derivatives."""
+    found = search_root(equation, low, high)
     return jax.lax.custom_root(equation, found, lambda _, x: x, lambda slope, y: y / slope(jnp.ones_like(y)))
+
+
+@jax.custom_jvp
+def wright_omega(z: Array) -> Array:
+    """The `w` with `w + log(w) == z`."""
+    tiny = z < jnp.log(tree.epsilon(z))
+    level = jnp.where(tiny, 0, z)
+    soft = jax.nn.softplus(level)
+    w = soft * (1 - jnp.log1p(soft) / (2 + soft))  # Within 2 %, so four Newton steps reach rounding.
+    w = jax.lax.fori_loop(0, 4, lambda _, w: w + w / (1 + w) * (level - w - jnp.log(w)), w)
+    return jnp.where(tiny, jnp.exp(jnp.minimum(z, 0)), w)
+
+
+wright_omega.defjvps(lambda dz, w, z: dz * (w / (1 + w)))

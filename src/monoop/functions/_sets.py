@@ -1,14 +1,17 @@
 """Indicators of polyhedra: 0 on the set and infinity off it. Their prox is the projection."""
 
+import abc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import concrete, require, require_positive, require_scalar
-from ._base import AbstractEntrywise, AbstractFunction, AbstractJoint, indicator, parameter
-from ._roots import water_level
+from .._core.constants import concrete, number, require, require_finite, require_positive, require_scalar
+from ._base import AbstractFunction, indicator, parameter, prox_arguments
+from ._forms import AbstractEntrywise, AbstractJoint
+from ._roots import search_root, water_level
 
 
 class Box(AbstractEntrywise):
@@ -73,3 +76,131 @@ class Simplex(AbstractJoint):
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         return self._flat(y)[0] * tree.ravel(y)[0].max()
+
+
+class Point(AbstractEntrywise):
+    """The indicator of `x == value`."""
+
+    value: PyTree = parameter(default=0.0)
+
+    def __check_init__(self) -> None:
+        require_finite("value", self.value)
+
+    def _value(self, x: Array, value: Array) -> Array:
+        return indicator(jnp.abs(x - value), jnp.max(jnp.abs(value)))
+
+    def _prox(self, x: Array, step: Array, value: Array) -> Array:
+        return jnp.broadcast_to(value, x.shape)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return tree.dot(y, tree.spread(self.value, y, "value"))
+
+
+class CappedSimplex(AbstractJoint):
+    """The indicator of `0 <= x <= cap` with `sum(x) == total`. The caps must sum to at least `total`."""
+
+    total: ArrayLike = parameter(default=1.0)
+    cap: PyTree = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_scalar("total", self.total)
+        require_positive("total", self.total)
+        require_positive("cap", self.cap)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        if concrete(self.total, self.cap):
+            with jax.ensure_compile_time_eval():
+                room = float(jnp.mean(tree.ravel_like(self.cap, zero := tree.zeros(tree.as_point(x))))) * tree.size(
+                    zero
+                )
+            if room < number(self.total) * (1 - 1e-6):
+                raise ValueError(f"the capped simplex is empty: the caps sum to {room:g}, less than total")
+        return super().prox(x, step)
+
+    def _value(self, x: Array, total: Scalar, cap: Array) -> Scalar:
+        return indicator(jnp.maximum(jnp.abs(x.sum() - total), jnp.maximum(-x, x - cap).max()), total)
+
+    def _prox(self, x: Array, step: Array, total: Scalar, cap: Array) -> Array:
+        def settle(x: Array) -> Array:
+            def shortfall(level: Array) -> Array:
+                return total - jnp.clip(x - level * step, 0, cap).sum()
+
+            trial = x - step * search_root(shortfall, jnp.min((x - cap) / step), jnp.max(x / step))
+            free = (trial > 0) & (trial < cap)
+            held = jnp.where(free, x, jnp.where(trial <= 0, 0, cap))
+            return held - jnp.where(free, step, 0) * tree.quotient(held.sum() - total, jnp.where(free, step, 0).sum())
+
+        near = settle(x)  # A second pass removes the rounding error of a distant x.
+        return near + jax.lax.stop_gradient(settle(near) - near)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        flat, (total, cap) = tree.ravel(y)[0], self._flat(y)
+        order = jnp.argsort(-flat)
+        filled = jnp.minimum(jnp.cumsum(jnp.broadcast_to(cap, flat.shape)[order]), total)
+        return flat[order] @ jnp.diff(filled, prepend=jnp.zeros(1, flat.dtype))
+
+
+class _AbstractPlane(AbstractJoint):
+    normal: PyTree = parameter()
+    level: ArrayLike = parameter(default=0.0)
+
+    def __check_init__(self) -> None:
+        require_finite("normal", self.normal)
+        require_scalar("level", self.level)
+        require_finite("level", self.level)
+        if concrete(self.normal) and not any(np.any(leaf) for leaf in jax.tree.leaves(self.normal)):
+            raise ValueError("normal must not be zero")
+
+    @abc.abstractmethod
+    def _excess(self, height: Scalar) -> Scalar:
+        """How much of the height above the plane is out of the set."""
+
+    def _value(self, x: Array, normal: Array, level: Scalar) -> Scalar:
+        size = jnp.abs(normal * x).sum() + jnp.abs(level) + tree.epsilon(x) ** 0.4 * jnp.abs(normal).max()
+        return indicator(jnp.abs(self._excess(jnp.sum(normal * x) - level)), size)
+
+    def _prox(self, x: Array, step: Array, normal: Array, level: Scalar) -> Array:
+        way = jnp.broadcast_to(step * normal, x.shape)
+        way = way / jnp.sum(normal * way)
+        near = x - way * self._excess(jnp.sum(normal * x) - level)
+        # A second pass removes the rounding error of a distant x.
+        return near - jax.lax.stop_gradient(way * self._excess(jnp.sum(normal * near) - level))
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        flat, (normal, level) = tree.ravel(y)[0], self._flat(y)
+        normal = jnp.broadcast_to(normal, flat.shape)
+        multiple = self._excess(normal @ flat / (normal @ normal))
+        return multiple * level + indicator(tree.norm(flat - multiple * normal), 1 + tree.norm(flat))
+
+
+class HalfSpace(_AbstractPlane):
+    """The indicator of `<normal, x> <= level`."""
+
+    def _excess(self, height: Scalar) -> Scalar:
+        return jnp.where(height > 0, height, 0)
+
+
+class Hyperplane(_AbstractPlane):
+    """The indicator of `<normal, x> == level`."""
+
+    def _excess(self, height: Scalar) -> Scalar:
+        return height
+
+
+class Consensus(AbstractFunction):
+    """The indicator that, in each leaf, all slices along the first axis are equal. Its prox averages them."""
+
+    def __call__(self, x: PyTree) -> Scalar:
+        x = tree.as_point(x)
+        return indicator(tree.norm(tree.sub(x, self.prox(x))), tree.norm(x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        def average(x: Array, step: Array) -> Array:
+            weights = jnp.broadcast_to(1 / step, x.shape)
+            return jnp.broadcast_to(jnp.sum(weights * x, 0) / weights.sum(0), x.shape)
+
+        x, step = prox_arguments(x, step)
+        return jax.tree.map(average, x, tree.spread(step, x))
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return indicator(tree.norm(self.prox(y)), 1 + tree.norm(y))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 from .._core import tree
 from .._core.constants import Constant, Number
 from .._core.derivative import hoist
-from ._base import AbstractFunction, parameter, prox_arguments, require_one_step
+from ._base import AbstractFunction, indicator, parameter, prox_arguments, require_one_step
 from ._norms import L1Norm, require_size
 
 
@@ -53,10 +53,14 @@ def map_spectrum(rule: Callable[[Array], Array], x: Float[Array, "m n"], symmetr
         )
         jacobian, size = jax.jacfwd(lambda v: pure(captured, v))(values), jnp.abs(values).max()
         own = jnp.diag(jacobian)
-        core = _slopes(new[:, None] - new, values[:, None] - values, own[:, None] - jacobian, size)
+        core = _slopes(new[:, None] - new, values[:, None] - values, (own[:, None] + own) / 2 - jacobian, size)
         core, beyond = core * (inner + inner.T) / 2, 0
         if not symmetric:
-            core += _slopes(new[:, None] + new, values[:, None] + values, own[:, None], size) * (inner - inner.T) / 2
+            core += (
+                _slopes(new[:, None] + new, values[:, None] + values, (own[:, None] + own) / 2, size)
+                * (inner - inner.T)
+                / 2
+            )
             beyond = (dx @ right.T - left @ inner) * _slopes(new, values, own, size)
         core = jnp.where(jnp.eye(len(values), dtype=bool), jnp.diag(change), core)
         return mapped(captured, x), (left @ core + beyond) @ right
@@ -88,6 +92,9 @@ class AbstractSpectral(AbstractFunction):
         spectrum = jnp.linalg.eigvalsh if self._symmetric else jnp.linalg.svdvals
         return tree.total(self._each(lambda matrix: function(spectrum(matrix)), x))
 
+    def gradient(self, x: PyTree) -> PyTree:
+        return self._each(lambda m: map_spectrum(self._of_values.gradient, m, self._symmetric), tree.as_point(x))
+
     def __call__(self, x: PyTree) -> Scalar:
         return self._sum(self._of_values, tree.as_point(x))
 
@@ -116,6 +123,31 @@ class OfSingularValues(AbstractSpectral):
 
     def conjugate(self) -> AbstractFunction:
         return OfSingularValues(self.function.conjugate())
+
+
+class OfEigenvalues(AbstractSpectral):
+    """`function(eigenvalues of x)` for a symmetric `x`, and infinity otherwise. `function` must ignore their order."""
+
+    function: AbstractFunction
+
+    @property
+    def _of_values(self) -> AbstractFunction:
+        return self.function
+
+    @property
+    def _symmetric(self) -> bool:
+        return True
+
+    def __call__(self, x: PyTree) -> Scalar:
+        x = tree.as_point(x)
+        return super().__call__(x) + indicator(tree.norm(self._each(lambda m: m - m.T, x)), tree.norm(x))
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return self._sum(self.function.conjugate(), y)
+
+    @property
+    def smoothness(self) -> Constant:
+        return None
 
 
 class NuclearNorm(AbstractSpectral):

@@ -26,7 +26,7 @@ class Alignment(NamedTuple):
 def alignment(
     loss: Callable[..., Any], parameters: PyTree, adjoint: AbstractAdjoint, reference: AbstractAdjoint | None = None
 ) -> Alignment:
-    """Compare the gradients of `loss(parameters, adjoint)` under `adjoint` and under `reference`, by default `Implicit()`.
+    """Compare the gradient of `loss(parameters, adjoint)` with that under `reference`, by default `Implicit()`.
 
     >>> import monoop as mo
     >>> loss = lambda t, adjoint: mo.iterate(lambda z: z / 2 + t, 0.0, 60, adjoint=adjoint)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._core import tree
+from .._core.accelerator import AbstractAccelerator
 from .._core.constants import concrete, require_count, require_nonnegative
 from .._core.derivative import untaped
 from .._core.linear import Action
-from .._core.loop import AbstractAccelerator, Rule, settle
+from .._core.loop import Rule, settle
 from .._core.stopping import RESULTS
 from ..maps._base import AbstractMap, as_map
 from ..maps._variable import VariableMetric

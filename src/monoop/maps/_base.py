@@ -31,13 +31,15 @@ class Bounds(NamedTuple):
 
     averaged: Constant = None  # Values above 1 are kept, since a relaxation can bring them back.
     lipschitz: Constant = None
+    reflected: Constant = None  # A Lipschitz constant of 2 T - I, where one below 1 may be known.
 
     def sharpened(self) -> "Bounds":
-        averaged, lipschitz = self
+        averaged, lipschitz, reflected = self
         from_lipschitz = lift(lambda q: choose(q <= 1, (1 + q) / 2, float("inf")), lipschitz)
         return Bounds(
             best(smallest, averaged, from_lipschitz),
             best(smallest, lipschitz, lift(lambda a: largest(1.0, 2 * a - 1), averaged)),
+            reflected,
         )
 
 
@@ -47,6 +49,14 @@ class AbstractMap(eqx.Module):
     @abc.abstractmethod
     def __call__(self, z: PyTree) -> PyTree:
         """One step."""
+
+    def start(self, x: PyTree) -> PyTree:
+        """The state from which to iterate, given a guess `x` of the solution."""
+        return tree.as_point(x)
+
+    def solution(self, z: PyTree) -> PyTree:
+        """The solution that a fixed point `z` stands for."""
+        return z
 
     def _bounds(self) -> Bounds:
         return Bounds()
@@ -129,23 +139,58 @@ class Composition(AbstractMap):
         )
 
 
-class Relaxation(AbstractMap):
+class _AbstractWrapper(AbstractMap):
+    map: AbstractMap
+
+    def start(self, x: PyTree) -> PyTree:
+        return self.map.start(x)
+
+    def solution(self, z: PyTree) -> PyTree:
+        return self.map.solution(z)
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return self.map.metric
+
+
+class Splitting(_AbstractWrapper):
+    """The map `T`, with how to read the `solution` from its fixed point and how to make a `start` from a guess."""
+
+    _solution: Callable[..., Any] | None
+    _start: Callable[..., Any] | None
+
+    def __init__(
+        self, T: Callable[..., Any], solution: Callable[..., Any] | None = None, start: Callable[..., Any] | None = None
+    ) -> None:
+        self.map, self._solution, self._start = as_map(T), solution, start
+
+    def __call__(self, z: PyTree) -> PyTree:
+        return self.map(z)
+
+    def start(self, x: PyTree) -> PyTree:
+        return (self.map.start if self._start is None else self._start)(x)
+
+    def solution(self, z: PyTree) -> PyTree:
+        return (self.map.solution if self._solution is None else self._solution)(z)
+
+    def _bounds(self) -> Bounds:
+        return self.map._bounds()
+
+
+class Relaxation(_AbstractWrapper):
     """`(1 - weight) I + weight T`."""
 
-    map: AbstractMap
     weight: ArrayLike = eqx.field(converter=tree.as_parameter)
 
     def __call__(self, z: PyTree) -> PyTree:
         z = tree.as_point(z)
         return tree.axpy(self.weight, tree.sub(self.map(z), z), z)
 
-    @property
-    def metric(self) -> AbstractMetric | None:
-        return self.map.metric
-
     def _bounds(self) -> Bounds:
-        weight, (averaged, lipschitz) = number(self.weight), self.map._bounds().sharpened()
-        return Bounds(lift(lambda a: weight * a, averaged), lift(lambda q: abs(1 - weight) + weight * q, lipschitz))
+        weight, (averaged, lipschitz, reflected) = number(self.weight), self.map._bounds().sharpened()
+        directly = lift(lambda q: abs(1 - weight) + weight * q, lipschitz)
+        by_reflection = lift(lambda q: abs(1 - weight / 2) + weight / 2 * q, reflected)
+        return Bounds(lift(lambda a: weight * a, averaged), best(smallest, directly, by_reflection))
 
 
 def relax(T: Callable[..., Any], weight: ArrayLike, *, check: bool = True) -> AbstractMap:

@@ -9,7 +9,8 @@ import lineax as lx
 from jaxtyping import PyTree
 
 from .._core import inner, linear, tree
-from .._core.constants import concrete, inverse, largest, number, require_positive, require_scalar, smallest
+from .._core.constants import concrete, inverse, largest, lift, number, require_positive, require_scalar, smallest, sqrt
+from .._core.direct import Direct
 from ..metrics._base import AbstractMetric, DiagonalMetric, Metric
 from ..metrics._primal_dual import PrimalDualMetric, Step
 from ..operators._base import AbstractOperator
@@ -39,27 +40,36 @@ class DiagonalResolvent(AbstractMap):
     """`(I + step M^-1 A)^-1` for a diagonal `M`."""
 
     operator: AbstractOperator
-    step: PyTree = eqx.field(converter=tree.as_parameter)
+    step: PyTree  # Divided by the metric's weights.
     diagonal: DiagonalMetric | None
+    direct: Direct | None
+
+    def __init__(self, operator: AbstractOperator, step: PyTree, diagonal: DiagonalMetric | None) -> None:
+        self.operator, self.diagonal = operator, diagonal
+        step = tree.as_parameter(step)
+        self.step = step if diagonal is None else jax.tree.map(lambda weight: step / weight, diagonal.weights)
+        self.direct = operator._direct(self.step)
 
     def __call__(self, z: PyTree) -> PyTree:
         z = tree.as_point(z)
-        step = jnp.asarray(self.step, tree.dtype(z)) if tree.is_scalar(self.step) else tree.spread(self.step, z, "step")
-        if self.diagonal is not None:
-            weights = self.diagonal.weights
-            weights = (
-                jnp.asarray(weights, step.dtype) if tree.is_scalar(weights) else tree.spread(weights, z, "weights")
-            )
-            step = tree.scale(step, tree.reciprocal(weights))
-        return self.operator._resolve(z, step, z)
+        return self.operator._resolve(z, tree.as_step(self.step, z), z) if self.direct is None else self.direct(z)
 
     @property
     def metric(self) -> AbstractMetric | None:
-        return self.diagonal if tree.is_scalar(self.step) else DiagonalMetric(tree.reciprocal(self.step))
+        if self.diagonal is not None or tree.is_scalar(self.step):
+            return self.diagonal
+        return DiagonalMetric(tree.reciprocal(self.step))
 
     def _bounds(self) -> Bounds:
-        shortest = smallest(self.step) / (1.0 if self.diagonal is None else largest(self.diagonal.weights))
-        return Bounds(0.5, inverse(1 + shortest * self.operator.strong_monotonicity))
+        strong, lipschitz, _, symmetric = self.operator._moduli().sharpened()
+        low = smallest(self.step) * strong
+
+        def reflected(high: Any) -> Any:
+            if symmetric:
+                return largest(abs(1 - low) / (1 + low), abs(1 - high) / (1 + high))
+            return sqrt(1 - 4 * low / (1 + 2 * low + high * high))
+
+        return Bounds(0.5, inverse(1 + low), lift(lambda bound: reflected(largest(self.step) * bound), lipschitz))
 
 
 class _AbstractMetricResolvent(AbstractMap):
@@ -95,6 +105,7 @@ class PrimalDualResolvent(_AbstractMetricResolvent):
     operator: KKT
     step: PyTree = eqx.field(converter=tree.as_parameter)
     block: PrimalDualMetric
+    direct: Direct | None
 
     def _pdhg(self, z: PyTree) -> PyTree:
         (x, phi), A = as_pair(z), self.operator
@@ -106,7 +117,8 @@ class PrimalDualResolvent(_AbstractMetricResolvent):
         else:
             new = _resolve(A.dual, tree.add(phi, dual.mv(image)), dual, phi)
             ahead = tree.sub(tree.scale(2.0, new), phi)
-        return _resolve(A.primal, tree.sub(x, primal.mv(linear.apply_transpose(A.K, ahead))), primal, x), new
+        trial = tree.sub(x, primal.mv(linear.apply_transpose(A.K, ahead)))
+        return _resolve(A.primal, trial, primal, x) if self.direct is None else self.direct(trial), new
 
     def __call__(self, z: PyTree) -> PyTree:
         z = tree.as_point(z)
@@ -152,5 +164,6 @@ def resolvent(A: Any, step: PyTree = 1.0, metric: Any = None) -> AbstractMap:
     if isinstance(metric, DiagonalMetric):
         return DiagonalResolvent(A, step, metric)
     if isinstance(A, KKT) and isinstance(metric, PrimalDualMetric) and not differ(A.K, metric.K):
-        return PrimalDualResolvent(A, None if concrete(step) and number(step) == 1 else step, metric)
+        direct = None if metric._primal.diagonal is None else A.primal._direct(metric._primal.diagonal)
+        return PrimalDualResolvent(A, None if concrete(step) and number(step) == 1 else step, metric, direct)
     return GeneralResolvent(A, step, metric)

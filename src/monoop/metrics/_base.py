@@ -4,7 +4,6 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import PyTree, Scalar
 
 from .._core import krylov, linear, tree
@@ -36,18 +35,6 @@ class AbstractMetric(eqx.Module):
         return tree.root(self.inner(x, x))
 
 
-def require_positive_definite(name: str, matrix: Linear) -> None:
-    entries = linear.dense(matrix)
-    if entries is None:
-        return
-    rounding = tree.epsilon(linear.domain(matrix)) ** 0.5 * np.abs(entries).max()
-    if entries.shape[0] != entries.shape[1] or np.abs(entries - entries.T).max() > rounding:
-        raise ValueError(f"{name} must be square and symmetric")
-    least = np.linalg.eigvalsh(entries)[0]
-    if not least > 0:
-        raise ValueError(f"{name} must be positive definite, but has the eigenvalue {least:.6g}")
-
-
 class DiagonalMetric(AbstractMetric):
     """`M = diag(weights)`, for one weight or one per entry."""
 
@@ -76,7 +63,7 @@ class Metric(AbstractMetric):
         self.matrix = linear.as_linear(matrix, "matrix")
 
     def __check_init__(self) -> None:
-        require_positive_definite("matrix", self.matrix)
+        linear.require_definite("matrix", self.matrix, strictly=True)
 
     def mv(self, x: PyTree) -> PyTree:
         return linear.apply(self.matrix, tree.as_point(x))

@@ -13,7 +13,7 @@ from .._core import krylov, linear, tree
 from .._core.constants import Number, concrete, number, require_below, require_positive
 from .._core.linear import Linear
 from ..operators._kkt import as_pair
-from ._base import AbstractMetric, require_positive_definite
+from ._base import AbstractMetric
 
 _PROBES = 6
 
@@ -33,7 +33,7 @@ class Step(eqx.Module):
         if is_matrix or isinstance(value, lx.AbstractLinearOperator):
             self.diagonal, self.operator = None, linear.as_linear(value, name)
             if check:
-                require_positive_definite(name, self.operator)
+                linear.require_definite(name, self.operator, strictly=True)
         else:
             require_positive(name, value)
             self.diagonal, self.operator = tree.as_parameter(value), None
@@ -41,9 +41,7 @@ class Step(eqx.Module):
 
     def entries(self, x: PyTree) -> PyTree:
         """The diagonal, as a scalar or in the structure of `x`."""
-        if tree.is_scalar(self.diagonal):
-            return jnp.asarray(self.diagonal, tree.dtype(x))
-        return tree.spread(self.diagonal, x)
+        return tree.as_step(self.diagonal, x)
 
     def mv(self, x: PyTree) -> PyTree:
         return tree.scale(self.diagonal, x) if self.operator is None else linear.apply(self.operator, x)

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import krylov, linear, tree
+from .._core import linear, tree
 from .._core.constants import concrete, require_finite
+from .._core.direct import Direct, solve_shifted
 from .._core.linear import Linear
 from ._base import AbstractOperator, Moduli
 
@@ -43,7 +43,7 @@ class Affine(AbstractOperator):
 
     def __init__(self, matrix: Any, offset: PyTree = None) -> None:
         self.matrix = linear.as_linear(matrix, "matrix")
-        self.offset = tree.as_parameter(offset)
+        self.offset = tree.as_parameter(0.0 if offset is None else offset)
 
     def __check_init__(self) -> None:
         spaces = linear.domain(self.matrix), linear.codomain(self.matrix)
@@ -77,17 +77,10 @@ class Affine(AbstractOperator):
         return Moduli(0.0, linear.norm(self.matrix), None, self._symmetric)
 
     def _apply(self, x: PyTree) -> PyTree:
-        image = linear.apply(self.matrix, x)
-        return image if self.offset is None else tree.add(image, tree.spread(self.offset, x, "offset"))
+        return tree.add(linear.apply(self.matrix, x), tree.spread(self.offset, x, "offset"))
 
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
-        # The system is (1 / step + matrix) p = x / step - offset, which keeps any symmetry.
-        back = tree.reciprocal(step)
-        b = tree.scale(back, x)
-        b = b if self.offset is None else tree.sub(b, tree.spread(self.offset, x, "offset"))
-        if isinstance(self.matrix, lx.AbstractLinearOperator):
-            return krylov.solve(
-                lambda p: tree.axpy(back, p, linear.apply(self.matrix, p)), b, symmetric=self._symmetric
-            )
-        linear.require_member(x, linear.domain(self.matrix))
-        return jnp.linalg.solve(jnp.asarray(self.matrix, x.dtype) + jnp.eye(x.size, dtype=x.dtype) * back, b)
+        return solve_shifted(self.matrix, self.offset, x, step, symmetric=self._symmetric)
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        return Direct.of(self.matrix, self.offset, step)

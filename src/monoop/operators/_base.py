@@ -22,6 +22,7 @@ from .._core.constants import (
     require_scalar,
     smallest,
 )
+from .._core.direct import Direct
 
 
 class Moduli(NamedTuple):
@@ -60,7 +61,11 @@ class AbstractOperator(eqx.Module):
 
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
         """`(I + step A)^-1 x`, for a scalar step or one per entry. `guess` is a point near the answer."""
-        return resolve_by_evaluation(self, None, x, step, guess)
+        return _resolve_by_evaluation(self, None, x, step, guess)
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        """The resolvent at this step with its factorisation done, if it has one."""
+        return None
 
     def _require_resolvent(self) -> None:
         """Raise if `_resolve` is not available."""
@@ -102,34 +107,12 @@ class AbstractOperator(eqx.Module):
     __mul__ = __rmul__
 
 
-def resolve_by_evaluation(
+def _resolve_by_evaluation(
     smooth: AbstractOperator, rough: AbstractOperator | None, x: PyTree, step: PyTree, guess: PyTree
 ) -> PyTree:
-    """The resolvent of `smooth + rough` by an inner solve that evaluates the first and resolves the second."""
-    moduli = smooth._moduli().sharpened()
-    if moduli.lipschitz is None:
-        raise NotImplementedError(
-            f"the resolvent of this {type(smooth).__name__} needs its Lipschitz constant, which is unknown: "
-            "declare it, or use the operator through forward(...)"
-        )
-    # The answer p solves 0 in (p - x) + step (smooth + rough) p. Forward-backward steps, of length `inner_step`
-    # in the metric 1 / step, contract when `smooth` is cocoercive; otherwise Tseng's correction makes them.
-    reach = jax.lax.stop_gradient(largest(step) * moduli.lipschitz)
-    inner_step = 2 / (reach + 1e-3) if moduli.symmetric else 0.7 / (reach + 1e-3)
-    blend = inner_step / (1 + inner_step)
-    short = jax.tree.map(lambda s: (blend * s).astype(s.dtype), step)
-
-    def backward(p: PyTree, push: PyTree) -> PyTree:
-        trial = tree.sub(tree.axpy(blend, tree.sub(x, p), p), tree.scale(short, push))
-        return trial if rough is None else rough._resolve(trial, short, p)
-
-    def advance(p: PyTree) -> PyTree:
-        push = smooth._apply(p)
-        new = backward(p, push)
-        return new if moduli.symmetric else tree.axpy(short, tree.sub(push, smooth._apply(new)), new)
-
-    answer = inner.fixed_point(advance, guess, "a resolvent")
-    return answer if rough is None else backward(answer, smooth._apply(answer))
+    _, lipschitz, _, symmetric = smooth._moduli().sharpened()
+    resolve = None if rough is None else rough._resolve
+    return inner.resolve(smooth._apply, lipschitz, x, step, guess, symmetric=symmetric, rough=resolve)
 
 
 class Sum(AbstractOperator):
@@ -174,7 +157,7 @@ class Sum(AbstractOperator):
             rough._require_resolvent()
 
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
-        return resolve_by_evaluation(*self._split(), x, step, guess)
+        return _resolve_by_evaluation(*self._split(), x, step, guess)
 
 
 class Multiple(AbstractOperator):
@@ -207,6 +190,9 @@ class Multiple(AbstractOperator):
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
         return self.operator._resolve(x, tree.scale(self.factor, step), guess)
 
+    def _direct(self, step: PyTree) -> Direct | None:
+        return self.operator._direct(jax.tree.map(lambda s: s * self.factor, step))
+
 
 class Inverse(AbstractOperator):
     """The inverse of `operator`, which is single-valued if that is strongly monotone."""
@@ -225,8 +211,7 @@ class Inverse(AbstractOperator):
 
     def _apply(self, x: PyTree) -> PyTree:
         # The proximal point method on A - x, which with this step contracts by a factor of 11.
-        step = tree.cast(10 / self.operator.strong_monotonicity, jax.ShapeDtypeStruct((), tree.dtype(x)))
-        step = jax.lax.stop_gradient(step)
+        step = tree.as_step(jax.lax.stop_gradient(10 * inverse(self.operator.strong_monotonicity)), x)
         return inner.fixed_point(lambda p: self.operator._resolve(tree.axpy(step, x, p), step, p), x, "an inverse")
 
     def _require_resolvent(self) -> None:

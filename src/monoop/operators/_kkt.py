@@ -9,6 +9,7 @@ from .._core import inner, linear, tree
 from .._core.constants import largest, lift, require_finite, smallest
 from .._core.linear import Linear
 from ..functions._base import AbstractFunction
+from ..functions._losses import Zero
 from ._base import AbstractOperator, Moduli
 from ._subdifferential import as_operator
 
@@ -98,3 +99,8 @@ class KKT(AbstractOperator):
             return self.primal._resolve(tree.sub(trial[0], tree.scale(short[0], pull)), short[0], z[0]), phi
 
         return inner.fixed_point(advance, guess, "a resolvent")
+
+
+def Skew(K: Any) -> AbstractOperator:
+    """`(x, y) -> (K^T y, -K x)`: the operator of the bilinear saddle function `<y, K x>`."""
+    return KKT(Zero(), K)

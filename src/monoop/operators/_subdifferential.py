@@ -1,8 +1,12 @@
 """The operators of convex functions."""
 
-from jaxtyping import PyTree
+from typing import Any
 
-from ..functions._base import AbstractFunction
+from jaxtyping import ArrayLike, PyTree
+
+from .._core.direct import Direct
+from ..functions._base import AbstractFunction, require_function
+from ..functions._own import Smooth
 from ._base import AbstractOperator, Moduli
 
 
@@ -12,12 +16,11 @@ class Subdifferential(AbstractOperator):
     function: AbstractFunction
 
     def __check_init__(self) -> None:
-        if not isinstance(self.function, AbstractFunction):
-            raise TypeError(f"function must come from monoop.functions, not be a {type(self.function).__name__}")
+        require_function(self.function)
 
     @property
     def _single_valued(self) -> bool:
-        return self.function.smoothness is not None
+        return self.function._differentiable
 
     def _moduli(self) -> Moduli:
         return Moduli(self.function.strong_convexity, self.function.smoothness, None, symmetric=True)
@@ -28,8 +31,25 @@ class Subdifferential(AbstractOperator):
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
         return self.function.prox_near(x, step, guess)
 
+    def _direct(self, step: PyTree) -> Direct | None:
+        return self.function._direct(step)
+
     def inverse(self) -> AbstractOperator:
         return Subdifferential(self.function.conjugate())
+
+
+def Gradient(function: Any, lipschitz: ArrayLike | None = None) -> AbstractOperator:
+    """The gradient of a smooth function from `monoop.functions`, or of a convex JAX function with this constant."""
+    if not isinstance(function, AbstractFunction):
+        return Subdifferential(Smooth(function, lipschitz))
+    if not function._differentiable:
+        raise TypeError(f"{type(function).__name__} is not known to be differentiable: use Subdifferential")
+    return Subdifferential(function if lipschitz is None else Smooth(function, lipschitz, function.strong_convexity))
+
+
+def NormalCone(indicator: AbstractFunction) -> AbstractOperator:
+    """The normal cone of a set, which is given by its indicator. Its resolvent is the projection."""
+    return Subdifferential(indicator)
 
 
 def as_operator(value: object, name: str) -> AbstractOperator:
@@ -37,5 +57,8 @@ def as_operator(value: object, name: str) -> AbstractOperator:
     if isinstance(value, AbstractFunction):
         return Subdifferential(value)
     if not isinstance(value, AbstractOperator):
-        raise TypeError(f"{name} must be a monoop operator or function, not {type(value).__name__}")
+        raise TypeError(
+            f"{name} must be a monoop operator or function, not {type(value).__name__}: "
+            "wrap your own in Monotone or functions.Smooth"
+        )
     return value

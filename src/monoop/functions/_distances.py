@@ -1,0 +1,51 @@
+"""Distances to a set, which is given by its indicator."""
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree, Scalar
+
+from .._core import tree
+from .._core.constants import require_positive, require_scalar
+from ._base import AbstractDerived, AbstractFunction, parameter, prox_arguments, require_function, require_one_step
+from ._calculus import MoreauEnvelope
+from ._norms import L2Ball, require_size
+
+
+class Distance(AbstractFunction):
+    """`weight` times the Euclidean distance to the set."""
+
+    indicator: AbstractFunction
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_function(self.indicator)
+        require_size("weight", self.weight)
+
+    def __call__(self, x: PyTree) -> Scalar:
+        x = tree.as_point(x)
+        return tree.scale(self.weight, tree.norm(tree.sub(x, self.indicator.prox(x, 1.0))))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x, step = prox_arguments(x, step)
+        require_one_step(self, step)
+        way, reach = tree.sub(self.indicator.prox(x, 1.0), x), tree.scale(self.weight, step)
+        length = tree.norm(way)
+        return tree.axpy(jnp.where((length > reach) | (reach == 0), tree.quotient(reach, length), 1), way, x)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return self.indicator.conjugate()(y) + L2Ball(self.weight)(y)
+
+
+class SquaredDistance(AbstractDerived):
+    """`weight` times half the squared Euclidean distance to the set. It is smooth."""
+
+    indicator: AbstractFunction
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_function(self.indicator)
+        require_scalar("weight", self.weight)
+        require_positive("weight", self.weight)
+
+    @property
+    def _definition(self) -> AbstractFunction:
+        return MoreauEnvelope(self.indicator, 1 / self.weight)

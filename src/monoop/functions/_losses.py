@@ -1,0 +1,177 @@
+"""Losses that compare each entry with zero or with a label. `Translated` moves the zero."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
+
+from .._core import tree
+from .._core.constants import (
+    Constant,
+    largest,
+    require,
+    require_finite,
+    require_nonnegative,
+    require_positive,
+    require_scalar,
+)
+from ._base import AbstractDerived, AbstractFunction, Scaled, indicator, parameter
+from ._calculus import MoreauEnvelope, Tilted
+from ._forms import AbstractEntrywise
+from ._norms import L1Norm, L2Norm, soft_threshold
+from ._roots import increasing_root
+from ._sets import Box, Point
+
+
+class Zero(AbstractDerived):
+    """The constant 0, whose prox is the identity."""
+
+    @property
+    def _definition(self) -> AbstractFunction:
+        return Linear(0.0)
+
+
+class Linear(AbstractEntrywise):
+    """`<slope, x>`."""
+
+    slope: PyTree = parameter()
+
+    def __check_init__(self) -> None:
+        require_finite("slope", self.slope)
+
+    def _value(self, x: Array, slope: Array) -> Array:
+        return slope * x
+
+    def _prox(self, x: Array, step: Array, slope: Array) -> Array:
+        return x - step * slope
+
+    def conjugate(self) -> AbstractFunction:
+        return Point(self.slope)
+
+    @property
+    def smoothness(self) -> Constant:
+        return 0.0
+
+
+class _AbstractHuber(AbstractDerived):
+    delta: ArrayLike = parameter(default=1.0)
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        for name in ("delta", "weight"):
+            require_scalar(name, getattr(self, name))
+            require_positive(name, getattr(self, name))
+
+
+class Huber(_AbstractHuber):
+    """`weight` times the sum over entries of `x² / 2` where `|x| <= delta`, and `delta (|x| - delta / 2)` beyond."""
+
+    @property
+    def _definition(self) -> AbstractFunction:
+        return Scaled(MoreauEnvelope(L1Norm(self.delta)), self.weight)
+
+
+class RadialHuber(_AbstractHuber):
+    """`weight` times Huber's function of the Euclidean norm of all entries."""
+
+    @property
+    def _definition(self) -> AbstractFunction:
+        return Scaled(MoreauEnvelope(L2Norm(self.delta)), self.weight)
+
+
+class Pinball(AbstractDerived):
+    """The loss of quantile regression: `weight * sum(max(quantile * x, (quantile - 1) * x))`."""
+
+    quantile: ArrayLike = parameter(default=0.5)
+    weight: ArrayLike = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require("quantile", self.quantile, lambda q: (q >= 0) & (q <= 1), "from 0 to 1")
+        require_nonnegative("weight", self.weight)
+
+    @property
+    def _definition(self) -> AbstractFunction:
+        return Tilted(L1Norm(self.weight / 2), self.weight * (self.quantile - 0.5))
+
+
+class EpsilonInsensitive(AbstractEntrywise):
+    """The loss of support vector regression: `sum(weight * max(|x| - epsilon, 0))`."""
+
+    epsilon: PyTree = parameter(default=0.1)
+    weight: PyTree = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require_nonnegative("epsilon", self.epsilon)
+        require_nonnegative("weight", self.weight)
+
+    def _value(self, x: Array, epsilon: Array, weight: Array) -> Array:
+        return weight * jnp.maximum(jnp.abs(x) - epsilon, 0)
+
+    def _prox(self, x: Array, step: Array, epsilon: Array, weight: Array) -> Array:
+        excess = soft_threshold(x, epsilon)
+        return x - excess + soft_threshold(excess, step * weight)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return L1Norm(self.epsilon)(y) + Box(jax.tree.map(lambda w: -w, self.weight), self.weight)(y)
+
+
+class _AbstractMargin(AbstractEntrywise):
+    labels: PyTree = parameter(default=1.0)
+    weight: PyTree = parameter(default=1.0)
+
+    def __check_init__(self) -> None:
+        require("labels", self.labels, lambda label: abs(label) == 1, "1 or -1 (for labels y of 0 and 1, pass 2 y - 1)")
+        require_positive("weight", self.weight)
+
+
+class Hinge(_AbstractMargin):
+    """`sum(weight * max(1 - labels * x, 0))`, for labels of 1 and -1."""
+
+    def _value(self, x: Array, labels: Array, weight: Array) -> Array:
+        return weight * jnp.maximum(1 - labels * x, 0)
+
+    def _prox(self, x: Array, step: Array, labels: Array, weight: Array) -> Array:
+        return x + labels * jnp.clip(1 - labels * x, 0, step * weight)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return tree.total(self._map(lambda y, s, w: s * y + indicator(jnp.maximum(s * y, -w - s * y), w), y))
+
+
+class SquaredHinge(_AbstractMargin):
+    """`sum(weight * max(1 - labels * x, 0)²)`, for labels of 1 and -1."""
+
+    def _value(self, x: Array, labels: Array, weight: Array) -> Array:
+        return weight * jnp.maximum(1 - labels * x, 0) ** 2
+
+    def _prox(self, x: Array, step: Array, labels: Array, weight: Array) -> Array:
+        return x + labels * jnp.maximum(1 - labels * x, 0) * (2 * step * weight / (1 + 2 * step * weight))
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return tree.total(self._map(lambda y, s, w: s * y + y * y / (4 * w) + indicator(s * y, w), y))
+
+    @property
+    def smoothness(self) -> Constant:
+        return 2 * largest(self.weight)
+
+
+class Logistic(_AbstractMargin):
+    """`sum(weight * log(1 + exp(-labels * x)))`, for labels of 1 and -1."""
+
+    def _value(self, x: Array, labels: Array, weight: Array) -> Array:
+        return weight * jax.nn.softplus(-labels * x)
+
+    def _prox(self, x: Array, step: Array, labels: Array, weight: Array) -> Array:
+        margin, reach = labels * x, step * weight
+        return labels * increasing_root(lambda m: m - margin - reach * jax.nn.sigmoid(-m), margin, margin + reach)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        def entropy(y: Array, labels: Array, weight: Array) -> Array:
+            share = -labels * y / weight
+            p = jnp.clip(share, 0, 1)
+            return weight * (xlogy(p, p) + xlogy(1 - p, 1 - p)) + indicator(jnp.abs(share - p))
+
+        return tree.total(self._map(entropy, y))
+
+    @property
+    def smoothness(self) -> Constant:
+        return largest(self.weight) / 4

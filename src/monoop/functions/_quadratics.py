@@ -1,0 +1,177 @@
+"""Quadratic functions, and the affine set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
+
+from .._core import krylov, linear, tree
+from .._core.constants import Constant, Number, concrete, number, require_finite, require_positive, require_scalar
+from .._core.direct import Direct, solve_shifted
+from .._core.linear import Linear
+from ._base import AbstractFunction, indicator, prox_arguments
+
+
+def _pseudo_solve(matrix: Array, b: Array) -> tuple[Array, Scalar]:
+    """The least solution of `matrix @ x = b`, and 0 or infinity for whether it is exact."""
+    x = jnp.linalg.lstsq(matrix, b)[0]
+    return x, indicator(tree.norm(matrix @ x - b), 1 + tree.norm(b))
+
+
+def _entries(matrix: Linear, like: PyTree) -> Array:
+    return linear.matrix_of(lambda x: linear.apply(matrix, x), like)
+
+
+class Quadratic(AbstractFunction):
+    """`<x, matrix @ x> / 2 + <offset, x>`, for a symmetric positive semidefinite array or lineax operator."""
+
+    matrix: Linear
+    offset: PyTree
+
+    def __init__(self, matrix: Any, offset: PyTree = 0.0) -> None:
+        self.matrix, self.offset = linear.as_linear(matrix, "matrix"), tree.as_parameter(offset)
+
+    def __check_init__(self) -> None:
+        linear.require_definite("matrix", self.matrix, strictly=False)
+        require_finite("offset", self.offset)
+
+    def __call__(self, x: PyTree) -> Scalar:
+        x = tree.as_point(x)
+        return tree.dot(x, tree.axpy(0.5, linear.apply(self.matrix, x), tree.spread(self.offset, x, "offset")))
+
+    def gradient(self, x: PyTree) -> PyTree:
+        x = tree.as_point(x)
+        return tree.add(linear.apply(self.matrix, x), tree.spread(self.offset, x, "offset"))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return solve_shifted(self.matrix, self.offset, *prox_arguments(x, step), symmetric=True)
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        return Direct.of(self.matrix, self.offset, step)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        pull = tree.ravel(tree.sub(y, tree.spread(self.offset, y)))[0]
+        x, exact = _pseudo_solve(_entries(self.matrix, y), pull)
+        return x @ pull / 2 + exact
+
+    @property
+    def strong_convexity(self) -> Number:
+        entries = linear.dense(self.matrix)
+        return 0.0 if entries is None else linear.least_singular_value(entries)
+
+    @property
+    def smoothness(self) -> Constant:
+        return linear.norm(self.matrix)
+
+
+class LeastSquares(AbstractFunction):
+    """`weight * |A @ x - b|² / 2`, for an array or a lineax operator `A`."""
+
+    A: Linear
+    b: PyTree
+    weight: ArrayLike
+
+    def __init__(self, A: Any, b: PyTree = 0.0, weight: ArrayLike = 1.0) -> None:
+        self.A = linear.as_linear(A, "A")
+        self.b, self.weight = tree.as_parameter((b, weight))
+
+    def __check_init__(self) -> None:
+        require_finite("b", self.b)
+        require_scalar("weight", self.weight)
+        require_positive("weight", self.weight)
+        jax.eval_shape(self._residual, linear.domain(self.A))
+
+    def _residual(self, x: PyTree) -> PyTree:
+        image = linear.apply(self.A, tree.as_point(x))
+        return tree.sub(image, tree.spread(self.b, image, "b"))
+
+    def __call__(self, x: PyTree) -> Scalar:
+        residual = self._residual(x)
+        return tree.dot(tree.scale(self.weight / 2, residual), residual)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return linear.apply_transpose(self.A, tree.scale(self.weight, self._residual(x)))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x, step = prox_arguments(x, step)
+        if (direct := self._direct(step)) is not None:
+            linear.require_member(x, linear.domain(self.A))
+            return direct(x)
+        back = tree.reciprocal(tree.scale(self.weight, step))
+
+        def normal(move: PyTree) -> PyTree:
+            return tree.axpy(back, move, linear.apply_transpose(self.A, linear.apply(self.A, move)))
+
+        return tree.sub(x, krylov.solve(normal, linear.apply_transpose(self.A, self._residual(x)), symmetric=True))
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        if isinstance(self.A, lx.AbstractLinearOperator):
+            return None
+        return Direct.of_least_squares(jnp.asarray(self.A), self.b, jnp.multiply(self.weight, jnp.asarray(step)))
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        entries, weight = _entries(self.A, y), jnp.asarray(self.weight, tree.dtype(y))
+        b = -tree.ravel(self._residual(tree.zeros(y)))[0]
+        x, exact = _pseudo_solve(entries.T @ entries, tree.ravel(y)[0] / weight + b @ entries)
+        return x @ tree.ravel(y)[0] - weight * jnp.sum((entries @ x - b) ** 2) / 2 + exact
+
+    @property
+    def strong_convexity(self) -> Number:
+        entries = linear.dense(self.A)
+        return 0.0 if entries is None else number(self.weight) * linear.least_singular_value(entries) ** 2
+
+    @property
+    def smoothness(self) -> Constant:
+        return number(self.weight) * linear.norm(self.A) ** 2
+
+
+class AffineSet(AbstractFunction):
+    """The indicator of `A @ x == b`. An array may have dependent rows; a lineax operator needs independent ones."""
+
+    A: Linear
+    b: PyTree
+
+    def __init__(self, A: Any, b: PyTree = 0.0) -> None:
+        self.A, self.b = linear.as_linear(A, "A"), tree.as_parameter(b)
+
+    def __check_init__(self) -> None:
+        require_finite("b", self.b)
+        jax.eval_shape(self._residual, linear.domain(self.A))
+        if isinstance(self.A, np.ndarray | jax.Array) and concrete(self.b) and linear.dense(self.A) is not None:
+            A, b = np.asarray(self.A, float), np.broadcast_to(np.asarray(self.b, float), self.A.shape[:1])
+            rounding = tree.epsilon(linear.domain(self.A)) ** 0.5
+            if np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b) > rounding * np.linalg.norm(b):
+                raise ValueError("the affine set is empty: A @ x == b has no solution")
+
+    def _residual(self, x: PyTree) -> PyTree:
+        image = linear.apply(self.A, x)
+        return tree.sub(image, tree.spread(self.b, image, "b"))
+
+    def __call__(self, x: PyTree) -> Scalar:
+        x = tree.as_point(x)
+        typical = tree.norm(linear.apply(self.A, tree.noise(x))) * tree.norm(x)
+        return indicator(tree.norm(self._residual(x)), typical + tree.norm(self._residual(tree.zeros(x))))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x, step = prox_arguments(x, step)
+        residual = self._residual(x)
+        if (direct := self._direct(step)) is not None:
+            return direct(direct(x))  # The second pass removes the rounding error of a distant x.
+
+        def lifted(multiplier: PyTree) -> PyTree:
+            return tree.scale(step, linear.apply_transpose(self.A, multiplier))
+
+        return tree.sub(x, lifted(krylov.solve(lambda m: linear.apply(self.A, lifted(m)), residual, symmetric=True)))
+
+    def _direct(self, step: PyTree) -> Direct | None:
+        if isinstance(self.A, lx.AbstractLinearOperator):
+            return None
+        A, root = jnp.asarray(self.A), jnp.sqrt(jnp.broadcast_to(jnp.asarray(step), self.A.shape[1:]))
+        return Direct(A, -jnp.asarray(self.b), root[:, None] * jnp.linalg.pinv(A * root))
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        multiplier, exact = _pseudo_solve(_entries(self.A, y).T, tree.ravel(y)[0])
+        return exact - multiplier @ tree.ravel(self._residual(tree.zeros(y)))[0]

@@ -1,0 +1,1 @@
+"""Named methods, each a few lines over operators, resolvents and forward steps."""

@@ -1,0 +1,138 @@
+"""Methods for `A + B` that resolve `A` and evaluate `B`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from .._core import tree
+from .._core.constants import concrete, inverse, lift, require_below
+from ..maps._base import AbstractMap
+from ..maps._forward import forward
+from ..maps._resolvent import resolvent
+from ..metrics._base import AbstractMetric
+from ._steps import Leading, given, optional, share_of
+
+
+def forward_backward(A: Any, B: Any, step: PyTree = None, *, check: bool = True) -> AbstractMap:
+    """Find a zero of `A + B` for a cocoercive `B`, with `step < 2 * cocoercivity`: the proximal gradient method."""
+    B = optional(B, "B")
+    step = share_of(B.cocoercivity, 1.0, "B is not known to be cocoercive") if step is None else step
+    return resolvent(optional(A, "A"), step) @ forward(B, step, check=check)
+
+
+class _FISTA(AbstractMap):
+    """The state is `(y, x, t)`: where the next gradient is taken, the iterate, and the momentum's counter."""
+
+    plain: AbstractMap
+
+    def __call__(self, z: PyTree) -> PyTree:
+        y, x, t = tree.as_point(z)
+        new = self.plain(y)
+        move = tree.sub(new, x)
+        # O'Donoghue and Candès's restart: drop the momentum once it leads uphill.
+        t = jax.lax.stop_gradient(jnp.where(tree.dot(tree.sub(y, new), move) >= 0, 1, t))
+        later = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
+        return tree.axpy((t - 1) / later, move, new), new, later
+
+    def start(self, x: PyTree) -> PyTree:
+        return (x := tree.as_point(x)), x, jnp.ones((), tree.dtype(x))
+
+    def solution(self, z: PyTree) -> PyTree:
+        return z[1]
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return Leading(2)
+
+
+def fista(g: Any, f: Any, step: ArrayLike | None = None, *, check: bool = True) -> AbstractMap:
+    """Minimise `g + f` for a smooth `f`, with momentum that restarts itself and `step <= 1 / smoothness`.
+
+    >>> import jax.numpy as jnp, monoop as mo, monoop.functions as F
+    >>> T = mo.fista(F.L1Norm(1.0), F.LeastSquares(jnp.diag(jnp.array([1.0, 2.0])), jnp.array([3.0, 0.25])))
+    >>> T.solution(mo.fixed_point(T, T.start(jnp.zeros(2))).value).round(3).tolist()
+    [2.0, 0.0]
+    """
+    g, f = optional(g, "g"), optional(f, "f")
+    moduli = f._moduli().sharpened()
+    if check and concrete(g, f) and not (moduli.symmetric and g._moduli().symmetric):
+        raise ValueError(
+            "unsafe method: momentum can diverge unless both terms come from convex functions. "
+            "Use forward_backward with an accelerator, or pass check=False to run it anyway."
+        )
+    limit = lift(inverse, moduli.lipschitz)
+    step = share_of(limit, 1.0, "the smoothness of f is unknown") if step is None else given(step)
+    if check and limit is not None:
+        require_below("step <= 1 / smoothness", step, limit, "Shorten step.", strict=False)
+    return _FISTA(resolvent(g, step) @ forward(f, step, check=False))
+
+
+class _AbstractLipschitz(AbstractMap):
+    """A method for a `B` that is only Lipschitz. These converge, but are not nonexpansive in general."""
+
+    backward: AbstractMap
+    explicit: AbstractMap
+
+    def _push(self, x: PyTree) -> PyTree:
+        return tree.sub(x, self.explicit(x))
+
+
+def _parts(A: Any, B: Any, step: Any, check: bool, factor: int) -> tuple[AbstractMap, AbstractMap]:
+    B = optional(B, "B")
+    limit = lift(lambda bound: inverse(factor * bound), B.lipschitz) if check or step is None else None
+    step = share_of(limit, 0.8, "the Lipschitz constant of B is unknown") if step is None else given(step)
+    if check and limit is not None:
+        require_below(f"step < 1 / {'lipschitz' if factor == 1 else '(2 * lipschitz)'}", step, limit, "Shorten step.")
+    return resolvent(optional(A, "A"), step), forward(B, step, check=False)
+
+
+class _Tseng(_AbstractLipschitz):
+    def __call__(self, z: PyTree) -> PyTree:
+        trial = self.explicit(z := tree.as_point(z))
+        return tree.add(self.explicit(self.backward(trial)), tree.sub(z, trial))
+
+    def solution(self, z: PyTree) -> PyTree:
+        return self.backward(self.explicit(z))
+
+
+def tseng(A: Any, B: Any, step: ArrayLike | None = None, *, check: bool = True) -> AbstractMap:
+    """Find a zero of `A + B` by forward-backward-forward steps, with `step < 1 / lipschitz`."""
+    return _Tseng(*_parts(A, B, step, check, 1))
+
+
+class _Extragradient(_AbstractLipschitz):
+    def __call__(self, z: PyTree) -> PyTree:
+        z = tree.as_point(z)
+        return self.backward(tree.sub(z, self._push(self.backward(self.explicit(z)))))
+
+
+def extragradient(A: Any, B: Any, step: ArrayLike | None = None, *, check: bool = True) -> AbstractMap:
+    """Find a zero of `A + B` by Korpelevich's method, with `step < 1 / lipschitz`. `A` is a function or a set."""
+    if check and concrete(A) and not optional(A, "A")._moduli().symmetric:
+        raise ValueError(
+            "unsafe method: the extragradient method needs an A that comes from a convex function. "
+            "Use tseng, or pass check=False to run it anyway."
+        )
+    return _Extragradient(*_parts(A, B, step, check, 1))
+
+
+class _Reflected(_AbstractLipschitz):
+    """The state is `x`, and `step B` at the iterate before it."""
+
+    def __call__(self, z: PyTree) -> PyTree:
+        x, earlier = tree.as_point(z)
+        push = self._push(x)
+        return self.backward(tree.axpy(-2.0, push, tree.add(x, earlier))), push
+
+    def start(self, x: PyTree) -> PyTree:
+        return (x := tree.as_point(x)), self._push(x)
+
+    def solution(self, z: PyTree) -> PyTree:
+        return z[0]
+
+
+def forward_reflected_backward(A: Any, B: Any, step: ArrayLike | None = None, *, check: bool = True) -> AbstractMap:
+    """Find a zero of `A + B` by Malitsky and Tam's method, which evaluates `B` once: `step < 1 / (2 * lipschitz)`."""
+    return _Reflected(*_parts(A, B, step, check, 2))

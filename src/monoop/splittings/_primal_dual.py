@@ -1,0 +1,214 @@
+"""Methods for `f(x) + g(K x) + h(x)` that need only two proxes, products with `K`, and a gradient."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._core import linear, tree
+from .._core.constants import Number, choose, concrete, inverse, lift, number, require_below, smallest
+from .._core.linear import Linear
+from ..maps._base import AbstractMap, Bounds, Splitting
+from ..maps._forward import forward
+from ..maps._resolvent import resolvent
+from ..metrics._base import AbstractMetric
+from ..metrics._primal_dual import PrimalDualMetric
+from ..operators._kkt import KKT
+from ._steps import forward_backward_averagedness, given, optional, share_of
+
+_ROOM = 0.98  # The share of the step condition that default steps use.
+
+
+class _WithMultiplier(eqx.Module):
+    K: Linear
+
+    def __call__(self, x: PyTree) -> PyTree:
+        x = tree.as_point(x)
+        return x, tree.zeros(jax.eval_shape(lambda x: linear.apply(self.K, x), x))
+
+
+class _Primal(eqx.Module):
+    def __call__(self, z: PyTree) -> PyTree:
+        return z[0]
+
+
+def _partner(step: Number, norm: Number) -> Number:
+    """The longest default step whose product with `step * norm²` stays below 1."""
+    return share_of(inverse(step * norm * norm), _ROOM, "")
+
+
+def _diagonal_steps(K: Linear) -> tuple[Any, Any]:
+    """Pock and Chambolle's steps: the inverse absolute sums of the columns and of the rows."""
+    if isinstance(K, lx.AbstractLinearOperator):
+        raise ValueError("precondition=True needs K as an array: for an operator, give one step per entry yourself")
+    backend: Any = np if concrete(K) else jnp
+    entries = backend.abs(backend.asarray(K))
+    sums = entries.sum(0), entries.sum(1)
+    return jax.lax.stop_gradient(tuple(_ROOM**0.5 / backend.where(s > 0, s, 1) for s in sums))
+
+
+def pdhg(
+    f: Any,
+    g: Any,
+    K: Any,
+    primal_step: Any = None,
+    dual_step: Any = None,
+    *,
+    precondition: bool = False,
+    check: bool = True,
+) -> AbstractMap:
+    """Minimise `f(x) + g(K x)` by the primal-dual hybrid gradient method, on the state `(x, phi)`.
+
+    The steps are as for `PrimalDualMetric`. By default they are equal, and a missing one is the longest that suits
+    the other. With `precondition`, each entry has its own, from the sums of `|K|`.
+    """
+    K = linear.as_linear(K, "K")
+    check = check and primal_step is not None and dual_step is not None
+    if precondition:
+        if primal_step is not None or dual_step is not None:
+            raise ValueError("precondition=True chooses both steps, so give neither")
+        primal_step, dual_step = _diagonal_steps(K)
+    elif primal_step is None or dual_step is None:
+        norm = linear.norm(K)
+        if primal_step is None:
+            primal_step = (
+                share_of(inverse(norm), _ROOM**0.5, "")
+                if dual_step is None
+                else _partner(given(dual_step, "a dual_step without a primal_step"), norm)
+            )
+        if dual_step is None:
+            dual_step = _partner(given(primal_step, "a primal_step without a dual_step"), norm)
+    metric = PrimalDualMetric(K, primal_step, dual_step, check=check)
+    T = resolvent(KKT(optional(f, "f"), K, optional(g, "g")), metric=metric)
+    return Splitting(T, solution=_Primal(), start=_WithMultiplier(K))
+
+
+class _AbstractThreeTerms(AbstractMap):
+    primal: AbstractMap
+    dual: AbstractMap
+    explicit: Any
+    K: Linear
+    dual_step: ArrayLike = eqx.field(converter=tree.as_parameter)
+
+    @property
+    def _primal_step(self) -> ArrayLike:
+        return self.explicit.step
+
+    def _pulled(self, x: PyTree, phi: PyTree) -> PyTree:
+        return tree.axpy(-1.0 * self._primal_step, linear.apply_transpose(self.K, phi), x)
+
+    def _ascend(self, phi: PyTree, x: PyTree) -> PyTree:
+        return self.dual(tree.axpy(self.dual_step, linear.apply(self.K, x), phi))
+
+    def start(self, x: PyTree) -> PyTree:
+        return _WithMultiplier(self.K)(x)
+
+
+def _three_terms(kind: type, f: Any, g: Any, K: Linear, h: Any, primal_step: Number, dual_step: Number) -> AbstractMap:
+    parts = resolvent(optional(f, "f"), primal_step), resolvent(optional(g, "g").inverse(), dual_step)
+    return kind(*parts, forward(h, primal_step, check=False), K, dual_step)
+
+
+class _CondatVu(_AbstractThreeTerms):
+    def __call__(self, z: PyTree) -> PyTree:
+        x, phi = tree.as_point(z)
+        new = self._ascend(phi, x)
+        return self.primal(self._pulled(self.explicit(x), tree.sub(tree.scale(2.0, new), phi))), new
+
+    def solution(self, z: PyTree) -> PyTree:
+        return z[0]
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return PrimalDualMetric(self.K, self._primal_step, self.dual_step, check=False)
+
+    def _bounds(self) -> Bounds:
+        room = 1 / number(self._primal_step) - number(self.dual_step) * linear.norm(self.K) ** 2
+        step = choose(room > 0, inverse(room), float("inf"))
+        return Bounds(forward_backward_averagedness(step, self.explicit.operator.cocoercivity))
+
+
+def condat_vu(
+    f: Any, g: Any, K: Any, h: Any, primal_step: Any = None, dual_step: Any = None, *, check: bool = True
+) -> AbstractMap:
+    """Minimise `f(x) + g(K x) + h(x)`: PDHG with a gradient step on the smooth `h`.
+
+    The scalar steps must satisfy `primal_step * (dual_step * |K|² + smoothness / 2) < 1`.
+    """
+    K, h = linear.as_linear(K, "K"), optional(h, "h")
+    norm, half = linear.norm(K), lift(lambda beta: inverse(2 * beta), h.cocoercivity)
+    if primal_step is None:
+        load = norm if dual_step is None else given(dual_step, "dual_step") * norm * norm
+        primal_step = share_of(lift(lambda half: inverse(load + 2 * half), half), _ROOM, "h is not known to be smooth")
+    primal_step = given(primal_step, "primal_step")
+    room = lift(lambda half: 1 - primal_step * half, half)
+    if check and room is not None:
+        require_below("primal_step * smoothness / 2 < 1", 1 - room, 1.0, "Shorten primal_step.")
+    if dual_step is None:
+        limit = lift(lambda room: room * inverse(primal_step * norm * norm), room)
+        dual_step = share_of(limit, _ROOM, "h is not known to be smooth")
+    dual_step = given(dual_step, "dual_step")
+    if check:
+        load = primal_step * (dual_step * norm * norm + (0.0 if half is None else half))
+        require_below("primal_step * (dual_step * |K|² + smoothness / 2) < 1", load, 1.0, "Shorten a step.")
+    return _three_terms(_CondatVu, f, g, K, h, primal_step, dual_step)
+
+
+class _PD3OMetric(AbstractMetric):
+    K: Linear
+    primal_step: ArrayLike
+    dual_step: ArrayLike
+
+    def mv(self, x: PyTree) -> PyTree:
+        w, phi = tree.as_point(x)
+        coupled = tree.scale(self.primal_step**2, linear.apply(self.K, linear.apply_transpose(self.K, phi)))
+        return w, tree.sub(tree.scale(self.primal_step / self.dual_step, phi), coupled)
+
+
+class _PD3O(_AbstractThreeTerms):
+    """The state is `(w, phi)`, and `x` is the prox of `f` at `w`."""
+
+    def __call__(self, z: PyTree) -> PyTree:
+        w, phi = tree.as_point(z)
+        descended = self.explicit(x := self.primal(w))
+        phi = self._ascend(phi, self._pulled(tree.add(descended, tree.sub(x, w)), phi))
+        return self._pulled(descended, phi), phi
+
+    def solution(self, z: PyTree) -> PyTree:
+        return self.primal(z[0])
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return _PD3OMetric(self.K, self._primal_step, self.dual_step)
+
+    def _bounds(self) -> Bounds:
+        step = number(self._primal_step)
+        step = choose(step * number(self.dual_step) * linear.norm(self.K) ** 2 < 1, step, float("inf"))
+        return Bounds(forward_backward_averagedness(step, self.explicit.operator.cocoercivity))
+
+
+def pd3o(
+    f: Any, g: Any, K: Any, h: Any, primal_step: Any = None, dual_step: Any = None, *, check: bool = True
+) -> AbstractMap:
+    """Minimise `f(x) + g(K x) + h(x)` by Yan's method, which allows longer steps than `condat_vu`.
+
+    The scalar steps must satisfy `primal_step < 2 / smoothness` and `primal_step * dual_step * |K|² < 1`.
+    """
+    K, h = linear.as_linear(K, "K"), optional(h, "h")
+    norm, beta = linear.norm(K), h.cocoercivity
+    if primal_step is None:
+        limit = inverse(norm if dual_step is None else given(dual_step, "dual_step") * norm * norm)
+        primal_step = share_of(lift(lambda beta: smallest(beta, limit), beta), _ROOM, "h is not known to be smooth")
+    primal_step = given(primal_step, "primal_step")
+    dual_step = _partner(primal_step, norm) if dual_step is None else given(dual_step, "dual_step")
+    if check:
+        require_below(
+            "primal_step * dual_step * |K|² < 1", primal_step * dual_step * norm * norm, 1.0, "Shorten a step."
+        )
+        if beta is not None:
+            require_below("primal_step < 2 / smoothness", primal_step, 2 * beta, "Shorten primal_step.")
+    return _three_terms(_PD3O, f, g, K, h, primal_step, dual_step)

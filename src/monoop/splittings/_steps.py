@@ -1,0 +1,50 @@
+"""What the methods share: default steps, and the checks of given ones."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .._core import tree
+from .._core.constants import Constant, Number, choose, concrete, inverse, number, require_positive, require_scalar
+from ..functions._losses import Zero
+from ..metrics._base import AbstractMetric
+from ..operators._base import AbstractOperator
+from ..operators._subdifferential import as_operator
+
+
+def optional(value: Any, name: str) -> AbstractOperator:
+    """An operator, a function, or `None` for a term that is absent."""
+    return as_operator(Zero() if value is None else value, name)
+
+
+def share_of(limit: Constant, share: float, needs: str) -> Number:
+    """A default step: `share` of the longest safe one, or 1 if any step is safe."""
+    if limit is None or (concrete(limit) and limit == 0):
+        raise ValueError(f"there is no default step, because {needs}. Declare that constant, or give a step.")
+    return jax.lax.stop_gradient(choose(limit == float("inf"), 1.0, share * limit))
+
+
+def given(step: Any, name: str = "step") -> Number:
+    require_scalar(name, step)
+    require_positive(name, step)
+    return number(step)
+
+
+def forward_backward_averagedness(step: Number, cocoercivity: Constant) -> Constant:
+    """That of a resolvent after a forward step, which several methods share in their own metrics."""
+    return (
+        None
+        if cocoercivity is None
+        else choose(step < 2 * cocoercivity, inverse(2 - step * inverse(2 * cocoercivity)), float("inf"))
+    )
+
+
+class Leading(AbstractMetric):
+    """Measures only the first `parts` of a state, for methods that carry a warm start or a counter after them."""
+
+    parts: int = eqx.field(default=1, static=True)
+
+    def mv(self, x: PyTree) -> PyTree:
+        return *x[: self.parts], *tree.zeros(x[self.parts :])
