@@ -43,7 +43,10 @@ def test_the_defaults_follow_the_baselines_training_step_by_step(density):
         dict(adjoint=mo.Checkpointed(), optimiser=optax.adamw(0.02)),
         dict(adjoint=mo.Implicit()),
         dict(adjoint=mo.AdaptiveTruncated(1e-2), metric="matched", model=mfg.CosineMobility(8)),
-        dict(adjoint=mo.Unrolled(), metric="matched", inner_steps=30, optimiser=optax.lbfgs()),
+        pytest.param(
+            dict(adjoint=mo.Unrolled(), metric="matched", inner_steps=30, optimiser=optax.lbfgs()),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=lambda options: "-".join(options),
 )

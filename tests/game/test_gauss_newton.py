@@ -95,6 +95,7 @@ def test_your_own_module_is_fitted():
         invert(observe(), model=Bump(np.array(-2.0), np.array(0.0)))
 
 
+@pytest.mark.slow
 def test_a_network_with_many_weights_is_fitted():
     assert relative_error(invert(observe(0.001), model=mfg.NeuralMobility(width=24)).mobility, TRUTH) < 0.03
 
@@ -111,6 +112,7 @@ def test_an_unfinished_fit_warns():
         assert not invert(observe(), method=mfg.GaussNewton(max_steps=2)).converged
 
 
+@pytest.mark.slow
 def test_the_adjoint_is_a_free_choice():
     fit = invert(observe(0.01), method=mfg.GaussNewton(adjoint=mo.Truncated(25)))
     np.testing.assert_allclose(fit.mobility, invert(observe(0.01)).mobility, rtol=0.01)
@@ -125,6 +127,7 @@ def test_a_model_that_fits_badly_gets_a_wide_interval():
     assert np.mean(np.log(high / low)) > 5 * np.mean(-np.log(np.divide(*good.interval(0.9))))
 
 
+@pytest.mark.slow
 def test_nothing_is_claimed_where_no_mass_moves():
     game, truth, exact = exact_gaussian(32, 8, slope=1)
     fit = invert(observe(0.02, game=game, truth=truth), game)

@@ -93,7 +93,14 @@ def test_a_crowd_with_sharp_edges_in_a_vacuum(entropy):
 
 @pytest.mark.parametrize(
     ("contrast", "adjoint"),
-    [(3, None), (3, mo.AdaptiveTruncated(1e-8)), (3, mo.Truncated(60)), (3, mo.Checkpointed()), (1e7, None)],
+    [
+        (3, None),
+        (3, mo.AdaptiveTruncated(1e-8)),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(3, mo.Truncated(60)), (3, mo.Checkpointed()), (1e7, None)]
+        ),
+    ],
 )
 def test_gradients_equal_finite_differences(contrast, adjoint):
     game, mobility = lopsided(mfg.Grid((8,), 4, bounds=((0, 2),)), contrast)
