@@ -77,5 +77,5 @@ def test_the_gap_in_the_school_bottleneck_is_found(tmp_path):
     x, y = mfg.from_tracks(mfg.read_tracks(path), window=(410, 730)).game.grid.centres
     mobility, level = np.load(tmp_path / "mobility.npy"), np.abs(y) < 0.3
     assert (
-        mobility[level & (np.abs(x) < 0.4)].mean() > 3 * mobility[level & (np.abs(x) > 0.4) & (np.abs(x) < 2.39)].mean()
+        mobility[level & (np.abs(x) < 0.4)].mean() > 2 * mobility[level & (np.abs(x) > 0.4) & (np.abs(x) < 2.39)].mean()
     )

@@ -59,10 +59,12 @@ class AbstractPrior(abc.ABC):
 
         def cost(settings: np.ndarray) -> tuple[float, np.ndarray]:
             variances = np.exp(self._log_variances(settings, size))
-            posterior, slope = Posterior(curvature, variances), gradient + at / variances
-            step = -posterior.solve(slope)
-            value = slope @ step + at @ (at / variances) + posterior.log_volume() + self._penalty(settings)
-            by_variance = posterior.learnt() - (at + step) ** 2 / variances
+            posterior = Posterior(curvature, variances)
+            # Solving for the new point, not for the step, avoids cancelling terms of size at² / variances.
+            new = posterior.solve(curvature @ at - gradient)
+            misfit = (new - at) @ (2 * gradient + curvature @ (new - at))
+            value = misfit + new @ (new / variances) + posterior.log_volume() + self._penalty(settings)
+            by_variance = posterior.learnt() - new**2 / variances
 
             def linearised(settings: np.ndarray) -> float:
                 return float(by_variance @ self._log_variances(settings, size)) + self._penalty(settings)

@@ -11,6 +11,7 @@ from ..inverse._fit import Fit
 from ..problem._grid import Grid
 
 _SNAPSHOTS = 4
+_ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 
 
 def _norm(*maps: np.ndarray) -> Normalize:
@@ -32,13 +33,19 @@ def _draw(axes: Any, grid: Grid, field: np.ndarray, title: str, **style: Any) ->
 def _draw_with_scale(axes: Any, grid: Grid, field: np.ndarray, title: str, **style: Any) -> None:
     image = _draw(axes, grid, field, title, **style)
     if image is not None:
-        axes.figure.colorbar(image, ax=axes, shrink=0.85)
+        axes.figure.colorbar(
+            image, ax=axes, shrink=0.85, extend=_ENDS[field.min() < image.norm.vmin, field.max() > image.norm.vmax]
+        )
 
 
 def _draw_maps(panel: Any, fit: Fit, truth: np.ndarray | None) -> None:
     grid, has_interval = fit.grid, fit.noise is not None
     axes = iter(panel.subplots(1, 2 + (truth is not None) + has_interval))
-    norm = _norm(fit.mobility, *([] if truth is None else [truth]))
+    informed = np.ones(grid.shape, bool)
+    if has_interval:  # Cells that the data say nothing about must not set the colour scale.
+        width = np.log(np.divide(*reversed(fit.interval(0.9))))
+        informed = width <= max(np.median(width), 3.0)
+    norm = _norm(fit.mobility[informed], *([] if truth is None else [truth]))
     if truth is not None:
         _draw_with_scale(next(axes), grid, truth, "True mobility", norm=norm)
     _draw_with_scale(main := next(axes), grid, fit.mobility, "Mobility", norm=norm)
@@ -71,8 +78,8 @@ def _draw_snapshots(panel: Any, fit: Fit, instance: int) -> None:
 
 
 def plot_fit(fit: Fit, instance: int = 0, truth: np.ndarray | None = None) -> Figure:
-    figure = Figure(figsize=(13, 9.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1.15, 2))  # pyright: ignore
+    figure = Figure(figsize=(13, 10.5), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))  # pyright: ignore
     fit.predict(0.0, instance)  # Refuses an instance that does not exist.
     _draw_maps(top, fit, truth)
     _draw_snapshots(bottom, fit, instance)
