@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from common import RESULTS, race, run
+from common import RESULTS, clock, race, run
 
 GOALS = {"lasso": 1e-6, "nnls": 1e-6, "denoising": 1e-3}
-SIDE, SMOOTHING, MOST_STEPS = 256, 0.1, 16_384
+SIDE, SMOOTHING = 256, 0.1
+PATIENCE = 1.5  # Seconds. A method that needs longer is reported as given up, with the time it had.
 
 
 def regression(problem):
@@ -214,12 +215,12 @@ def measure(library, problem):
             return np.linalg.norm(np.ravel(solve(steps)) - exact) <= GOALS[problem] * np.linalg.norm(exact)
 
         low, high = 0, 32
-        while high <= MOST_STEPS and not reaches(high):
+        while not (reached := reaches(high)) and clock(lambda solve=solve, steps=high: solve(steps))[0] < PATIENCE:
             low, high = high, 2 * high
-        while high <= MOST_STEPS and high - low > max(0.05 * high, 1):
+        while reached and high - low > max(0.05 * high, 1):
             low, high = (low, middle) if reaches(middle := (low + high) // 2) else (middle, high)
-        if high <= MOST_STEPS:
-            results[name] = high, float(race(lambda solve=solve, steps=high: solve(steps), rounds=5)[0])
+        seconds = float(race(lambda solve=solve, steps=high: solve(steps), rounds=5 if reached else 1)[0])
+        results[name if reached else f"{name}, given up"] = high, seconds
     return results
 
 

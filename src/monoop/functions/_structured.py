@@ -29,14 +29,24 @@ class ElasticNet(AbstractDerived):
         return Regularised(L1Norm(self.l1), self.l2)
 
 
-def _lengths(x: Array, axis: int) -> Array:
+def _squares(x: Array, axis: int) -> Array:
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(f"axis {axis} does not exist in an array of shape {x.shape}")
     if x.shape[axis] > 4:
-        return tree.root(jnp.sum(x * x, axis, keepdims=True))
+        return jnp.sum(x * x, axis, keepdims=True)
     # Written out, a short sum fuses with its neighbours; XLA would run a reduction as a pass of its own.
     parts = [part * part for part in jnp.split(x, x.shape[axis], axis)]
-    return tree.root(sum(parts[1:], parts[0]))
+    return sum(parts[1:], parts[0])
+
+
+def _lengths(x: Array, axis: int) -> Array:
+    return tree.root(_squares(x, axis))
+
+
+def _share_inside(x: Array, axis: int, radius: Array) -> Array:
+    """The factor that takes each group into the ball of this radius."""
+    # The floor keeps derivatives finite at zero. Unlike a select, it lets XLA do all this in one pass.
+    return radius / jnp.maximum(jnp.sqrt(jnp.maximum(_squares(x, axis), jnp.finfo(x.dtype).tiny ** 0.5)), radius)
 
 
 def _groupwise(function: AbstractFunction, x: Array, step: Array, axis: int) -> Array:
@@ -46,7 +56,8 @@ def _groupwise(function: AbstractFunction, x: Array, step: Array, axis: int) -> 
 
 
 def _is_shared(step: Array, x: Array, axis: int) -> bool:
-    return step.ndim < x.ndim - axis % x.ndim or step.shape[axis % x.ndim - x.ndim] == 1
+    from_end = axis if axis < 0 else axis - x.ndim
+    return not -step.ndim <= from_end < 0 or step.shape[from_end] == 1
 
 
 class GroupNorm(AbstractFunction):
@@ -66,10 +77,9 @@ class GroupNorm(AbstractFunction):
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         def shrink(x: Array, step: Array, weight: Array) -> Array:
-            length, reach = _lengths(x, self.axis), step * weight
             if not _is_shared(step, x, self.axis):
                 return _groupwise(L2Norm(weight), x, step, self.axis)
-            return x * jnp.where((length > reach) | (reach == 0), 1 - tree.quotient(reach, length), 0)
+            return x * (1 - _share_inside(x, self.axis, step * weight))
 
         x, step = prox_arguments(x, step)
         return jax.tree.map(shrink, x, tree.spread(step, x), tree.spread(self.weight, x))
@@ -92,10 +102,9 @@ class GroupBall(AbstractFunction):
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         def project(x: Array, step: Array, radius: Array) -> Array:
-            length = _lengths(x, self.axis)
             if not _is_shared(step, x, self.axis):
                 return _groupwise(L2Ball(radius), x, step, self.axis)
-            return x * jnp.where((length > radius) | (radius == 0), tree.quotient(radius, length), 1)
+            return x * _share_inside(x, self.axis, radius)
 
         x, step = prox_arguments(x, step)
         return jax.tree.map(project, x, tree.spread(step, x), tree.spread(self.radius, x))
