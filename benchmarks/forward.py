@@ -92,6 +92,17 @@ def peaked():
         print(f"background {background}: {found.steps} steps, {seconds * 1e3:.0f} ms, error {error:.1e}")
 
 
+def tolerance():
+    cases = {"smooth": baseline.smooth_case((32, 32), 16)} | {
+        b: baseline.peaked_case(32, 16, b) for b in (0.3, 0.005, 0)
+    }
+    for name, case in cases.items():
+        fast = ours(case)
+        exact = fast(case.mobility, 1e-11).density
+        ratios = [relative_error(fast(case.mobility, tol).density, exact) / tol for tol in np.logspace(-2, -8, 13)]
+        print(f"{name}: the true error is {min(ratios):.2g} to {max(ratios):.2g} times tol")
+
+
 def scaling():
     cases = [baseline.smooth_case((cells, cells), cells // 2) for cells in (32, 64, 128)]
     calls = [functools.partial(ours(case), case.mobility, 1e-9) for case in cases]
@@ -102,4 +113,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run(step, tape, smooth, peaked, scaling)
+    run(step, tape, smooth, peaked, tolerance, scaling)

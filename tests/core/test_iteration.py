@@ -135,3 +135,14 @@ def test_a_variable_metric_is_rebuilt_and_differentiated():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_objects_and_their_methods_can_be_jitted_directly():
+    f, x = F.L1Norm(0.5), jnp.array([1.0, -0.25])
+    assert jax.jit(f)(x) == 0.625
+    for run in (
+        jax.jit(f.prox),
+        jax.jit(mo.resolvent(f)),
+        eqx.filter_jit(mo.Affine(np.eye(2) / 2, np.array([0, 0.125]))),
+    ):
+        assert run(x).tolist() == [0.5, 0]

@@ -233,3 +233,17 @@ def test_an_unknown_constant_is_never_guessed():
     with pytest.raises(ValueError, match="no default step"):
         mo.tseng(G, mo.Monotone(jnp.tanh))
     assert mo.forward_backward(G, mo.Monotone(jnp.tanh), 0.5).averagedness is None
+
+
+def test_a_step_at_its_limit_is_accepted_when_the_norm_is_only_estimated():
+    large = np.random.default_rng(1).normal(size=(600, 40))
+    f, bound = F.LeastSquares(large), np.linalg.norm(large, 2) ** 2
+    for make in (
+        lambda share: mo.fista(G, f, share / bound),
+        lambda share: mo.forward_backward(G, f, 2 * share / bound),
+        lambda share: mo.condat_vu(G, G, large, None, 1.0, share / bound),
+        lambda share: mo.pd3o(G, G, large, None, 1.0, share / bound),
+    ):
+        make(0.9999)
+        with pytest.raises(ValueError, match="unsafe step"):
+            make(1.001)

@@ -133,3 +133,24 @@ def test_nothing_is_claimed_where_no_mass_moves():
     fit = invert(observe(0.02, game=game, truth=truth), game)
     width, visited = -np.log(np.divide(*fit.interval(0.9))), exact.max(0)
     assert width[visited < 1e-2].mean() > 5 * width[visited > 3].mean()
+
+
+def test_a_fine_pattern_beyond_the_first_modes_is_found():
+    truth = 0.7 * np.exp(0.1 * np.cos(19 * np.pi * (X + 0.5)))
+    assert relative_error(invert(observe(1e-4, truth=truth)).mobility, truth) < 0.01
+
+
+def test_a_crowd_that_never_moves_leaves_the_prior():
+    still = mfg.Game(GRID, np.ones(24), np.ones(24))
+    low, high = invert(observe(game=still), still).interval(0.9)
+    assert (high > 1000 * low).all()
+
+
+@pytest.mark.slow
+def test_three_dimensions_are_fitted_and_drawn():
+    grid = mfg.Grid((6, 5, 4), 4, bounds=((0, 3), (0, 2), (0, 2)), horizon=2.0)
+    x, y, z = grid.centres
+    game, truth = mfg.Game(grid, 4 - x + y / 2, 1 + x + z, terminal=0.3), 1 + 0.3 * np.sin(x + y - z)
+    fit = invert(observe(game=game, truth=truth), game)
+    assert fit.converged and relative_error(fit.mobility, truth) < 1e-3
+    assert "middle z" in fit.plot().axes[0].get_title()

@@ -75,9 +75,9 @@ def test_results_and_step_counts_do_not_depend_on_units():
     np.testing.assert_allclose(physical.density / heads, plain.density, rtol=1e-9)
 
 
-@pytest.mark.parametrize("background", [0.3, 0.005, 0.0])
+@pytest.mark.parametrize("background", [None, 0.3, 0.005, 0.0])
 def test_tol_tracks_the_error_of_the_density(background):
-    case = baseline.peaked_case(16, 8, background)
+    case = baseline.smooth_case((16, 16), 8) if background is None else baseline.peaked_case(16, 8, background)
     exact = np.asarray(mfg.solve(game_of(case), case.mobility, tol=1e-11).density)
     for tol in (1e-3, 1e-5, 1e-7):
         assert tol / 100 < relative_error(mfg.solve(game_of(case), case.mobility, tol=tol).density, exact) < 10 * tol

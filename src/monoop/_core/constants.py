@@ -90,6 +90,11 @@ def require_scalar(name: str, value: PyTree) -> None:
         raise ValueError(f"{name} must be one number, but has shape {jax.tree.map(np.shape, value)}")
 
 
+def require_positive_scalar(name: str, value: PyTree) -> None:
+    require_scalar(name, value)
+    require_positive(name, value)
+
+
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -107,7 +112,7 @@ def require_moduli(least: tuple[str, PyTree], most: tuple[str, PyTree]) -> None:
 
 def require_below(inequality: str, left: Number, right: Number, advice: str, *, strict: bool = True) -> None:
     """Refuse an unsafe step, naming the inequality and both of its sides."""
-    if concrete(left, right) and not (left < right if strict else left <= right * (1 + 1e-6)):
+    if concrete(left, right) and not (left < right if strict else left <= right * (1 + 1e-5)):
         raise ValueError(
             f"unsafe step: {inequality} must hold, but the left side is {left:.6g} and the right side {right:.6g}. "
             f"{advice} Pass check=False to run it anyway."

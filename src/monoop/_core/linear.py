@@ -1,7 +1,8 @@
 """Linear maps, given as a matrix or as a lineax operator."""
 
 import contextlib
-from collections.abc import Callable
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ Action = Callable[[PyTree], PyTree]
 
 DENSE_SIZE = 512  # Up to this size, spectra come from dense algebra and are exact.
 _LANCZOS_STEPS = 48
-_LANCZOS_MARGIN = 1.01  # Lanczos approaches an eigenvalue from below.
+_MARGIN = contextvars.ContextVar("margin", default=1.01)  # Lanczos approaches an eigenvalue from below.
 
 
 def as_linear(value: Any, name: str = "the linear map") -> Linear:
@@ -110,6 +111,16 @@ def largest_eigenvalue(action: Action, like: PyTree, weight: Action = lambda x: 
     return number(jnp.linalg.eigvalsh(jnp.diag(diagonal) + jnp.diag(beside[1:], 1) + jnp.diag(beside[1:], -1))[-1])
 
 
+@contextlib.contextmanager
+def without_margin() -> Iterator[None]:
+    """Estimate norms from below. A default step needs the margin, but a check must not refuse a step that is safe."""
+    token = _MARGIN.set(1.0)
+    try:
+        yield
+    finally:
+        _MARGIN.reset(token)
+
+
 def norm(linear: Linear) -> Number:
     """The spectral norm: exact for a small concrete map, else a matrix-free estimate with a margin of 1 %."""
     entries = dense(linear)
@@ -117,7 +128,7 @@ def norm(linear: Linear) -> Number:
         return float(np.linalg.norm(entries, 2))
     with eagerly(linear):
         square = largest_eigenvalue(lambda x: apply_transpose(linear, apply(linear, x)), domain(linear))
-    return _LANCZOS_MARGIN * sqrt(square)
+    return _MARGIN.get() * sqrt(square)
 
 
 def least_singular_value(entries: np.ndarray) -> float:

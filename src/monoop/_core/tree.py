@@ -25,8 +25,8 @@ def as_point(x: PyTree) -> PyTree:
 
 
 def as_parameter(value: PyTree) -> PyTree:
-    """Store Python numbers as arrays, so that they can be traced and a new value does not recompile."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float) else leaf, value)
+    """Store Python numbers as NumPy scalars: these are traced, so a new value does not recompile, yet hashable."""
+    return jax.tree.map(lambda leaf: np.float64(leaf) if isinstance(leaf, int | float) else leaf, value)
 
 
 def is_leaf(tree: PyTree) -> bool:

@@ -20,7 +20,7 @@ from .._core.constants import (
     require,
     require_finite,
     require_positive,
-    require_scalar,
+    require_positive_scalar,
     smallest,
 )
 from .._core.direct import Direct
@@ -136,8 +136,7 @@ class Scaled(AbstractRule):
     factor: ArrayLike = parameter()
 
     def __check_init__(self) -> None:
-        require_scalar("factor", self.factor)
-        require_positive("factor", self.factor)
+        require_positive_scalar("factor", self.factor)
 
     def __call__(self, x: PyTree) -> Scalar:
         return tree.scale(self.factor, self.function(x))

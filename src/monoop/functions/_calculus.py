@@ -18,7 +18,7 @@ from .._core.constants import (
     number,
     require_finite,
     require_nonnegative,
-    require_positive,
+    require_positive_scalar,
     require_scalar,
     smallest,
 )
@@ -247,8 +247,7 @@ class MoreauEnvelope(AbstractFunction):
 
     def __check_init__(self) -> None:
         require_function(self.function)
-        require_scalar("width", self.width)
-        require_positive("width", self.width)
+        require_positive_scalar("width", self.width)
 
     def __call__(self, x: PyTree) -> Scalar:
         near = self.function.prox(x := tree.as_point(x), self.width)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import require_positive, require_scalar
+from .._core.constants import require_positive_scalar
 from ._base import AbstractDerived, AbstractFunction, indicator, parameter, prox_arguments, require_one_step
 from ._roots import increasing_root
 from ._sets import Orthant
@@ -104,8 +104,7 @@ class Kinetic(_AbstractRowwise):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_scalar("weight", self.weight)
-        require_positive("weight", self.weight)
+        require_positive_scalar("weight", self.weight)
 
     def _value(self, row: Array) -> Scalar:
         square = jnp.asarray(self.weight, row.dtype) * (row[1:] @ row[1:]) / 2

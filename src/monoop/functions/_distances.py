@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import require_positive, require_scalar
+from .._core.constants import require_positive_scalar
 from ._base import AbstractDerived, AbstractFunction, parameter, prox_arguments, require_function, require_one_step
 from ._calculus import MoreauEnvelope
 from ._norms import L2Ball, require_size
@@ -43,8 +43,7 @@ class SquaredDistance(AbstractDerived):
 
     def __check_init__(self) -> None:
         require_function(self.indicator)
-        require_scalar("weight", self.weight)
-        require_positive("weight", self.weight)
+        require_positive_scalar("weight", self.weight)
 
     @property
     def _definition(self) -> AbstractFunction:

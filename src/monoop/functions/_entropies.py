@@ -6,7 +6,13 @@ from jax.scipy.special import logsumexp, xlogy
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import Constant, number, require_nonnegative, require_positive, require_scalar
+from .._core.constants import (
+    Constant,
+    number,
+    require_nonnegative,
+    require_positive,
+    require_positive_scalar,
+)
 from ._base import AbstractDerived, AbstractFunction, indicator, parameter
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import increasing_root, wright_omega
@@ -115,8 +121,7 @@ class NegativeLogDet(AbstractDerived):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_scalar("weight", self.weight)
-        require_positive("weight", self.weight)
+        require_positive_scalar("weight", self.weight)
 
     @property
     def _definition(self) -> AbstractFunction:
@@ -129,8 +134,7 @@ class LogSumExp(AbstractJoint):
     temperature: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_scalar("temperature", self.temperature)
-        require_positive("temperature", self.temperature)
+        require_positive_scalar("temperature", self.temperature)
 
     def _value(self, x: Array, temperature: Scalar) -> Scalar:
         return temperature * logsumexp(x / temperature)

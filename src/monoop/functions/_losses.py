@@ -13,7 +13,7 @@ from .._core.constants import (
     require_finite,
     require_nonnegative,
     require_positive,
-    require_scalar,
+    require_positive_scalar,
 )
 from ._base import AbstractDerived, AbstractFunction, Scaled, indicator, parameter
 from ._calculus import MoreauEnvelope, Tilted
@@ -59,8 +59,7 @@ class _AbstractHuber(AbstractDerived):
 
     def __check_init__(self) -> None:
         for name in ("delta", "weight"):
-            require_scalar(name, getattr(self, name))
-            require_positive(name, getattr(self, name))
+            require_positive_scalar(name, getattr(self, name))
 
 
 class Huber(_AbstractHuber):

@@ -9,7 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import krylov, linear, tree
-from .._core.constants import Constant, Number, concrete, number, require_finite, require_positive, require_scalar
+from .._core.constants import (
+    Constant,
+    Number,
+    concrete,
+    number,
+    require_finite,
+    require_positive_scalar,
+)
 from .._core.direct import Direct, solve_shifted
 from .._core.linear import Linear
 from ._base import AbstractFunction, indicator, prox_arguments
@@ -80,8 +87,7 @@ class LeastSquares(AbstractFunction):
 
     def __check_init__(self) -> None:
         require_finite("b", self.b)
-        require_scalar("weight", self.weight)
-        require_positive("weight", self.weight)
+        require_positive_scalar("weight", self.weight)
         jax.eval_shape(self._residual, linear.domain(self.A))
 
     def _residual(self, x: PyTree) -> PyTree:

@@ -8,7 +8,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import concrete, number, require, require_finite, require_positive, require_scalar
+from .._core.constants import (
+    concrete,
+    number,
+    require,
+    require_finite,
+    require_positive,
+    require_positive_scalar,
+    require_scalar,
+)
 from ._base import AbstractFunction, indicator, parameter, prox_arguments
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import search_root, water_level
@@ -63,8 +71,7 @@ class Simplex(AbstractJoint):
     total: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_scalar("total", self.total)
-        require_positive("total", self.total)
+        require_positive_scalar("total", self.total)
 
     def _value(self, x: Array, total: Scalar) -> Scalar:
         return indicator(jnp.maximum(jnp.abs(x.sum() - total), -x.min()), total)
@@ -103,8 +110,7 @@ class CappedSimplex(AbstractJoint):
     cap: PyTree = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_scalar("total", self.total)
-        require_positive("total", self.total)
+        require_positive_scalar("total", self.total)
         require_positive("cap", self.cap)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:

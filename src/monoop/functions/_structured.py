@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import require_nonnegative, require_positive, require_scalar
+from .._core.constants import require_nonnegative, require_positive_scalar
 from ._base import AbstractDerived, AbstractFunction, parameter, prox_arguments
 from ._calculus import Regularised
 from ._norms import L1Ball, L1Norm, L2Ball, L2Norm, LinfNorm, require_size
@@ -140,8 +140,7 @@ class Max(AbstractDerived):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_scalar("weight", self.weight)
-        require_positive("weight", self.weight)
+        require_positive_scalar("weight", self.weight)
 
     @property
     def _definition(self) -> AbstractFunction:

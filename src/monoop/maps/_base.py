@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import tree
+from .._core import linear, tree
 from .._core.constants import (
     Constant,
     best,
@@ -19,8 +19,7 @@ from .._core.constants import (
     lift,
     number,
     require_below,
-    require_positive,
-    require_scalar,
+    require_positive_scalar,
     smallest,
 )
 from ..metrics._base import AbstractMetric
@@ -198,10 +197,11 @@ def relax(T: Callable[..., Any], weight: ArrayLike, *, check: bool = True) -> Ab
 
     A weight that takes a map known to be averaged beyond nonexpansive is refused, unless `check=False`.
     """
-    require_scalar("weight", weight)
-    require_positive("weight", weight)
+    require_positive_scalar("weight", weight)
     T = as_map(T)
-    if check and concrete(weight) and number(weight) > 1 and (averaged := T.averagedness) is not None:
+    with linear.without_margin():
+        averaged = T.averagedness if check and concrete(weight) and number(weight) > 1 else None
+    if averaged is not None:
         require_below("weight * averagedness <= 1", number(weight) * averaged, 1.0, "Lower weight.", strict=False)
     return Relaxation(T, weight)
 

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree
 
-from .._core import tree
+from .._core import linear, tree
 from .._core.constants import choose, inverse, largest, lift, require_below, require_positive, smallest, sqrt
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ..operators._base import AbstractOperator
@@ -54,7 +54,9 @@ def forward(B: Any, step: PyTree = 1.0, *, check: bool = True) -> AbstractMap:
     require_positive("step", step)
     if not B._single_valued:
         raise TypeError(f"B is a {type(B).__name__} that is not known to be single-valued: use resolvent(B)")
-    if check and (cocoercivity := B.cocoercivity) is not None:
+    with linear.without_margin():
+        cocoercivity = B.cocoercivity if check else None
+    if cocoercivity is not None:
         advice = "Shorten step; if B is only Lipschitz, as a skew operator is, use tseng or extragradient."
         require_below("step < 2 * cocoercivity", largest(step), 2 * cocoercivity, advice)
     return Forward(B, step)

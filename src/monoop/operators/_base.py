@@ -18,8 +18,7 @@ from .._core.constants import (
     largest,
     lift,
     number,
-    require_positive,
-    require_scalar,
+    require_positive_scalar,
     smallest,
 )
 from .._core.direct import Direct
@@ -167,8 +166,7 @@ class Multiple(AbstractOperator):
     operator: AbstractOperator
 
     def __check_init__(self) -> None:
-        require_scalar("the factor of a monotone operator", self.factor)
-        require_positive("the factor of a monotone operator", self.factor)
+        require_positive_scalar("the factor of a monotone operator", self.factor)
 
     @property
     def _single_valued(self) -> bool:

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import inner, linear, tree
-from .._core.constants import inverse, largest, lift, number, require_positive, require_scalar, smallest
+from .._core.constants import (
+    inverse,
+    largest,
+    lift,
+    number,
+    require_positive_scalar,
+    smallest,
+)
 from .._core.linear import Linear
 from ..functions._base import AbstractFunction
 from ._base import AbstractOperator, Moduli
@@ -22,8 +29,7 @@ class Yosida(AbstractOperator):
     width: ArrayLike
 
     def __init__(self, A: Any, width: ArrayLike = 1.0) -> None:
-        require_scalar("width", width)
-        require_positive("width", width)
+        require_positive_scalar("width", width)
         self.operator, self.width = as_operator(A, "A"), tree.as_parameter(width)
         self.operator._require_resolvent()
 

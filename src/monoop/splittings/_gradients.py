@@ -6,20 +6,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import tree
-from .._core.constants import concrete, inverse, lift, require_below
+from .._core import linear, tree
+from .._core.constants import Constant, concrete, inverse, lift, require_below
 from ..maps._base import AbstractMap
 from ..maps._forward import forward
 from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
+from ..operators._base import AbstractOperator
 from ._steps import Leading, given, optional, share_of
 
 
 def forward_backward(A: Any, B: Any, step: PyTree = None, *, check: bool = True) -> AbstractMap:
     """Find a zero of `A + B` for a cocoercive `B`, with `step < 2 * cocoercivity`: the proximal gradient method."""
     B = optional(B, "B")
-    step = share_of(B.cocoercivity, 1.0, "B is not known to be cocoercive") if step is None else step
+    if step is None:
+        step, check = share_of(B.cocoercivity, 1.0, "B is not known to be cocoercive"), False
     return resolvent(optional(A, "A"), step) @ forward(B, step, check=check)
+
+
+def _checked_limit(B: AbstractOperator, factor: int, check: bool) -> Constant:
+    """The `1 / (factor * lipschitz)` to hold a given step to, if there is one."""
+    with linear.without_margin():
+        return lift(lambda bound: inverse(factor * bound), B.lipschitz if check else None)
 
 
 class _FISTA(AbstractMap):
@@ -56,16 +64,15 @@ def fista(g: Any, f: Any, step: ArrayLike | None = None, *, check: bool = True) 
     [2.0, 0.0]
     """
     g, f = optional(g, "g"), optional(f, "f")
-    moduli = f._moduli().sharpened()
-    if check and concrete(g, f) and not (moduli.symmetric and g._moduli().symmetric):
+    if check and concrete(g, f) and not (f._moduli().symmetric and g._moduli().symmetric):
         raise ValueError(
             "unsafe method: momentum can diverge unless both terms come from convex functions. "
             "Use forward_backward with an accelerator, or pass check=False to run it anyway."
         )
-    limit = lift(inverse, moduli.lipschitz)
-    step = share_of(limit, 1.0, "the smoothness of f is unknown") if step is None else given(step)
-    if check and limit is not None:
-        require_below("step <= 1 / smoothness", step, limit, "Shorten step.", strict=False)
+    if step is None:
+        step = share_of(lift(inverse, f.lipschitz), 1.0, "the smoothness of f is unknown")
+    elif (limit := _checked_limit(f, 1, check)) is not None:
+        require_below("step <= 1 / smoothness", given(step), limit, "Shorten step.", strict=False)
     return _FISTA(resolvent(g, step) @ forward(f, step, check=False))
 
 
@@ -81,10 +88,11 @@ class _AbstractLipschitz(AbstractMap):
 
 def _parts(A: Any, B: Any, step: Any, check: bool, factor: int) -> tuple[AbstractMap, AbstractMap]:
     B = optional(B, "B")
-    limit = lift(lambda bound: inverse(factor * bound), B.lipschitz) if check or step is None else None
-    step = share_of(limit, 0.8, "the Lipschitz constant of B is unknown") if step is None else given(step)
-    if check and limit is not None:
-        require_below(f"step < 1 / {'lipschitz' if factor == 1 else '(2 * lipschitz)'}", step, limit, "Shorten step.")
+    if step is None:
+        step = share_of(lift(inverse, B.lipschitz), 0.8 / factor, "the Lipschitz constant of B is unknown")
+    elif (limit := _checked_limit(B, factor, check)) is not None:
+        inequality = f"step < 1 / {'lipschitz' if factor == 1 else '(2 * lipschitz)'}"
+        require_below(inequality, given(step), limit, "Shorten step.")
     return resolvent(optional(A, "A"), step), forward(B, step, check=False)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import linear, tree
-from .._core.constants import Number, choose, concrete, inverse, lift, number, require_below, smallest
+from .._core.constants import Number, choose, concrete, inverse, largest, lift, number, require_below, smallest
 from .._core.linear import Linear
 from ..maps._base import AbstractMap, Bounds, Splitting
 from ..maps._forward import forward
@@ -21,6 +21,7 @@ from ..operators._kkt import KKT
 from ._steps import forward_backward_averagedness, given, optional, share_of
 
 _ROOM = 0.98  # The share of the step condition that default steps use.
+_ROUGH = "h is not known to be smooth"
 
 
 class _WithMultiplier(eqx.Module):
@@ -108,7 +109,13 @@ class _AbstractThreeTerms(AbstractMap):
         return _WithMultiplier(self.K)(x)
 
 
-def _three_terms(kind: type, f: Any, g: Any, K: Linear, h: Any, primal_step: Number, dual_step: Number) -> AbstractMap:
+def _coupling(K: Linear, primal_step: Any, dual_step: Any) -> Number:
+    with linear.without_margin():
+        return given(primal_step, "primal_step") * given(dual_step, "dual_step") * linear.norm(K) ** 2
+
+
+def _three_terms(kind: type, f: Any, g: Any, K: Linear, h: Any, primal_step: Any, dual_step: Any) -> AbstractMap:
+    primal_step, dual_step = given(primal_step, "primal_step"), given(dual_step, "dual_step")
     parts = resolvent(optional(f, "f"), primal_step), resolvent(optional(g, "g").inverse(), dual_step)
     return kind(*parts, forward(h, primal_step, check=False), K, dual_step)
 
@@ -140,20 +147,21 @@ def condat_vu(
     The scalar steps must satisfy `primal_step * (dual_step * |K|² + smoothness / 2) < 1`.
     """
     K, h = linear.as_linear(K, "K"), optional(h, "h")
-    norm, half = linear.norm(K), lift(lambda beta: inverse(2 * beta), h.cocoercivity)
-    if primal_step is None:
-        load = norm if dual_step is None else given(dual_step, "dual_step") * norm * norm
-        primal_step = share_of(lift(lambda half: inverse(load + 2 * half), half), _ROOM, "h is not known to be smooth")
-    primal_step = given(primal_step, "primal_step")
-    room = lift(lambda half: 1 - primal_step * half, half)
-    if check and room is not None:
-        require_below("primal_step * smoothness / 2 < 1", 1 - room, 1.0, "Shorten primal_step.")
-    if dual_step is None:
-        limit = lift(lambda room: room * inverse(primal_step * norm * norm), room)
-        dual_step = share_of(limit, _ROOM, "h is not known to be smooth")
-    dual_step = given(dual_step, "dual_step")
-    if check:
-        load = primal_step * (dual_step * norm * norm + (0.0 if half is None else half))
+    with linear.without_margin():
+        half = lift(lambda beta: inverse(2 * beta), h.cocoercivity if check else None)
+    if primal_step is not None and half is not None:
+        require_below("primal_step * smoothness / 2 < 1", given(primal_step) * half, 1.0, "Shorten primal_step.")
+    if primal_step is None or dual_step is None:
+        norm, smoothness = linear.norm(K), lift(inverse, h.cocoercivity)
+        if primal_step is None:
+            load = norm if dual_step is None else given(dual_step, "dual_step") * norm * norm
+            primal_step = share_of(lift(lambda bound: inverse(load + bound), smoothness), _ROOM, _ROUGH)
+        if dual_step is None:
+            step = given(primal_step, "primal_step")
+            limit = lift(lambda bound: largest(1 - step * bound / 2, 0.0) * inverse(step * norm * norm), smoothness)
+            dual_step = share_of(limit, _ROOM, f"{_ROUGH}, or primal_step leaves no room")
+    elif check:
+        load = _coupling(K, primal_step, dual_step) + (0.0 if half is None else given(primal_step) * half)
         require_below("primal_step * (dual_step * |K|² + smoothness / 2) < 1", load, 1.0, "Shorten a step.")
     return _three_terms(_CondatVu, f, g, K, h, primal_step, dual_step)
 
@@ -199,16 +207,17 @@ def pd3o(
     The scalar steps must satisfy `primal_step < 2 / smoothness` and `primal_step * dual_step * |K|² < 1`.
     """
     K, h = linear.as_linear(K, "K"), optional(h, "h")
-    norm, beta = linear.norm(K), h.cocoercivity
-    if primal_step is None:
-        limit = inverse(norm if dual_step is None else given(dual_step, "dual_step") * norm * norm)
-        primal_step = share_of(lift(lambda beta: smallest(beta, limit), beta), _ROOM, "h is not known to be smooth")
-    primal_step = given(primal_step, "primal_step")
-    dual_step = _partner(primal_step, norm) if dual_step is None else given(dual_step, "dual_step")
-    if check:
-        require_below(
-            "primal_step * dual_step * |K|² < 1", primal_step * dual_step * norm * norm, 1.0, "Shorten a step."
-        )
-        if beta is not None:
-            require_below("primal_step < 2 / smoothness", primal_step, 2 * beta, "Shorten primal_step.")
+    with linear.without_margin():
+        beta = h.cocoercivity if check else None
+    if primal_step is not None and beta is not None:
+        require_below("primal_step < 2 / smoothness", given(primal_step), 2 * beta, "Shorten primal_step.")
+    if primal_step is None or dual_step is None:
+        norm = linear.norm(K)
+        if primal_step is None:
+            limit = inverse(norm if dual_step is None else given(dual_step, "dual_step") * norm * norm)
+            primal_step = share_of(lift(lambda beta: smallest(beta, limit), h.cocoercivity), _ROOM, _ROUGH)
+        dual_step = _partner(given(primal_step, "primal_step"), norm) if dual_step is None else dual_step
+    elif check:
+        coupling = _coupling(K, primal_step, dual_step)
+        require_below("primal_step * dual_step * |K|² < 1", coupling, 1.0, "Shorten a step.")
     return _three_terms(_PD3O, f, g, K, h, primal_step, dual_step)

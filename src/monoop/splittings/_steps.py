@@ -7,7 +7,15 @@ import jax
 from jaxtyping import PyTree
 
 from .._core import tree
-from .._core.constants import Constant, Number, choose, concrete, inverse, number, require_positive, require_scalar
+from .._core.constants import (
+    Constant,
+    Number,
+    choose,
+    concrete,
+    inverse,
+    number,
+    require_positive_scalar,
+)
 from ..functions._losses import Zero
 from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
@@ -27,8 +35,7 @@ def share_of(limit: Constant, share: float, needs: str) -> Number:
 
 
 def given(step: Any, name: str = "step") -> Number:
-    require_scalar(name, step)
-    require_positive(name, step)
+    require_positive_scalar(name, step)
     return number(step)
 
 

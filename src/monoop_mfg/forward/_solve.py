@@ -46,9 +46,10 @@ class _Density(eqx.Module):
         return z[0].density
 
 
-def settle(T: Any, z: PyTree, **options: Any) -> mo.Solution:
+def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     """Iterate until the density's estimated relative error is within `tol`."""
-    return mo.fixed_point(T, z, stride=5, error_in=_Density(), **options)
+    stride = 3 if detail == Detail.SLICE else 5  # Few enough steps that the error falls at most about tenfold.
+    return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
 
 
 def _state(start: Equilibrium) -> PyTree:
@@ -65,7 +66,7 @@ def _solve(
     mobility = jnp.where(mobility > 0, mobility, jnp.nan)  # A traced mobility has not been checked.
     z = None if start is None else jax.tree.map(lambda leaf: leaf.astype(dtype), _state(start))
     if detail == Detail.NOTHING:
-        solution = settle(pdhg(game, mobility, newton_steps=newton_steps), z or cold_start(game), **options)
+        solution = settle(pdhg(game, mobility, newton_steps=newton_steps), z or cold_start(game), detail, **options)
         flow, phi = solution.value
     else:
         units = Units.around(game, mobility)
@@ -73,7 +74,7 @@ def _solve(
         build = Matched(units.plain_game(), mobility / units.mobility, detail, newton_steps)
         taped = isinstance(options["adjoint"], mo.Unrolled | mo.Checkpointed)
         T = build(jax.lax.stop_gradient(z), jnp.ones((), dtype)) if taped else mo.VariableMetric(build)
-        solution = settle(T, z, **options)
+        solution = settle(T, z, detail, **options)
         flow, phi = physical_state(units, solution.value)
     # Relaxation and acceleration can leave the orthant by as much as the tolerance.
     flow = feasible_flux(flow)

@@ -48,6 +48,10 @@ class AbstractChart(abc.ABC):
         """Use `size` directions from now on, chosen to suit `theta`."""
         self.size = size
 
+    def pull_beyond(self, gradient: np.ndarray) -> np.ndarray:
+        """The `pull` of one map on the directions that a refinement could add."""
+        return np.zeros(0)
+
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         return None
 
@@ -80,8 +84,14 @@ class _Cosines(AbstractChart):
         return np.asarray(scipy.fft.idctn(spectra.reshape(-1, *self._shape), s=self._shape, norm="ortho"))
 
     def pull(self, theta: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        return self._spectra(maps)[:, : self.size]
+
+    def pull_beyond(self, gradient: np.ndarray) -> np.ndarray:
+        return self._spectra(gradient[None])[0, self.size : self.limit]
+
+    def _spectra(self, maps: np.ndarray) -> np.ndarray:
         spectra = np.asarray(scipy.fft.dctn(maps, s=self._shape, norm="ortho")).reshape(len(maps), -1)
-        return spectra[:, self._order[: self.size]] * len(self._order) ** 0.5
+        return spectra[:, self._order[: self.limit]] * len(self._order) ** 0.5
 
 
 def _shifted(bound: AbstractMap, theta: Any) -> AbstractMap:

@@ -105,7 +105,7 @@ class _Search:
                 "the game, its misfit or its gradient cannot be computed at the starting map: check that misfit is "
                 "finite at the observations, and that solve(game, mobility) converges"
             )
-        self.point = self.built = self.best = point
+        self.point, self.built, self.best = point, point.log_mobility, (point.loss, point.log_mobility)
         self.curvature, self.temperature, self.dispersion = np.zeros((0, 0)), np.inf, np.inf
         self.doubt, self.annealed = 1.0, False  # The intervals' temperature over the fit's; whether that is final.
 
@@ -127,7 +127,7 @@ class _Search:
 
         with ThreadPoolExecutor(self.likelihood.threads) as pool:
             rows = np.concatenate(list(pool.map(rows_of, np.split(np.eye(size), range(CHUNK, size, CHUNK)))))
-        self.curvature, self.built = (rows + rows.T) / 2, self.point
+        self.curvature, self.built = (rows + rows.T) / 2, self.point.log_mobility
 
     def calibrate(self) -> None:
         """Choose the temperature from what a linearised fit would leave unexplained, and then the prior."""
@@ -167,7 +167,7 @@ class _Search:
     def record(self, variances: np.ndarray) -> None:
         loss = self.point.loss / self.point.residuals.count
         self.rows.append((loss, self.objective(self.theta, self.point, variances), self.round, self.chart.size))
-        self.best = self.point if self.point.loss <= self.best.loss else self.best
+        self.best = min(self.best, (self.point.loss, self.point.log_mobility), key=lambda pair: pair[0])
 
     def advance(self, step: np.ndarray, slope: np.ndarray, variances: np.ndarray) -> np.ndarray | None:
         """Backtrack along `step` until the objective falls. Return the step taken, if any."""
@@ -207,7 +207,14 @@ class _Search:
         size = self.chart.size
         learnt = float(posterior.learnt()[3 * size // 4 :].mean())
         if learnt < 0.1 or self.chart.prior.beyond(size) < self.method.tol**2:
-            return size
+            # A fine pattern can hide beyond a gap in the spectrum, where only the gradient shows it.
+            stiffness = np.diag(self.curvature)[3 * size // 4 :].mean()
+            least = max(5 * np.sqrt(stiffness * self.temperature), 2 * self.method.tol * stiffness)
+            hidden = np.flatnonzero(np.abs(self.chart.pull_beyond(self.point.gradient)) > least)
+            if not len(hidden):
+                return size
+            self.chart.prior.roughen()
+            return min(2 * (size + int(hidden[0])), self.chart.limit)
         growths = (1.5, 2, 3, 4) if learnt > 0.6 else (1.5, 2)
         sizes = [min(int(growth * size), self.chart.limit) for growth in growths]
         return next((n for n in sizes if self.chart.prior.beyond(n) < self.method.tol**2), sizes[-1])
@@ -222,16 +229,16 @@ class _Search:
     def search(self) -> tuple[bool, str]:
         size, rebuild, rounds_here, coarser_loss = self.chart.size, True, 0, np.inf
         while self.steps < self.method.max_steps:
-            fresh = rebuild or _rms(self.point.log_mobility - self.built.log_mobility) > _STALE
+            fresh = rebuild or _rms(self.point.log_mobility - self.built) > _STALE
             if fresh:
                 self.build(size)
             if rounds_here < _FREE_ROUNDS or not self.annealed:
                 self.calibrate()
             self.tighten()
-            before, steps = self.point, self.steps
+            before, steps = self.point.log_mobility, self.steps
             posterior = Posterior(self.curvature / self.temperature, self.chart.prior.variances(size))
             settled, fall = self.descend(posterior)
-            moved = _rms(self.point.log_mobility - before.log_mobility)
+            moved = _rms(self.point.log_mobility - before)
             self.round, rounds_here, rebuild = self.round + 1, rounds_here + 1, not (settled and self.round)
             state = self.round, size, self.steps, self.rows[-1][0], self.temperature, np.exp(self.chart.prior.settings)
             _log.debug("round %d: %d coordinates, %d steps, loss %.3g, temperature %.3g, prior %s", *state)
@@ -252,7 +259,7 @@ class _Search:
         return Outcome(
             mobility,
             mobility,
-            np.exp(self.best.log_mobility),
+            np.exp(self.best[1]),
             converged,
             message,
             table(self.rows, loss=float, objective=float, prior=int, modes=int),

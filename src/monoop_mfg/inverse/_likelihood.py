@@ -54,7 +54,7 @@ def _evaluate(instance: Instance, log_mobility: Field, z: PyTree, tol: Field, de
         build = builder(log_mobility)
         taped = isinstance(adjoint, mo.Unrolled | mo.Checkpointed)
         T = build(z, jnp.asarray(0.1)) if taped else mo.VariableMetric(build)
-        solution = settle(T, z, tol=tol, max_steps=_MAX_STEPS, adjoint=adjoint, throw=False)
+        solution = settle(T, z, detail, tol=tol, max_steps=_MAX_STEPS, adjoint=adjoint, throw=False)
         return instance.loss(predict(solution.value)), solution
 
     (value, solution), gradient = jax.value_and_grad(loss, has_aux=True)(log_mobility)

@@ -13,9 +13,14 @@ class Posterior:
     def __init__(self, curvature: np.ndarray, variances: np.ndarray) -> None:
         self.variances, self._scale = variances, np.sqrt(variances)
         whitened = curvature * self._scale * self._scale[:, None]
-        # The relative part of the ridge absorbs the rounding of a curvature that spans sixteen digits.
-        whitened[np.diag_indices_from(whitened)] += 1 + 1e-12 * np.diag(whitened)
-        self._factor = scipy.linalg.cholesky(whitened, lower=True, check_finite=False)
+        diagonal = np.diag(whitened).copy()
+        # A curvature that spans sixteen digits is semidefinite only up to rounding, which a relative ridge absorbs.
+        for ridge in (1e-12, 1e-9, 1e-6, 1e-3):
+            np.fill_diagonal(whitened, 1 + (1 + ridge) * diagonal)
+            self._factor, failed = scipy.linalg.lapack.dpotrf(whitened, lower=1)  # pyright: ignore
+            if not failed:
+                return
+        raise RuntimeError("the curvature of the misfit is not positive semidefinite: check the model and the misfit")
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The covariance times `b`."""
@@ -48,6 +53,9 @@ class AbstractPrior(abc.ABC):
 
     def variances(self, size: int) -> np.ndarray:
         return np.exp(self._log_variances(self.settings, size))
+
+    def roughen(self) -> None:  # noqa: B027
+        """Move to a member that allows fine detail. From a smooth one, `adapt` would feel no pull towards it."""
 
     def beyond(self, size: int) -> float:
         """The pointwise variance of `log(mobility)` that lies outside the first `size` coordinates."""
@@ -122,3 +130,6 @@ class Matern(AbstractPrior):
 
     def beyond(self, size: int) -> float:
         return float(self.variances(len(self._squares) + 1)[size:].sum())
+
+    def roughen(self) -> None:
+        self.settings = np.clip(np.log([0.5, 0.1, 1.0]), *np.transpose(self.bounds))
