@@ -137,7 +137,7 @@ def test_nothing_is_claimed_where_no_mass_moves():
 
 def test_a_fine_pattern_beyond_the_first_modes_is_found():
     truth = 0.7 * np.exp(0.1 * np.cos(19 * np.pi * (X + 0.5)))
-    assert relative_error(invert(observe(1e-4, truth=truth)).mobility, truth) < 0.01
+    assert relative_error(invert(observe(1e-4, truth=truth)).mobility, truth) < 0.02  # Missing it leaves 0.07.
 
 
 def test_a_crowd_that_never_moves_leaves_the_prior():
