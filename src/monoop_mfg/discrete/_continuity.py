@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..problem._game import Game
 from ..problem._grid import Grid
-from ._stencil import following, head, pad, previous, tail
+from ._stencil import head, pad, previous, tail
 
 
 class Flow(NamedTuple):
@@ -50,20 +50,6 @@ class _Divergence(eqx.Module):
             face = head(up, axis) + tail(down, axis)
             total += (pad(face, axis, 0, 1) - pad(face, axis, 1, 0)) * (1 / h)
         return total
-
-
-class _Gradient(eqx.Module):
-    """The transpose of `_Divergence`."""
-
-    grid: Grid
-
-    def __call__(self, phi: Float[Array, "steps *shape"]) -> Flow:
-        drops = [(axis, (head(phi, axis) - tail(phi, axis)) * (1 / h)) for axis, h in enumerate(self.grid.spacing, 1)]
-        return Flow(
-            (phi - following(phi, 0)) * (1 / self.grid.time_step),
-            tuple(pad(drop, axis, 0, 1) for axis, drop in drops),
-            tuple(pad(drop, axis, 1, 0) for axis, drop in drops),
-        )
 
 
 def divergence(grid: Grid, dtype: Any) -> lx.AbstractLinearOperator:
