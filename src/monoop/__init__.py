@@ -1,6 +1,6 @@
 """Monotone operators, metric resolvents, splitting solvers, and ways to differentiate through them."""
 
-from . import functions
+from . import functions, verify
 from ._core.accelerator import AbstractAccelerator
 from ._core.anderson import Anderson
 from ._core.halpern import Halpern
@@ -77,4 +77,5 @@ __all__ = [
     "relax",
     "resolvent",
     "tseng",
+    "verify",
 ]

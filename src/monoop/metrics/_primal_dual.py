@@ -86,6 +86,19 @@ class PrimalDualMetric(AbstractMetric):
             tree.add(linear.apply(self.K, x), self._dual.solve(phi)),
         )
 
+    def solve(self, x: PyTree) -> PyTree:
+        # Eliminating phi leaves a system whose conditioning depends only on how close the steps are to their limit.
+        top, bottom = as_pair(tree.as_point(x))
+
+        def lifted(phi: PyTree) -> PyTree:
+            return linear.apply_transpose(self.K, self._dual.mv(phi))
+
+        def complement(x: PyTree) -> PyTree:
+            return tree.sub(self._primal.solve(x), lifted(linear.apply(self.K, x)))
+
+        x = krylov.solve(complement, tree.sub(top, lifted(bottom)), symmetric=True)
+        return x, self._dual.mv(tree.sub(bottom, linear.apply(self.K, x)))
+
     def _diagonal(self, like: PyTree) -> PyTree:
         x, phi = as_pair(like)
         if self._primal.operator is not None:
