@@ -38,10 +38,20 @@ def cvxpy_density(game, mobility, **options):
     source = np.pad(game.initial.ravel(), (0, size - cells))
     room = cp.multiply(np.tile(np.ravel(mobility), grid.steps), density)
     cone = cp.SOC(cost + room, cp.vstack([*(np.sqrt(2) * m for m in fluxes), cost - room]))
-    objective = cp.sum(cost) + game.terminal / grid.time_step * cp.sum(
-        cp.rel_entr(density[-cells:], game.target.ravel())
-    )
+    objective, constraints = cp.sum(cost), [change * grid.time_step == source, cone]
+    last, target = density[-cells:], game.target.ravel()
+    if np.isinf(game.terminal):
+        constraints.append(last == target)
+    else:
+        objective += game.terminal / grid.time_step * cp.sum(cp.rel_entr(last[target > 0], target[target > 0]))
+        constraints += [last[target == 0] == 0] if not target.all() else []
     if game.entropy:
         objective -= game.entropy * cp.sum(cp.entr(density))
-    cp.Problem(cp.Minimize(objective), [change * grid.time_step == source, cone]).solve(cp.CLARABEL, **options)
+    if game.congestion:
+        objective += game.congestion / 2 * cp.sum_squares(density)
+    if game.potential is not None:
+        objective += np.tile(game.potential.ravel(), grid.steps) @ density
+    if game.walls is not None:  # With nothing in a wall and nothing leaving it, nothing can enter.
+        constraints += [v[np.tile(game.walls.ravel(), grid.steps)] == 0 for v in (density, *fluxes)]
+    cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **options)
     return np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])

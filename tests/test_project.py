@@ -14,7 +14,7 @@ import monoop_mfg
 ROOT = Path(__file__).parents[1]
 LAYERS = {
     "monoop": ["_core", "functions", "operators", "metrics", "maps", "splittings", "iteration", "verify"],
-    "monoop_mfg": ["problem", "discrete", "forward", "inverse", "data", "plots", "cli"],
+    "monoop_mfg": ["problem", "discrete", "forward", "theory", "inverse", "data", "plots", "cli"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -15,6 +15,7 @@ from .inverse._models import CosineMobility, NeuralMobility
 from .inverse._observations import Observations
 from .problem._game import Game
 from .problem._grid import Grid
+from .theory._case import paper_case
 
 __all__ = [
     "CosineMobility",
@@ -35,6 +36,7 @@ __all__ = [
     "from_tracks",
     "invert",
     "kkt",
+    "paper_case",
     "pdhg",
     "read_tracks",
     "schur_metric",

@@ -77,7 +77,7 @@ def _leap(equation: Equation, r: Array) -> Array:
     small = jnp.exp(-jnp.abs(z))
     soft = jnp.maximum(z, 0) + jnp.where(small < 1e-3, small, _log(1 + small))
     far = width * soft * (1 - _log(1 + soft) / (2 + soft))
-    return jnp.where(z > 1e4, level, jnp.where(z < -1e4, 0, far))
+    return jnp.where((z > 1e4) | (equation.entropy == 0), level, jnp.where(z < -1e4, 0, far))
 
 
 def _largest(step: Array) -> Array:

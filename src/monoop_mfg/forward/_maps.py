@@ -12,14 +12,14 @@ from jaxtyping import Array, PyTree, Scalar
 import monoop as mo
 
 from ..discrete._continuity import Flow, cold_start
-from ..discrete._energy import entropy_weight, kkt
+from ..discrete._energy import carrier, entropy_weight, kkt, open_slots, pins
 from ..discrete._schur import schur_metric
 from ..discrete._stencil import blur, following, previous
 from ..problem._checks import concrete
 from ..problem._game import Game
 from ..problem._units import Units
 
-_PAPER_STEP = 0.99
+PAPER_STEP = 0.99
 
 
 class Detail(enum.IntEnum):
@@ -42,7 +42,7 @@ def choose_detail(metric: Any, games: list[Game], mobility: Any = 1.0) -> Detail
 
     if metric == "scalar":
         return Detail.NOTHING
-    if not concrete(densities) or not within(1e5, densities):
+    if not concrete(densities) or not within(1e5, densities) or any(game.walls is not None for game in games):
         return Detail.SLOT
     even = within(8.0, densities) and (not concrete(mobility) or within(20.0, [mobility]))
     return Detail.SLICE if even and metric == "matched" else Detail.CELL
@@ -50,8 +50,8 @@ def choose_detail(metric: Any, games: list[Game], mobility: Any = 1.0) -> Detail
 
 def pdhg(game: Game, mobility: Any, *, newton_steps: int | None = None) -> mo.AbstractMap:
     """The paper's iteration: the unit resolvent of `kkt(game, mobility)`, with scalar steps 0.99."""
-    step = np.asarray(_PAPER_STEP, game.initial.dtype)
-    metric = schur_metric(game.grid, step, _PAPER_STEP**2)
+    step = np.asarray(PAPER_STEP, game.initial.dtype)
+    metric = schur_metric(game.grid, step, PAPER_STEP**2)
     return mo.resolvent(kkt(game, mobility, newton_steps=newton_steps), metric=metric)
 
 
@@ -86,12 +86,14 @@ class Matched(eqx.Module):
         flow, mobility = z[0], jax.lax.stop_gradient(self.mobility)
         # Where mass may yet arrive, steps must not be tiny: the floor sinks as the state becomes trustworthy.
         floor = jnp.maximum(0.3 * residual**1.6, float(jnp.finfo(residual.dtype).eps) ** 0.9)
-        mass = jnp.maximum(flow.density, 0) + floor
+        mass = carrier(self.game, jnp.maximum(flow.density, 0)) + floor
         kinetic = sum(m * m for m in flow.forward + flow.backward) / (mobility * mass)
         energy = jnp.mean(kinetic) + 1e-3 * floor**0.25
         # 1 for a crowd that entropy governs, up to 21 for one that transport does.
-        haste = 1 + energy / (self.game.entropy + 0.05 * energy)
+        crowding = self.game.congestion * jnp.mean(mass * mass) / jnp.mean(mass)
+        haste = 1 + energy / (self.game.entropy + crowding + 0.05 * energy)
         weight, ease = entropy_weight(self.game, residual.dtype), 0.7 * haste**0.45
+        weight += self.game.congestion * (1 if self.detail == Detail.SLICE else mass)
         if self.detail == Detail.SLICE:
             steps = Flow.of(1 / (weight + 0.2 * energy), ease, self.game.grid.ndim)
         else:
@@ -104,5 +106,10 @@ class Matched(eqx.Module):
                 return tuple(ease * mobility * jnp.minimum(mass, r) for r in reach)
 
             steps = Flow(steps.density, limited(flow.forward, following), limited(flow.backward, previous))
+        pinned = pins(self.game, residual.dtype)[0]  # A density that cannot move needs next to no step.
+        pinned = jnp.all(pinned, tuple(range(1, pinned.ndim)), keepdims=True) if self.detail == Detail.SLICE else pinned
+        steps = steps._replace(density=jnp.where(pinned, steps.density / 1000, steps.density))
+        if self.game.walls is not None:  # Nothing moves in or at a wall, so no step may tie its two sides together.
+            steps = jax.tree.map(lambda way, step: jnp.where(way, step, 1e-6 * step), open_slots(self.game), steps)
         A = kkt(self.game, self.mobility, newton_steps=self.newton_steps)
         return mo.relax(mo.resolvent(A, metric=schur_metric(self.game.grid, steps)), 1.8 - 0.45 / haste)

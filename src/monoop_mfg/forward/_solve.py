@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 import monoop as mo
 
 from ..discrete._continuity import Flow, cold_start, precision
-from ..discrete._energy import feasible_flux
+from ..discrete._energy import feasible_flux, pins
 from ..problem._checks import Field, as_count, as_field, require_nonnegative, require_shape
 from ..problem._game import Game, as_mobility
 from ..problem._units import Units
@@ -25,6 +25,7 @@ class Equilibrium(eqx.Module):
         flux: Shape `(steps, ndim, 2, *shape)`. `flux[j, axis, 0] >= 0` leaves each cell through its upper face
             during step `j`, and `flux[j, axis, 1] <= 0` through its lower face.
         value: Shape `(steps, *shape)`. An agent's cost to go: agents move at `-mobility * grad(value)`.
+            It is 0 in walls, and with a hard terminal it is defined only up to a constant.
         result: How the solve ended, a member of `monoop.RESULTS`.
         steps: The number of iterations.
     """
@@ -52,7 +53,7 @@ def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
 
 
-def _state(start: Equilibrium) -> PyTree:
+def state_of(start: Equilibrium) -> PyTree:
     forward, backward = (tuple(jnp.moveaxis(start.flux[:, :, side], 1, 0)) for side in (0, 1))
     return Flow(start.density[1:], forward, backward), -start.value
 
@@ -62,9 +63,11 @@ def _solve(
     game: Game, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
 ) -> Equilibrium:
     dtype = precision(game.initial, game.target, mobility)
-    game, mobility = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (game, mobility))
+    game, mobility = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, bool if leaf.dtype == bool else dtype), (game, mobility)
+    )
     mobility = jnp.where(mobility > 0, mobility, jnp.nan)  # A traced mobility has not been checked.
-    z = None if start is None else jax.tree.map(lambda leaf: leaf.astype(dtype), _state(start))
+    z = None if start is None else jax.tree.map(lambda leaf: leaf.astype(dtype), state_of(start))
     if detail == Detail.NOTHING:
         solution = settle(pdhg(game, mobility, newton_steps=newton_steps), z or cold_start(game), detail, **options)
         flow, phi = solution.value
@@ -77,8 +80,10 @@ def _solve(
         solution = settle(T, z, detail, **options)
         flow, phi = physical_state(units, solution.value)
     # Relaxation and acceleration can leave the orthant by as much as the tolerance.
-    flow = feasible_flux(flow)
-    density = jnp.concatenate([game.initial[None], jnp.where(flow.density < 0, 0, flow.density)])
+    flow, (pinned, value) = feasible_flux(game, flow), pins(game, dtype)
+    density = jnp.where(pinned, value, jnp.where(flow.density < 0, 0, flow.density))
+    density = jnp.concatenate([game.initial[None], density])
+    phi = phi if game.walls is None else jnp.where(game.walls, 0, phi)
     flux = jnp.stack([jnp.stack(flow.forward, 1), jnp.stack(flow.backward, 1)], 2)
     return Equilibrium(density, flux, -phi, solution.result, solution.steps)
 

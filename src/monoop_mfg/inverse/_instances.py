@@ -94,7 +94,7 @@ def make_instances(games: list[Game], observations: list[Observations], misfit: 
         useful = (np.arange(count) < len(seen.times)) & (before + share > 0)
         mask = seen.mask[order] & useful.reshape(-1, *[1] * game.grid.ndim)
         arrays = before, share, np.where(mask, seen.densities[order], scale), mask
-        game = jax.tree.map(lambda leaf: np.asarray(leaf, float), game)
+        game = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
         return Instance(*jax.device_put((game, *arrays)), misfit=misfit)
 
     return [make(game, seen) for game, seen in zip(games, observations, strict=True)]

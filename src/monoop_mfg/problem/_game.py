@@ -6,23 +6,28 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import Field, as_field, concrete, require_nonnegative, require_positive, require_shape
+from ._checks import Field, as_field, concrete, require, require_nonnegative, require_positive, require_shape
 from ._grid import Grid
+from ._reach import require_reachable
 
 
 class Game(eqx.Module):
     """A population that starts at `initial` and is drawn to `target`.
 
     For a mobility `c`, its equilibrium minimises the integral over space and time of
-    `|flux|² / (2 c density) + entropy * density * log(density)`, plus `terminal * KL(final density | target)`,
-    while mass is conserved and stays in the box.
+    `|flux|² / (2 c density) + entropy * density * log(density) + potential * density + congestion * density² / 2`,
+    plus `terminal * KL(final density | target)`, while mass is conserved and stays in the box and out of the walls.
 
     Attributes:
         grid: The grid.
-        initial: The density at time 0. It may have empty cells.
-        target: A positive density. Only its shape matters, not its mass.
+        initial: The density at time 0. It may have empty cells, and must be empty in the walls.
+        target: The density that attracts. No mass ends in its empty cells. Only its shape matters, unless
+            `terminal` is infinite: then its mass must be that of `initial`.
         entropy: How much agents dislike company. It may be 0.
-        terminal: How strongly the target attracts.
+        terminal: How strongly the target attracts. With `math.inf` the final density is the target.
+        potential: An agent's cost per unit of time in each cell, or `None`.
+        walls: True in the cells that no mass enters, or `None`.
+        congestion: An agent's cost per unit of time and of the density around it.
     """
 
     grid: Grid
@@ -30,25 +35,56 @@ class Game(eqx.Module):
     target: Field
     entropy: Field
     terminal: Field
+    potential: Field | None
+    walls: Field | None
+    congestion: Field
 
-    def __init__(self, grid: Grid, initial: Any, target: Any, entropy: Any = 0.01, terminal: Any = 0.1) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        initial: Any,
+        target: Any,
+        entropy: Any = 0.01,
+        terminal: Any = 0.1,
+        *,
+        potential: Any = None,
+        walls: Any = None,
+        congestion: Any = 0.0,
+    ) -> None:
         self.grid = grid
         self.initial, self.target = as_field("initial", initial), as_field("target", target)
         self.entropy, self.terminal = as_field("entropy", entropy), as_field("terminal", terminal)
+        self.potential = None if potential is None else as_field("potential", potential)
+        self.congestion = as_field("congestion", congestion)
+        if walls is not None:
+            walls = as_field("walls", walls)
+            require("walls", walls, lambda w: (w == 0) | (w == 1), "True or False")
+        self.walls = None if walls is None else walls.astype(bool)
 
     def __check_init__(self) -> None:
         if not isinstance(self.grid, Grid):
             raise TypeError(f"grid must be a Grid, not {type(self.grid).__name__}")
-        require_shape("initial", self.initial, self.grid.shape)
-        require_shape("target", self.target, self.grid.shape)
-        require_shape("entropy", self.entropy, (), "a single number's shape")
-        require_shape("terminal", self.terminal, (), "a single number's shape")
-        require_nonnegative("initial", self.initial)
-        if concrete(self.initial) and not np.any(self.initial):
-            raise ValueError("initial has no mass: it is zero in every cell")
-        require_positive("target", self.target)
-        require_nonnegative("entropy", self.entropy)
-        require_positive("terminal", self.terminal)
+        for name in ("initial", "target", "potential", "walls"):
+            if getattr(self, name) is not None:
+                require_shape(name, getattr(self, name), self.grid.shape)
+        for name in ("entropy", "terminal", "congestion"):
+            require_shape(name, getattr(self, name), (), "a single number's shape")
+        for name in ("initial", "target", "entropy", "congestion"):
+            require_nonnegative(name, getattr(self, name))
+        for name in ("initial", "target"):
+            if concrete(getattr(self, name)) and not np.any(getattr(self, name)):
+                raise ValueError(f"{name} has no mass: it is zero in every cell")
+        require("terminal", self.terminal, lambda weight: weight > 0, "positive")
+        if self.potential is not None:
+            require("potential", self.potential, np.isfinite, "finite (use walls for cells that must stay empty)")
+        if concrete(self.initial, self.target, self.terminal, self.walls):
+            require_reachable(self.initial, self.target, self.walls, hard=bool(np.isinf(self.terminal)))
+
+
+def changed(game: Game, **fields: Any) -> Game:
+    """`game` with other values in some fields."""
+    names = ("grid", "initial", "target", "entropy", "terminal", "potential", "walls", "congestion")
+    return Game(**{name: getattr(game, name) for name in names} | fields)
 
 
 def as_mobility(game: Game, mobility: Any) -> Field:

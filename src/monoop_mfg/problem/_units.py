@@ -41,14 +41,28 @@ class Units(eqx.Module):
         """What rescaling the densities inside the logarithms takes off the value function."""
         game, density = self.game, self.density
         left = jnp.asarray(game.grid.horizon - game.grid.times[:-1], density.dtype)
-        offset = game.entropy * jnp.log(density) * left + game.terminal * jnp.log(density / self.target)
+        offset = game.entropy * jnp.log(density) * left + soft_terminal(game) * jnp.log(density / self.target)
         return jnp.reshape(offset, (-1, *[1] * game.grid.ndim))
 
     def plain_game(self) -> Game:
         game, grid = self.game, self.game.grid
         box = [(0.0, (high - low) / longest_side(grid)) for low, high in grid.bounds]
-        weights = game.entropy * grid.horizon / self.value, game.terminal / self.value
-        return Game(Grid(grid.shape, grid.steps, box), game.initial / self.density, game.target / self.target, *weights)
+        rate, hard = grid.horizon / self.value, jnp.isinf(game.terminal)
+        return Game(
+            Grid(grid.shape, grid.steps, box),
+            game.initial / self.density,
+            game.target / self.target,
+            game.entropy * rate,
+            jnp.where(hard, jnp.inf, soft_terminal(game) / self.value),
+            potential=None if game.potential is None else game.potential * rate,
+            walls=game.walls,
+            congestion=game.congestion * self.density * rate,
+        )
+
+
+def soft_terminal(game: Game) -> Scalar:
+    """The weight of the terminal cost. A hard terminal is a constraint, and has none."""
+    return jnp.where(jnp.isinf(game.terminal), 0, game.terminal)
 
 
 def longest_side(grid: Grid) -> float:

@@ -1,0 +1,1 @@
+"""The game as a case for the checks of `monoop.verify`."""
