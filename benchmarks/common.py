@@ -1,6 +1,7 @@
 """Timing, and running measurements in fresh processes so that they can be resumed."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -12,6 +13,9 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 RESULTS = Path(__file__).parent / "results"
+FULL = "--full" in sys.argv  # Run the paper's experiments at the paper's sizes.
+# Has glibc keep freed memory, as a GPU's allocator does. Faulting a long tape in at every step doubles its time.
+POOLED = dict(MALLOC_MMAP_MAX_="0", MALLOC_ARENA_MAX="1", MALLOC_TRIM_THRESHOLD_=str(2**40))
 
 
 def clock(function):
@@ -31,14 +35,15 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def apart(function, *arguments):
+def apart(function, *arguments, environment=None):
     """`function(*arguments)` in a fresh process, which pays for its own compilation. The result is kept on disk."""
     script = Path(sys.modules[function.__module__].__file__)
     path = RESULTS / ("-".join([script.stem, function.__name__, *map(str, arguments)]) + ".json")
     if not path.exists():
         code = f"import json, {script.stem}; print(json.dumps({script.stem}.{function.__name__}(*{arguments!r})))"
-        output = subprocess.run([sys.executable, "-c", code], cwd=script.parent, check=True, stdout=subprocess.PIPE)
         RESULTS.mkdir(exist_ok=True)
+        options = dict(cwd=script.parent, env=os.environ | (environment or {}), check=True, stdout=subprocess.PIPE)
+        output = subprocess.run([sys.executable, "-c", code], **options)
         path.write_bytes(output.stdout.splitlines()[-1])
     return json.loads(path.read_text())
 
@@ -46,8 +51,9 @@ def apart(function, *arguments):
 def run(*sections):
     """Run the sections named on the command line, or all."""
     named = {section.__name__: section for section in sections}
-    if unknown := set(sys.argv[1:]) - set(named):
+    chosen = [name for name in sys.argv[1:] if name != "--full"]
+    if unknown := set(chosen) - set(named):
         sys.exit(f"unknown: {', '.join(unknown)}. Choose from {', '.join(named)}")
-    for name in sys.argv[1:] or named:
+    for name in chosen or named:
         print(f"== {name}", flush=True)
         named[name]()

@@ -1,0 +1,36 @@
+"""Experiment 2, scaling: `python benchmarks/experiment_2.py [--full] [section ...]`. It resumes where it stopped.
+
+Without `--full`, 64² runs one seed of each method, and 128² one seed of JFB-10.
+"""
+
+from common import FULL, run
+from protocol import SEEDS, pace, row
+
+
+def small():
+    for method in ("AD", "JFB-10"):
+        row(2, 32, "clean", method)
+
+
+def medium():
+    for method in ("JFB-10", "AD", "AD-ckpt"):
+        row(2, 64, "clean", method, SEEDS if FULL else SEEDS[:1])
+
+
+def large():
+    for method in ("JFB-10", "AD-ckpt", "AD") if FULL else ("JFB-10",):
+        row(2, 128, "clean", method, SEEDS[:1])
+
+
+def default():
+    for cells in (32, 64, 128):
+        row(2, cells, "clean", "default")
+
+
+def times():
+    pace(2, 32, 10, "AD", "JFB-10")
+    pace(2, 64, 2, "AD", "AD-ckpt", "JFB-10")
+
+
+if __name__ == "__main__":
+    run(small, medium, large, default, times)
