@@ -36,7 +36,9 @@ def cvxpy_density(game, mobility, **options):
     signs = [1] * grid.ndim + [-1] * grid.ndim
     change = blocks[0] @ density + sum(s * block @ m for s, block, m in zip(signs, blocks[1:], fluxes, strict=True))
     source = np.pad(game.initial.ravel(), (0, size - cells))
-    room = cp.multiply(np.tile(np.ravel(mobility), grid.steps), density)
+    # A cell that must end empty prices its last flux as if a thousandth of the mean density were left in it.
+    trace = np.pad(1e-3 * game.initial.mean() * (game.target.ravel() == 0), (size - cells, 0))
+    room = cp.multiply(np.tile(np.ravel(mobility), grid.steps), density + trace)
     cone = cp.SOC(cost + room, cp.vstack([*(np.sqrt(2) * m for m in fluxes), cost - room]))
     objective, constraints = cp.sum(cost), [change * grid.time_step == source, cone]
     last, target = density[-cells:], game.target.ravel()

@@ -1,3 +1,6 @@
+import os
+from importlib.metadata import version
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -5,6 +8,8 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling small programs, which need no tuning.
 jax.config.update("jax_disable_most_optimizations", True)
+if version("jaxlib").startswith("0.10."):  # This halves that time again, but XLA aborts on a flag that it has dropped.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None, suppress_health_check=list(HealthCheck)

@@ -47,9 +47,10 @@ def test_the_game_uses_only_public_names_of_the_core():
 def test_imports_run_one_way(package):
     order = LAYERS[package]
     for path, tree in trees(package):
+        inside = path.relative_to(ROOT / "src" / package).parts
         for node in tree.body:
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert order.index(node.module.split(".")[0]) < order.index(path.parent.name), path
+            if isinstance(node, ast.ImportFrom) and node.level == len(inside) > 1:
+                assert order.index(node.module.split(".")[0]) < order.index(inside[0]), path
 
 
 @pytest.mark.parametrize("module", [monoop, monoop.functions, monoop_mfg])

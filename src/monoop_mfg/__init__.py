@@ -1,18 +1,22 @@
 """Potential mean-field games: `solve` finds how a population moves, `invert` recovers its mobility map."""
 
-from .data._scene import Scene, from_tracks
-from .data._tracks import Tracks, read_tracks
+from .data._counting import from_tracks
+from .data._reading import read_tracks
+from .data._scene import Scene
+from .data._snapshots import from_snapshots, restrict
+from .data._tracks import Tracks
 from .discrete._continuity import Flow, cold_start, continuity
 from .discrete._energy import Energy, kkt
 from .discrete._schur import schur_metric
 from .forward._maps import pdhg
 from .forward._solve import Equilibrium, solve
 from .inverse._descent import Descent
-from .inverse._fit import Fit
+from .inverse._fit import Fit, load
 from .inverse._gauss_newton import GaussNewton
 from .inverse._invert import invert
 from .inverse._models import CosineMobility, NeuralMobility
 from .inverse._observations import Observations
+from .inverse._scores import Scores
 from .problem._game import Game
 from .problem._grid import Grid
 from .theory._case import paper_case
@@ -30,15 +34,19 @@ __all__ = [
     "NeuralMobility",
     "Observations",
     "Scene",
+    "Scores",
     "Tracks",
     "cold_start",
     "continuity",
+    "from_snapshots",
     "from_tracks",
     "invert",
     "kkt",
+    "load",
     "paper_case",
     "pdhg",
     "read_tracks",
+    "restrict",
     "schur_metric",
     "solve",
 ]

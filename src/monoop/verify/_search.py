@@ -130,7 +130,7 @@ class _Search:
     def confirmed(self, x: np.ndarray, y: np.ndarray, slack: float) -> bool:
         """Whether a violation stands clear of how much it changes with the last digits of the points."""
         nudges = 1 + 8 * self.space.eps * self.space.random.normal(size=(6, 2, len(x)))
-        return -slack > 4 * np.median([abs(self.measure(x * a, y * b).slack - slack) for a, b in nudges])
+        return bool(-slack > 4 * np.median([abs(self.measure(x * a, y * b).slack - slack) for a, b in nudges]))
 
     def attempt(self, x: np.ndarray, y: np.ndarray) -> _Trial:
         y = y if self.anchor is None else self.anchor

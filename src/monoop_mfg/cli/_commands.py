@@ -1,58 +1,39 @@
-"""What each command does."""
+"""What each command does. Each returns its exit code."""
 
 import argparse
+import dataclasses
 import itertools
 import sys
-import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
-from ..data._scene import from_tracks
-from ..data._tracks import read_tracks
+from ..data._arrays import holds_arrays
+from ..data._counting import from_tracks
+from ..data._reading import read_tracks
+from ..data._scene import Scene, describe
+from ..data._snapshots import from_snapshots
+from ..data._tracks import Tracks
 from ..forward._solve import solve
-from ..inverse._fit import Fit
 from ..inverse._invert import invert
 from ..inverse._observations import Observations
+from ..problem._checks import as_count
 from ..problem._game import Game
 from ..problem._grid import Grid
+from ..theory._table import statement_table
+from ._results import CHECKPOINT, prepare, write
 
-_PICTURE, _SUMMARY, _MAP = "fit.png", "summary.txt", "mobility.npy"
-
-
-def _prepare(folder: Path, overwrite: bool) -> None:
-    """Fail before the fit, not after it, if the results have nowhere to go."""
-    taken = [name for name in (_PICTURE, _SUMMARY, _MAP) if (folder / name).exists()]
-    if taken and not overwrite:
-        raise FileExistsError(f"{folder} already holds {', '.join(taken)}: choose another --out, or pass --overwrite")
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+_FOR_TRACKS = ("columns", "frame_rate", "decimal", "dayfirst", "encoding")
+_FOR_ARRAYS = ("times", "variable", "axes")
+_FOR_BOTH = ("window", "bounds", "cells", "steps", "walls")
 
 
-def _write(folder: Path, fit: Fit, lines: list[str], truth: np.ndarray | None = None) -> Fit:
-    from ..plots._fit import plot_fit
-
-    grid, loss = fit.grid, fit.history.loss
-    box = " x ".join(f"[{low:.4g}, {high:.4g}]" for low, high in grid.bounds)
-    lines = [
-        *lines,
-        f"Grid: {' x '.join(map(str, grid.shape))} cells on {box}, {grid.steps} time steps",
-        f"Fit: {fit.message}" if fit.converged else f"Fit: NOT CONVERGED: {fit.message}",
-        f"Loss: {loss[0]:.4g} at the start, {loss[-1]:.4g} at the end",
-        f"Mobility: from {fit.mobility.min():.3g} to {fit.mobility.max():.3g}, median {np.median(fit.mobility):.3g}",
-    ]
-    np.save(folder / _MAP, fit.mobility)
-    (folder / _SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
-    plot_fit(fit, truth=truth).savefig(folder / _PICTURE, dpi=100)
-    print(*lines, f"Wrote {_PICTURE}, {_SUMMARY} and {_MAP} to {folder}", sep="\n")
-    return fit
-
-
-def demo(options: argparse.Namespace) -> Fit:
+def demo(options: argparse.Namespace) -> int:
     fresh = (Path("monoop-demo" + (f"-{k}" if k > 1 else "")) for k in itertools.count(1))
     folder = options.out or next(path for path in fresh if options.overwrite or not path.exists())
-    _prepare(folder, options.overwrite)
+    prepare(folder, options.overwrite)
     grid, noise = Grid((32, 32), steps=16), 0.005
     x, y = grid.centres
     wave = np.sin(np.pi * x) + 0.5 * np.sin(np.pi * y)
@@ -68,28 +49,86 @@ def demo(options: argparse.Namespace) -> Fit:
         f"Error of the map: {100 * np.linalg.norm(fit.mobility - truth) / np.linalg.norm(truth):.2f} %",
         f"The 90 % interval holds the true map in {100 * np.mean((low <= truth) & (truth <= high)):.0f} % of the cells",
     ]
-    return _write(folder, fit, lines, truth)
+    return write(folder, fit, [*lines, describe(grid, {})], options.overwrite, truth)
 
 
-def invert_file(options: argparse.Namespace) -> Fit:
-    if options.bounds is not None and len(options.bounds) % 2:
-        raise ValueError("--bounds takes two numbers an axis: XMIN XMAX YMIN YMAX")
-    scene = from_tracks(
-        read_tracks(options.file),
-        window=options.window,
-        bounds=None if options.bounds is None else np.reshape(options.bounds, (-1, 2)),
-        cells=options.cells,
-        steps=options.steps,
-        smoothing=options.smoothing,
+def theorems(options: argparse.Namespace) -> int:
+    statuses = []
+    with jax.enable_x64(True):
+        for problem, name, report in statement_table(options.seed, options.step, options.only):
+            margin = "" if report.status == "not applicable" else f"{report.worst:+.1e}"
+            print(f"{name:28} {problem:21} {report.status:15} {margin:9}", flush=True)
+            statuses.append(report.status)
+            if report.status == "refuted":
+                print(report)
+    print(", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)))
+    return int("refuted" in statuses)
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
+
+
+def _read(options: argparse.Namespace) -> tuple[Tracks | None, Scene | None]:
+    """Tracks are returned as they were read, and gridded snapshots as a scene."""
+    gridded = holds_arrays(options.file)
+    for name in _given(options, *((*_FOR_TRACKS, "smoothing") if gridded else _FOR_ARRAYS)):
+        flag = name.replace("_", "-").replace("columns", "column")
+        raise ValueError(f"--{flag} does not apply to {options.file}, which holds {'arrays' if gridded else 'tracks'}")
+    if gridded:
+        return None, from_snapshots(options.file, **_given(options, *_FOR_ARRAYS, *_FOR_BOTH))
+    return read_tracks(options.file, **_given(options, *_FOR_TRACKS)), None
+
+
+def inspect(options: argparse.Namespace) -> int:
+    tracks, scene = _read(options)
+    if tracks is not None and tracks.ids is not None:
+        tracks._each()  # Refuses an agent who is in two places at once.
+    print(tracks or scene)
+    return 0
+
+
+def _held_out(seen: Observations, every: int | None) -> np.ndarray:
+    count = len(seen.times)
+    if every is None and count < 9:
+        held = (np.arange(count) == count // 2) & (count >= 4)
+    else:
+        held = (np.arange(count) % as_count("--fit-every", 2 if every is None else every) > 0) & (
+            np.arange(count) < count - 1
+        )
+    return held & seen.mask.reshape(count, -1).any(1)
+
+
+def invert_file(options: argparse.Namespace) -> int:
+    tracks, scene = _read(options)
+    scene = scene or from_tracks(tracks, **_given(options, *_FOR_BOTH, "smoothing"))  # pyright: ignore
+    game, seen = scene.game, scene.observations
+    if options.terminal == np.inf:
+        game = dataclasses.replace(game, target=game.target * (game.initial.sum() / game.target.sum()))
+    game = dataclasses.replace(game, **_given(options, "entropy", "terminal", "congestion"))
+    held, unknown = _held_out(seen, options.fit_every), options.unknown or ["mobility", *["potential"] * bool(tracks)]
+    if ("mobility" in unknown) == (options.mobility is not None):
+        raise ValueError("the mobility must be either named in --unknown or given by --mobility")
+    prepare(options.out, options.overwrite)
+    checkpoint = options.out / CHECKPOINT
+    if checkpoint.exists():
+        print(f"Resuming from {checkpoint}", file=sys.stderr)
+    fit = invert(
+        game,
+        seen.select(~held),
+        unknown=unknown,
+        mobility=options.mobility,
+        checkpoint=checkpoint,
+        progress=sys.stderr.isatty(),
     )
-    _prepare(options.out, options.overwrite)
-    seen = scene.observations
-    fit = invert(scene.game, seen, progress=sys.stderr.isatty())
-    error = np.linalg.norm(fit.predict(seen.times[1:]) - seen.densities[1:]) / np.linalg.norm(seen.densities[1:])
-    lines = [
-        f"Data: {options.file.name}, {scene.agents} agents from time {scene.window[0]:g} to {scene.window[1]:g}",
-        f"Held in place: {scene.entering} before they appear, {scene.leaving} after they vanish",
-        f"Left out: {scene.absent} seen only outside the window. Moved to the box's edge: {scene.outside}",
-        f"Relative error on the fitted snapshots: {error:.3f}",
-    ]
-    return _write(options.out, fit, lines)
+    lines = [f"Data: {options.file.name}", *([str(tracks)] if tracks else []), str(scene)]
+    if held.any():
+        lines += [
+            f"Held out: {held.sum()} of {len(held)} snapshots (--fit-every 1 fits all)",
+            str(fit.score(seen.select(held))),
+        ]
+    else:
+        lines.append("No snapshot was held out, so nothing tests this fit")
+    code = write(options.out, fit, lines, options.overwrite)
+    checkpoint.unlink(missing_ok=True)
+    return code

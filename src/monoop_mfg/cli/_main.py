@@ -1,12 +1,63 @@
 """Arguments and exit codes."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from ..inverse._unknowns import NAMES
 from . import _commands
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _column(text: str) -> tuple[str, str | None]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must read ROLE=NAME, as time=when does")
+    return role, name or None
+
+
+def _add_reading(command: Any) -> None:
+    command.add_argument("file", type=Path, help="tracks (CSV, TSV, PeTrack text) or snapshots (.npy, .npz, .mat)")
+    add = command.add_argument_group("reading tracks").add_argument
+    roles = "ROLE is id, time, date, x, y, z, lon or lat; NAME is a name, a number from 1, or nothing"
+    add("--column", dest="columns", type=_column, action="append", metavar="ROLE=NAME", help=roles)
+    add("--frame-rate", type=float, metavar="RATE", help="frames a second, if the file does not say")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or , if numbers like 1,234 leave it open")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--encoding", metavar="NAME", help="of the text, if the guess misspells names")
+    add = command.add_argument_group("reading snapshots").add_argument
+    add("--variable", metavar="NAME", help="the array of densities, if there are several")
+    add("--axes", metavar="ORDER", help="of that array, such as yxt (default: txy)")
+    add("--times", type=float, nargs="+", metavar="TIME", help="of each snapshot (default: from the file, or 0 to 1)")
+
+
+def _add_fitting(command: Any) -> None:
+    add = command.add_argument_group("the scene").add_argument
+    add("--window", type=_number_or_text, nargs=2, metavar=("START", "END"), help="times, frames or ISO timestamps")
+    add("--bounds", type=float, nargs="+", metavar="EDGE", help="the box: XMIN XMAX YMIN YMAX")
+    add("--wall", dest="walls", type=float, nargs="+", action="append", metavar="EDGE", help="a box that nobody enters")
+    add("--cells", type=int, metavar="N", help="along the longest side (default: 32, or an array's own)")
+    add("--steps", type=int, metavar="N", help="time steps (default for tracks: 16)")
+    add("--smoothing", type=float, metavar="CELLS", help="of the counts from tracks (default: 1.3)")
+    add = command.add_argument_group("the fit").add_argument
+    add("--unknown", nargs="+", choices=NAMES, help="default: the mobility, and for tracks also the potential")
+    add("--mobility", type=float, metavar="VALUE", help="a known constant mobility")
+    add("--entropy", type=float, metavar="WEIGHT", help="default: 0.01 / horizon")
+    add("--terminal", type=float, metavar="WEIGHT", help="default: 1; inf makes the last snapshot binding")
+    add("--congestion", type=float, metavar="WEIGHT", help="default: 0")
+    add("--fit-every", type=int, metavar="N", help="fit every Nth snapshot and test on the rest (default: 2)")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -17,31 +68,58 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: a new folder, monoop-demo)")
     demo.set_defaults(run=_commands.demo)
 
-    invert = commands.add_parser("invert", help="turn tracks into a map, a picture and a summary")
-    invert.add_argument("file", type=Path, help="a CSV file with the columns id, time (or frame), x and y")
-    invert.add_argument("--out", type=Path, metavar="DIR", required=True, help="where to write")
-    invert.add_argument("--window", type=float, nargs=2, metavar=("START", "END"), help="times or frames to use")
-    invert.add_argument("--bounds", type=float, nargs="+", metavar="EDGE", help="the box: XMIN XMAX YMIN YMAX")
-    invert.add_argument("--cells", type=int, default=32, help="cells along the longest side (default: 32)")
-    invert.add_argument("--steps", type=int, default=16, help="time steps (default: 16)")
-    invert.add_argument("--smoothing", type=float, default=1.3, help="of the counts, in cells (default: 1.3)")
+    inspect = commands.add_parser("inspect", help="show what is read from a file: columns, agents, time span, bounds")
+    _add_reading(inspect)
+    inspect.set_defaults(run=_commands.inspect)
+
+    invert = commands.add_parser("invert", help="turn tracks or snapshots into a saved fit, pictures and a summary")
+    invert.add_argument("--out", type=Path, metavar="DIR", required=True, help="where to write, and to resume from")
+    _add_reading(invert)
+    _add_fitting(invert)
     invert.set_defaults(run=_commands.invert_file)
 
     for command in (demo, invert):
         command.add_argument("--overwrite", action="store_true", help="replace the results already in DIR")
+
+    theorems = commands.add_parser("theorems", help="check the paper's statements, and print their margins")
+    theorems.add_argument("--only", nargs="+", metavar="NAME", help="the statements to check (default: all)")
+    theorems.add_argument("--seed", type=int, default=0, help="of the random programmes and the searches")
+    theorems.add_argument("--step", type=float, default=1.0, help="the resolvent parameter (default: 1)")
+    theorems.set_defaults(run=_commands.theorems)
     return parser
 
 
+def _box(flag: str, edges: list[float]) -> np.ndarray:
+    if len(edges) % 2:
+        raise ValueError(f"{flag} takes two numbers an axis: XMIN XMAX YMIN YMAX")
+    return np.reshape(edges, (-1, 2))
+
+
+def _tidy(options: Any) -> argparse.Namespace:
+    """Put the options in the form that the library takes."""
+    if getattr(options, "columns", None):
+        options.columns = dict(options.columns)
+    if getattr(options, "bounds", None):
+        options.bounds = _box("--bounds", options.bounds)
+    if getattr(options, "walls", None):
+        options.walls = [_box("--wall", edges) for edges in options.walls]
+    return options
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Return 0 on success, 2 for bad input, and 3 if results were written but the fit did not converge."""
+    """Return 0 on success, 1 for a failed computation or a refuted statement, 2 for bad input, and 3 if results
+    were written but the fit did not converge."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names from a file must not stop a terminal that lacks their letters.
+        sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "invert: ")  # The summary says it.
-            return 0 if options.run(options).converged else 3
-    except (ValueError, OSError) as error:
+            warnings.filterwarnings("ignore", "invert: |read_tracks: |Glyph ")  # The summary says the first two.
+            return options.run(_tidy(options))
+    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
         print(f"monoop-mfg: error: {error}", file=sys.stderr)
-        return 2
+        return 1 if isinstance(error, RuntimeError) else 2
     except KeyboardInterrupt:
-        print("monoop-mfg: interrupted", file=sys.stderr)
+        resumes = options.run is _commands.invert_file
+        print("monoop-mfg: interrupted" + ". The same command resumes the fit." * resumes, file=sys.stderr)
         return 130

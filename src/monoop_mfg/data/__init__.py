@@ -1,1 +1,1 @@
-"""From files of tracks to a game and its observations."""
+"""From files of tracks or snapshots to a game and its observations."""

@@ -22,7 +22,7 @@ _EMPTY, _TRACE = 1e-6, 1e-3
 
 
 def along_time(game: Game, values: Any) -> Array:
-    return jnp.reshape(values, (-1, *[1] * game.grid.ndim))
+    return jnp.asarray(values).reshape((-1, *[1] * game.grid.ndim))
 
 
 def _last(game: Game) -> Array:

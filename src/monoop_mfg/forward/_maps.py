@@ -83,22 +83,22 @@ class Matched(eqx.Module):
     newton_steps: int | None = eqx.field(default=None, static=True)
 
     def __call__(self, z: PyTree, residual: Scalar) -> mo.AbstractMap:
-        flow, mobility = z[0], jax.lax.stop_gradient(self.mobility)
+        flow, (game, mobility) = z[0], jax.lax.stop_gradient((self.game, self.mobility))
         # Where mass may yet arrive, steps must not be tiny: the floor sinks as the state becomes trustworthy.
         floor = jnp.maximum(0.3 * residual**1.6, float(jnp.finfo(residual.dtype).eps) ** 0.9)
-        mass = carrier(self.game, jnp.maximum(flow.density, 0)) + floor
+        mass = carrier(game, jnp.maximum(flow.density, 0)) + floor
         kinetic = sum(m * m for m in flow.forward + flow.backward) / (mobility * mass)
         energy = jnp.mean(kinetic) + 1e-3 * floor**0.25
         # 1 for a crowd that entropy governs, up to 21 for one that transport does.
-        crowding = self.game.congestion * jnp.mean(mass * mass) / jnp.mean(mass)
-        haste = 1 + energy / (self.game.entropy + crowding + 0.05 * energy)
-        weight, ease = entropy_weight(self.game, residual.dtype), 0.7 * haste**0.45
-        weight += self.game.congestion * (1 if self.detail == Detail.SLICE else mass)
+        crowding = game.congestion * jnp.mean(mass * mass) / jnp.mean(mass)
+        haste = 1 + energy / (game.entropy + crowding + 0.05 * energy)
+        weight, ease = entropy_weight(game, residual.dtype), 0.7 * haste**0.45
+        weight += game.congestion * (1 if self.detail == Detail.SLICE else mass)
         if self.detail == Detail.SLICE:
-            steps = Flow.of(1 / (weight + 0.2 * energy), ease, self.game.grid.ndim)
+            steps = Flow.of(1 / (weight + 0.2 * energy), ease, game.grid.ndim)
         else:
             local = 0.7 * (blur(kinetic) + energy * floor) / blur(mass) + 0.3 * energy
-            steps = Flow.of(mass / (weight + 0.2 * local), ease * mobility * mass, self.game.grid.ndim)
+            steps = Flow.of(mass / (weight + 0.2 * local), ease * mobility * mass, game.grid.ndim)
         if self.detail == Detail.SLOT:
             # An idle slot into an empty cell would tie that cell's multiplier to its crowded neighbour's.
             def limited(fluxes: tuple, neighbour: Any) -> tuple:
@@ -106,10 +106,10 @@ class Matched(eqx.Module):
                 return tuple(ease * mobility * jnp.minimum(mass, r) for r in reach)
 
             steps = Flow(steps.density, limited(flow.forward, following), limited(flow.backward, previous))
-        pinned = pins(self.game, residual.dtype)[0]  # A density that cannot move needs next to no step.
+        pinned = pins(game, residual.dtype)[0]  # A density that cannot move needs next to no step.
         pinned = jnp.all(pinned, tuple(range(1, pinned.ndim)), keepdims=True) if self.detail == Detail.SLICE else pinned
         steps = steps._replace(density=jnp.where(pinned, steps.density / 1000, steps.density))
-        if self.game.walls is not None:  # Nothing moves in or at a wall, so no step may tie its two sides together.
-            steps = jax.tree.map(lambda way, step: jnp.where(way, step, 1e-6 * step), open_slots(self.game), steps)
+        if game.walls is not None:  # Nothing moves in or at a wall, so no step may tie its two sides together.
+            steps = jax.tree.map(lambda way, step: jnp.where(way, step, 1e-6 * step), open_slots(game), steps)
         A = kkt(self.game, self.mobility, newton_steps=self.newton_steps)
         return mo.relax(mo.resolvent(A, metric=schur_metric(self.game.grid, steps)), 1.8 - 0.45 / haste)

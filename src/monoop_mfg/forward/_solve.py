@@ -13,6 +13,8 @@ from ..discrete._continuity import Flow, cold_start, precision
 from ..discrete._energy import feasible_flux, pins
 from ..problem._checks import Field, as_count, as_field, require_nonnegative, require_shape
 from ..problem._game import Game, as_mobility
+from ..problem._grid import solve_bytes
+from ..problem._limits import require_memory
 from ..problem._units import Units
 from ._maps import Detail, Matched, choose_detail, pdhg, physical_state, plain_state
 
@@ -49,6 +51,9 @@ class _Density(eqx.Module):
 
 def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     """Iterate until the density's estimated relative error is within `tol`."""
+    if isinstance(T, Matched):  # A tape needs one fixed metric, so it keeps that of the start.
+        taped = isinstance(options["adjoint"], mo.Unrolled | mo.Checkpointed)
+        T = T(jax.lax.stop_gradient(z), jnp.ones((), z[1].dtype)) if taped else mo.VariableMetric(T)
     stride = 3 if detail == Detail.SLICE else 5  # Few enough steps that the error falls at most about tenfold.
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
 
@@ -75,9 +80,7 @@ def _solve(
         units = Units.around(game, mobility)
         z = plain_state(units, z)
         build = Matched(units.plain_game(), mobility / units.mobility, detail, newton_steps)
-        taped = isinstance(options["adjoint"], mo.Unrolled | mo.Checkpointed)
-        T = build(jax.lax.stop_gradient(z), jnp.ones((), dtype)) if taped else mo.VariableMetric(build)
-        solution = settle(T, z, detail, **options)
+        solution = settle(build, z, detail, **options)
         flow, phi = physical_state(units, solution.value)
     # Relaxation and acceleration can leave the orthant by as much as the tolerance.
     flow, (pinned, value) = feasible_flux(game, flow), pins(game, dtype)
@@ -124,6 +127,8 @@ def solve(
     """
     field = as_mobility(game, mobility)
     detail = choose_detail(metric, [game], field)
+    if jax.default_backend() == "cpu":
+        require_memory("a solve on this grid", solve_bytes(game.grid), "use fewer cells or steps")
     if start is not None:
         require_shape("start.density", start.density, (game.grid.steps + 1, *game.grid.shape))
     dtype = precision(game.initial, game.target, *([field] if hasattr(mobility, "dtype") else []))

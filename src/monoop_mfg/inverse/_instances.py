@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..problem._checks import require_shape
 from ..problem._game import Game
+from ._crew import Crew
 from ._observations import Observations, blend, locate
+from ._unknowns import Unknowns
 
 
 class SquaredError(eqx.Module):
@@ -32,6 +34,7 @@ class Instance(eqx.Module):
     observed: Float[Array, "times ..."]
     mask: Bool[Array, "times ..."]
     misfit: Callable[..., Any]
+    unknowns: Unknowns
 
     def predict(self, density: Float[Array, "steps ..."]) -> Float[Array, "times ..."]:
         return blend(jnp.concatenate([self.game.initial[None], density]), self.before, self.share)
@@ -76,7 +79,9 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
     return games, observations
 
 
-def make_instances(games: list[Game], observations: list[Observations], misfit: Any) -> list[Instance]:
+def make_instances(
+    games: list[Game], observations: list[Observations], misfit: Any, unknowns: Unknowns, crew: Crew
+) -> list[Instance]:
     scale = float(np.mean([np.mean(game.initial) for game in games]))
     misfit = SquaredError(jax.device_put(np.asarray(scale))) if misfit is None else misfit
     if not callable(misfit):
@@ -86,7 +91,7 @@ def make_instances(games: list[Game], observations: list[Observations], misfit: 
         raise ValueError(f"misfit must return one loss an entry, shape {sample.shape}, but returns shape {shape}")
     count = max(len(seen.times) for seen in observations)
 
-    def make(game: Game, seen: Observations) -> Instance:
+    def make(index: int, game: Game, seen: Observations) -> Instance:
         order = np.argsort(seen.times, kind="stable")
         order = np.concatenate([order, np.repeat(order[-1], count - len(order))])
         before, share = locate(game.grid, seen.times[order])
@@ -95,6 +100,6 @@ def make_instances(games: list[Game], observations: list[Observations], misfit: 
         mask = seen.mask[order] & useful.reshape(-1, *[1] * game.grid.ndim)
         arrays = before, share, np.where(mask, seen.densities[order], scale), mask
         game = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
-        return Instance(*jax.device_put((game, *arrays)), misfit=misfit)
+        return Instance(*crew.place(index, (game, *arrays)), misfit=misfit, unknowns=crew.place(index, unknowns))
 
-    return [make(game, seen) for game, seen in zip(games, observations, strict=True)]
+    return [make(index, *pair) for index, pair in enumerate(zip(games, observations, strict=True))]

@@ -9,25 +9,41 @@ import equinox as eqx
 import numpy as np
 
 from ..problem._game import Game
+from ..problem._grid import Grid
+from ._checkpoint import Checkpoint
+from ._crew import Crew
 from ._instances import Instance
+from ._unknowns import Unknowns
 
-Report = Callable[[float], None]  # Told the loss after each step.
+
+def table(rows: list, **columns: type) -> np.recarray:
+    return np.array([tuple(row) for row in rows], list(columns.items())).view(np.recarray)
 
 
-def table(rows: list[tuple], **columns: type) -> np.recarray:
-    return np.array(rows, list(columns.items())).view(np.recarray)
+@dataclasses.dataclass(frozen=True)
+class Task:
+    games: list[Game]
+    instances: list[Instance]
+    unknowns: Unknowns
+    model: Any
+    seed: int
+    crew: Crew
+    checkpoint: Checkpoint
+    report: Callable[[int, float], None]  # Told the number of steps and the loss after each step.
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    mobility: np.ndarray
+    """`kept`, `final` and `best` are fields, and `deviations` their standard deviations."""
+
+    kept: np.ndarray
     final: np.ndarray
     best: np.ndarray
     converged: bool
     message: str
     history: np.recarray
     model: eqx.Module | None = None
-    log_deviation: np.ndarray | None = None
+    deviations: np.ndarray | None = None
     noise: float | None = None
     densities: list[np.ndarray] | None = None
 
@@ -40,4 +56,12 @@ class AbstractMethod(eqx.Module):
     def _total_steps(self) -> int | None: ...
 
     @abc.abstractmethod
-    def _run(self, games: list[Game], instances: list[Instance], model: Any, seed: int, report: Report) -> Outcome: ...
+    def _signature(self) -> dict[str, Any]:
+        """The settings that shape the iterates, as text and numbers."""
+
+    @abc.abstractmethod
+    def _workspace(self, grid: Grid) -> int:
+        """About how many bytes the work on one instance takes."""
+
+    @abc.abstractmethod
+    def _run(self, task: Task) -> Outcome: ...

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..problem._checks import as_count, require_positive
-from ..problem._game import Game
 from ..problem._grid import Grid
 from ..problem._units import longest_side
+from ._unknowns import Unknowns
 
 
 class CosineMobility(eqx.Module):
@@ -54,7 +54,7 @@ class NeuralMobility(eqx.Module):
         as_count("width", self.width)
 
 
-class AbstractMap(eqx.Module):
+class AbstractField(eqx.Module):
     """A model bound to a grid. Its floating arrays are the parameters."""
 
     @abc.abstractmethod
@@ -62,7 +62,7 @@ class AbstractMap(eqx.Module):
         """The mobility in each cell."""
 
 
-class _Network(AbstractMap):
+class _Network(AbstractField):
     layers: list[tuple[Array, Array]]
     grid: Grid
 
@@ -75,7 +75,7 @@ class _Network(AbstractMap):
         return (0.01 + jax.nn.softplus((x @ weight + bias)[..., 0])) * (side / self.grid.horizon) ** 2
 
 
-class _Pointwise(AbstractMap):
+class _Pointwise(AbstractField):
     module: eqx.Module
     grid: Grid
 
@@ -87,15 +87,36 @@ class _Pointwise(AbstractMap):
         return values.reshape(self.grid.shape)
 
 
-class _Series(AbstractMap):
+class _Series(AbstractField):
     coefficients: Float[Array, " modes"]
     grid: Grid
     typical: float = eqx.field(static=True)
 
     def __call__(self) -> Float[Array, "*shape"]:
-        order, _ = frequencies(self.grid)
-        spectrum = jnp.zeros(order.size).at[order[: self.coefficients.size]].set(self.coefficients * order.size**0.5)
-        return self.typical * jnp.exp(jax.scipy.fft.idctn(spectrum.reshape(self.grid.shape), norm="ortho"))
+        return self.typical * jnp.exp(_cosine_sum(self.coefficients, self.grid))
+
+
+def _cosine_sum(coefficients: Float[Array, " modes"], grid: Grid) -> Float[Array, "*shape"]:
+    order, _ = frequencies(grid)
+    spectrum = jnp.zeros(order.size).at[order[: coefficients.size]].set(coefficients * order.size**0.5)
+    return jax.scipy.fft.idctn(spectrum.reshape(grid.shape), norm="ortho")
+
+
+class Parameters(eqx.Module):
+    """All that a first-order method trains. What is known is `None`."""
+
+    mobility: AbstractField | None
+    potential: Float[Array, " modes"] | None  # Without the constant, which has no effect.
+    log_congestion: Float[Array, ""] | None
+    grid: Grid
+
+    def __call__(self) -> Float[Array, "fields *shape"]:
+        rows = [] if self.mobility is None else [jnp.log(self.mobility())]
+        if self.potential is not None:
+            rows.append(_cosine_sum(jnp.pad(self.potential, (1, 0)), self.grid))
+        if self.log_congestion is not None:
+            rows.append(jnp.broadcast_to(self.log_congestion, self.grid.shape))
+        return jnp.stack(rows)
 
 
 def frequencies(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -112,16 +133,18 @@ def first_modes(model: CosineMobility, grid: Grid) -> int:
     return min(model.modes or {1: 16, 2: 64, 3: 96}[grid.ndim], int(np.prod(grid.shape)))
 
 
-def typical_mobility(games: list[Game]) -> float:
-    """A starting value that needs no units: at it, the game's weights pull the crowd a good part of the way."""
-    pulls = [game.grid.horizon * float(game.terminal + game.entropy * game.grid.horizon) for game in games]
-    return 0.2 * longest_side(games[0].grid) ** 2 / float(np.mean(pulls))
+def first_parameters(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> Parameters:
+    return Parameters(
+        bind(model, grid, unknowns, seed) if "mobility" in unknowns.names else None,
+        jnp.zeros(first_modes(CosineMobility(), grid) - 1) if "potential" in unknowns.names else None,
+        jnp.log(unknowns.congestion) if "congestion" in unknowns.names else None,
+        grid,
+    )
 
 
-def bind(model: Any, games: list[Game], seed: int) -> AbstractMap:
-    grid = games[0].grid
+def bind(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> AbstractField:
     if isinstance(model, CosineMobility):
-        return _Series(jnp.zeros(first_modes(model, grid)), grid, typical_mobility(games))
+        return _Series(jnp.zeros(first_modes(model, grid)), grid, float(unknowns.mobility))
     if isinstance(model, NeuralMobility):
         sizes, draw = itertools.pairwise([grid.ndim, model.width, model.width, 1]), jax.nn.initializers.lecun_normal()
         keys = jax.random.split(jax.random.key(seed), 3)
@@ -135,7 +158,7 @@ def bind(model: Any, games: list[Game], seed: int) -> AbstractMap:
     return bound
 
 
-def fitted_model(bound: AbstractMap) -> eqx.Module | None:
+def fitted_model(bound: AbstractField | None) -> eqx.Module | None:
     """The user's own module with its fitted parameters, as NumPy arrays."""
     if not isinstance(bound, _Pointwise):
         return None

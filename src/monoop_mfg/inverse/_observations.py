@@ -18,13 +18,17 @@ class Observations(eqx.Module):
         densities: Shape `(len(times), *shape)`. Noise may make them negative.
         mask: True where a value was observed. Give it the shape of `densities`, or of one snapshot.
             Values outside it are ignored, and may be NaN.
+        labels: Text that is saved with a fit. Its pictures use the axis names `"x"`, `"y"` and `"z"`, the units
+            `"length"` and `"time"`, and `"source"`.
     """
 
     times: Float[np.ndarray, " times"]
     densities: Float[np.ndarray, "times ..."]
     mask: Bool[np.ndarray, "times ..."]
+    labels: dict[str, str]
 
-    def __init__(self, times: Any, densities: Any, mask: Any = None) -> None:
+    def __init__(self, times: Any, densities: Any, mask: Any = None, *, labels: Any = None) -> None:
+        self.labels = {str(key): str(text) for key, text in dict(labels or {}).items()}
         times, densities = np.asarray(as_field("times", times)), np.asarray(as_field("densities", densities))
         if times.ndim != 1 or not times.size:
             raise ValueError(f"times must be a list of at least one time, but has shape {times.shape}")
@@ -42,6 +46,10 @@ class Observations(eqx.Module):
             raise ValueError("mask is empty: it marks no value as observed")
         require("densities", np.where(mask, densities, 0), np.isfinite, "finite wherever mask marks them as observed")
         self.times, self.densities, self.mask = times.astype(float), densities.astype(float), mask.copy()
+
+    def select(self, which: Any) -> "Observations":
+        """Some of the snapshots, by a slice, their indices or a boolean for each."""
+        return Observations(self.times[which], self.densities[which], self.mask[which], labels=self.labels)
 
 
 def locate(grid: Grid, times: Any) -> tuple[Int[np.ndarray, "*times"], Float[np.ndarray, "*times"]]:

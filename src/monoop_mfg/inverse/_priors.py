@@ -58,12 +58,14 @@ class AbstractPrior(abc.ABC):
         """Move to a member that allows fine detail. From a smooth one, `adapt` would feel no pull towards it."""
 
     def beyond(self, size: int) -> float:
-        """The pointwise variance of `log(mobility)` that lies outside the first `size` coordinates."""
+        """The pointwise variance of the field that lies outside the first `size` coordinates."""
         return 0.0
 
     def adapt(self, curvature: np.ndarray, gradient: np.ndarray, at: np.ndarray) -> None:
         """Move to the member under which the data, linearised at the coordinates `at`, are most likely."""
         size = len(at)
+        if not len(self.settings):
+            return
 
         def cost(settings: np.ndarray) -> tuple[float, np.ndarray]:
             variances = np.exp(self._log_variances(settings, size))
@@ -102,15 +104,65 @@ class Isotropic(AbstractPrior):
         return np.full(size, settings[0])
 
 
+class Fixed(AbstractPrior):
+    def __init__(self, variance: float) -> None:
+        self.settings, self.bounds, self._variance = np.zeros(0), [], variance
+
+    def _log_variances(self, settings: np.ndarray, size: int) -> np.ndarray:
+        return np.full(size, np.log(self._variance))
+
+
+class Product(AbstractPrior):
+    """Independent priors. Coordinate `k` belongs to `parts[owners[k]]`."""
+
+    def __init__(self, parts: list[AbstractPrior], owners: np.ndarray) -> None:
+        self._parts, self._owners = parts, owners
+        self.bounds = [bound for part in parts for bound in part.bounds]
+
+    def _split(self, settings: np.ndarray) -> list[tuple[AbstractPrior, np.ndarray]]:
+        cuts = np.cumsum([len(part.bounds) for part in self._parts[:-1]], dtype=int)
+        return list(zip(self._parts, np.split(settings, cuts), strict=True))
+
+    @property
+    def settings(self) -> np.ndarray:
+        return np.concatenate([part.settings for part in self._parts])
+
+    @settings.setter
+    def settings(self, settings: np.ndarray) -> None:  # pyright: ignore
+        for part, own in self._split(settings):
+            part.settings = own
+
+    def _log_variances(self, settings: np.ndarray, size: int) -> np.ndarray:
+        result = np.zeros(size)
+        for index, (part, own) in enumerate(self._split(settings)):
+            mine = self._owners[:size] == index
+            result[mine] = part._log_variances(own, int(mine.sum()))
+        return result
+
+    def _penalty(self, settings: np.ndarray) -> float:
+        return sum(part._penalty(own) for part, own in self._split(settings))
+
+    def each_beyond(self, size: int) -> list[float]:
+        return [part.beyond(int(np.sum(self._owners[:size] == index))) for index, part in enumerate(self._parts)]
+
+    def beyond(self, size: int) -> float:
+        return sum(self.each_beyond(size))
+
+    def roughen(self) -> None:
+        for part in self._parts:
+            part.roughen()
+
+
 class Matern(AbstractPrior):
     """Matérn's spectrum over the cosines. The settings are the logarithms of variation, length and smoothness."""
 
     _USUAL = np.log([0.5, 0.3, 2.5])
     _DOUBT = np.array([1.0, 0.7, 0.7])  # Standard deviations about `_USUAL`, which matter only when data are poor.
     _RANGE = np.log([(0.02, 5.0), (0.02, 2.0), (1.0, 12.0)])
-    _MEAN_VARIANCE = 25.0  # Of the constant mode, so that the starting level hardly matters.
 
-    def __init__(self, squares: np.ndarray, ndim: int, *given: float | None) -> None:
+    def __init__(self, squares: np.ndarray, ndim: int, *given: float | None, centred: bool) -> None:
+        # The constant mode is held at zero, or else so free that the starting level hardly matters.
+        self._mean_variance = 1e-30 if centred else 25.0
         self._squares, self._ndim = squares[1:], ndim
         self.settings = np.array(
             [usual if g is None else np.log(g) for usual, g in zip(self._USUAL, given, strict=True)]
@@ -123,7 +175,7 @@ class Matern(AbstractPrior):
         variation, length, smoothness = np.exp(settings)
         shape = -(smoothness + self._ndim / 2) * np.log1p(self._squares * (np.pi * length) ** 2 / (2 * smoothness))
         shape = np.maximum(shape - np.logaddexp.reduce(shape, initial=-np.inf), -70)
-        return np.concatenate([[np.log(self._MEAN_VARIANCE)], 2 * np.log(variation) + shape[: size - 1]])
+        return np.concatenate([[np.log(self._mean_variance)], 2 * np.log(variation) + shape[: size - 1]])
 
     def _penalty(self, settings: np.ndarray) -> float:
         return float(np.sum(((settings - self._USUAL) / self._DOUBT) ** 2))

@@ -17,6 +17,7 @@ class Game(eqx.Module):
     For a mobility `c`, its equilibrium minimises the integral over space and time of
     `|flux|² / (2 c density) + entropy * density * log(density) + potential * density + congestion * density² / 2`,
     plus `terminal * KL(final density | target)`, while mass is conserved and stays in the box and out of the walls.
+    `dataclasses.replace(game, terminal=2.0)` makes a changed copy.
 
     Attributes:
         grid: The grid.
@@ -79,12 +80,6 @@ class Game(eqx.Module):
             require("potential", self.potential, np.isfinite, "finite (use walls for cells that must stay empty)")
         if concrete(self.initial, self.target, self.terminal, self.walls):
             require_reachable(self.initial, self.target, self.walls, hard=bool(np.isinf(self.terminal)))
-
-
-def changed(game: Game, **fields: Any) -> Game:
-    """`game` with other values in some fields."""
-    names = ("grid", "initial", "target", "entropy", "terminal", "potential", "walls", "congestion")
-    return Game(**{name: getattr(game, name) for name in names} | fields)
 
 
 def as_mobility(game: Game, mobility: Any) -> Field:

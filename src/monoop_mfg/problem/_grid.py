@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._checks import as_count, as_field, require_positive, require_shape
+from ._limits import MOST_CELLS
 
 
 class Grid(eqx.Module):
@@ -33,6 +34,11 @@ class Grid(eqx.Module):
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(self.shape)}")
         self.steps = as_count("steps", steps)
+        if cell_count(self) > MOST_CELLS:
+            raise ValueError(
+                f"shape {self.shape} with {self.steps} steps has {cell_count(self):,} cells in space and time, beyond the "
+                f"limit of {MOST_CELLS:,}. A solve would need about {solve_bytes(self) / 1e9:,.0f} GB."
+            )
         box = np.atleast_2d(as_field("bounds", [(-0.5, 0.5)] * len(self.shape) if bounds is None else bounds))
         require_shape("bounds", box, (len(self.shape), 2), "one (low, high) pair an axis, so shape")
         if not (np.isfinite(box).all() and (box[:, 0] < box[:, 1]).all()):
@@ -73,3 +79,21 @@ class Grid(eqx.Module):
             low + h * (np.arange(n) + 0.5) for (low, _), h, n in zip(self.bounds, self.spacing, self.shape, strict=True)
         ]
         return np.stack(np.meshgrid(*axes, indexing="ij"))
+
+
+def cell_count(grid: Grid) -> int:
+    """In space and time."""
+    return grid.steps * math.prod(grid.shape)
+
+
+def state_bytes(grid: Grid) -> int:
+    """The size of one state of the solver: a density, a multiplier and two fluxes an axis, in float64."""
+    return 8 * (2 + 2 * grid.ndim) * cell_count(grid)
+
+
+def solve_bytes(grid: Grid) -> int:
+    return 10 * state_bytes(grid)
+
+
+def fit_bytes(grid: Grid) -> int:
+    return 24 * state_bytes(grid)

@@ -1,0 +1,52 @@
+"""The folder of results."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from ..inverse._archive import atomically
+from ..inverse._fit import Fit
+
+_FIT, _SUMMARY, _PICTURE, _FILM = _ALL = "fit.npz", "summary.txt", "fit.png", "fit.gif"
+CHECKPOINT = "checkpoint.npz"
+
+
+def prepare(folder: Path, overwrite: bool) -> None:
+    """Fail before the fit, not after it, if the results have nowhere to go."""
+    taken = [name for name in _ALL if (folder / name).exists()]
+    if taken and not overwrite:
+        raise FileExistsError(f"{folder} already holds {', '.join(taken)}: choose another --out, or pass --overwrite")
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+def _findings(fit: Fit) -> list[str]:
+    loss, (game, *_) = fit.history.loss, fit.games
+    lines = [
+        f"Game: entropy {game.entropy:.3g}, terminal {game.terminal:.3g}; unknown: {', '.join(fit.unknown)}",
+        f"Fit: {fit.message}" if fit.converged else f"Fit: NOT CONVERGED: {fit.message}",
+        f"Loss: {loss[0]:.4g} at the start, {loss[-1]:.4g} at the end",
+    ]
+    for name, field in (("Mobility", fit.mobility), ("Potential", fit.potential)):
+        if field is not None:
+            lines.append(f"{name}: from {field.min():.3g} to {field.max():.3g}, median {np.median(field):.3g}")
+    if fit.congestion is not None:
+        low, high = fit.interval(0.9, of="congestion")
+        lines.append(f"Congestion: {fit.congestion:.3g}, with the 90 % interval {low:.3g} to {high:.3g}")
+    return lines
+
+
+def write(folder: Path, fit: Fit, lines: list[str], overwrite: bool, truth: np.ndarray | None = None) -> int:
+    """Write and print the results, and return the exit code."""
+    from ..plots._fit import plot_fit
+
+    fit.save(folder / _FIT, overwrite=overwrite)
+    summary = "\n".join([*lines, *_findings(fit)])
+    with atomically(folder / _SUMMARY, overwrite=overwrite) as scratch:
+        scratch.write_text(summary + "\n", encoding="utf-8", errors="replace")
+    with atomically(folder / _PICTURE, overwrite=overwrite) as scratch:
+        plot_fit(fit, truth=truth).savefig(scratch, dpi=100)
+    fit.animate(folder / _FILM, overwrite=overwrite)
+    print(summary, f"Wrote {', '.join(_ALL)} to {folder}", sep="\n")
+    return 0 if fit.converged else 3

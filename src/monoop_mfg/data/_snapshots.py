@@ -1,0 +1,212 @@
+"""Gridded snapshots as an inverse problem."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..inverse._observations import Observations
+from ..problem._checks import as_count, as_field, require, require_shape
+from ..problem._grid import Grid
+from ._arrays import read_arrays
+from ._scene import Scene, check_window, nearest_outside, out_of_walls, usual_game, wall_cells
+
+_DENSITIES = ("densities", "density", "rho", "snapshots")
+_SETTINGS = ("times", "time", "t", "bounds", "x", "y", "z", "walls", "initial", "target", "entropy", "terminal")
+
+
+def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
+    """Average the last axes of `densities` onto a coarser grid of the same box, which keeps the mass.
+
+    The cell counts need not divide. NaN marks an unobserved cell: a coarse cell is the mean of its observed part,
+    or NaN if that is less than half of it.
+
+    >>> restrict([1.0, 2.0, 6.0], (2,)).round(3).tolist()
+    [1.333, 4.667]
+    """
+    fine, shape = np.asarray(as_field("densities", densities), float), [as_count("shape", n) for n in np.ravel(shape)]
+    if len(shape) > fine.ndim or any(np.greater(shape, fine.shape[fine.ndim - len(shape) :])):
+        raise ValueError(f"shape {tuple(shape)} must be no finer than the last axes of densities, {fine.shape}")
+    require("densities", fine, lambda value: ~np.isinf(value), "finite or NaN")
+    both = np.stack([np.nan_to_num(fine), ~np.isnan(fine)])
+    for axis, count in enumerate(shape, -len(shape)):
+        if (before := both.shape[axis]) > count:
+            edges = np.minimum(np.arange(count + 1)[:, None] * before - np.arange(before) * count, count)
+            shares = np.diff(np.maximum(edges, 0), axis=0) / before
+            both = np.moveaxis(np.moveaxis(both, axis, -1) @ shares.T, -1, axis)
+    return np.where(both[1] > 0.5 - 1e-9, both[0] / np.maximum(both[1], 0.25), np.nan)
+
+
+def _choose(arrays: dict[str, np.ndarray], variable: str | None, source: str) -> str:
+    stacks = [name for name, array in arrays.items() if array.ndim >= 2 and name.lower() not in _SETTINGS]
+    found = [variable] if variable else [name for name in arrays if name.lower() in _DENSITIES] or stacks
+    if len(found) != 1 or found[0] not in arrays:
+        shapes = {name: array.shape for name, array in arrays.items()}
+        raise ValueError(f"{source} holds {shapes}: say which has the snapshots, by variable=NAME or --variable NAME")
+    return found[0]
+
+
+def _order(axes: str | None, shape: tuple[int, ...], times: np.ndarray | None, matlab: bool) -> str:
+    space = "xyz"[: len(shape) - 1]
+    if not 2 <= len(shape) <= 4:
+        raise ValueError(f"the snapshots must have an axis of time and 1 to 3 of space, but have shape {shape}")
+    if axes is not None:
+        if sorted(axes) != sorted("t" + space):
+            raise ValueError(f"axes must be some order of {'t' + space!r} for shape {shape}, not {axes!r}")
+        return axes
+    first, last = (times is None or len(times) == shape[k] for k in (0, -1))
+    if matlab and first and last:
+        raise ValueError(
+            f"time could be the first or the last axis of shape {shape}: say which, by axes={'t' + space!r} "
+            f"or {space + 't'!r} (--axes), or {space[::-1] + 't'!r} for images and meshgrid's order"
+        )
+    return space + "t" if last and not first else "t" + space
+
+
+def _box(settings: dict[str, Any], shape: tuple[int, ...]) -> Any:
+    """The bounds as given, or from the cells' centres, or else for square cells in a box whose longest side is 1."""
+    if "bounds" in settings:
+        edges = np.asarray(as_field("bounds", settings["bounds"]))
+        return edges.reshape(-1, 2) if edges.size == 2 * len(shape) else edges
+    box = [(-n / 2 / max(shape), n / 2 / max(shape)) for n in shape]
+    for k, (axis, count) in enumerate(zip("xyz", shape, strict=False)):
+        if np.ndim(settings.get(axis)) == 1:
+            gaps = np.diff(centres := np.asarray(as_field(axis, settings[axis])))
+            if len(centres) != count or count < 2 or gaps.min() <= 0 or np.ptp(gaps) > 1e-3 * gaps.mean():
+                raise ValueError(
+                    f"{axis} must hold the {count} evenly rising centres of its axis: check axes, or pass bounds"
+                )
+            box[k] = centres[0] - gaps.mean() / 2, centres[-1] + gaps.mean() / 2
+    return box
+
+
+def _complete(name: str, snapshot: np.ndarray, walls: np.ndarray | None, grid: Grid, notes: list[str]) -> np.ndarray:
+    """A snapshot as one end of the game, which needs a density in every cell."""
+    unseen = np.isnan(snapshot)
+    if not np.nansum(snapshot) > 0:
+        raise ValueError(f"the {name} snapshot has no observed mass: choose another window")
+    filled = snapshot[nearest_outside(unseen if walls is None else unseen | walls, grid)]
+    if unseen.any() or (snapshot < 0).any():
+        notes.append(
+            f"The game's {name} density: {unseen.sum()} unobserved cells take the nearest observed value, "
+            f"and {(snapshot < 0).sum()} negative ones are 0"
+        )
+    return np.maximum(filled, 0) * (1 if walls is None else ~walls)
+
+
+def from_snapshots(
+    source: Any,
+    *,
+    times: Any = None,
+    bounds: Any = None,
+    variable: str | None = None,
+    axes: str | None = None,
+    window: Any = None,
+    cells: int | None = None,
+    steps: int | None = None,
+    walls: Any = None,
+) -> Scene:
+    """Make a scene of gridded densities, in which NaN marks a cell that was not observed.
+
+    Besides the densities, a file may hold `times`, `bounds` (or the cells' centres `x`, `y`, `z`), `walls`, and
+    the game's `initial`, `target`, `entropy` and `terminal`. Arguments take precedence.
+
+    Args:
+        source: An array, or the path of a `.npy`, `.npz` or MATLAB `.mat` file.
+        times: When each snapshot was taken. By default evenly from 0 to 1.
+        bounds: `(low, high)` for each axis. By default the cells are square, and the longest side is 1.
+        variable: The name of the densities in the file, if it has several candidates.
+        axes: Their order, such as `"yxt"`. By default `"txy"`, or `"xyt"` if only that fits the times.
+        window: The first and last time to use. By default all.
+        cells: Restrict to this many cells along the axis that has most.
+        steps: The number of time steps. By default a whole number to each interval and at least 16, but at most 64.
+        walls: A list of boxes, each written like `bounds`, or a boolean map.
+
+    >>> scene = from_snapshots([[3.0, 1.0, 0.0, 0.0], [1.0, float("nan"), 1.0, 0.0], [0.0, 0.0, 1.0, 3.0]], cells=2)
+    >>> scene.observations.densities.tolist()
+    [[2.0, 0.0], [1.0, 0.5], [0.0, 2.0]]
+    """
+    is_file = isinstance(source, str | os.PathLike)
+    arrays, matlab = read_arrays(Path(source)) if is_file else ({"densities": as_field("source", source)}, False)
+    name = _choose(arrays, variable, str(source) if is_file else "source")
+    settings: dict[str, Any] = {key.lower(): a for key, a in arrays.items() if key.lower() in _SETTINGS and key != name}
+    settings |= {key: value for key, value in dict(times=times, bounds=bounds).items() if value is not None}
+    times = next(
+        (np.ravel(as_field("times", settings[key])) for key in ("times", "time", "t") if key in settings), None
+    )
+    axes = _order(axes, arrays[name].shape, times, matlab)
+    notes = [f"Array: {name!r} of shape {arrays[name].shape}, with axes {axes!r}"]
+    notes += (
+        [f"Not used: {', '.join(unused)}"]
+        if (unused := [k for k in arrays if k != name and k.lower() not in settings])
+        else []
+    )
+    notes += ["No times were given, so they run evenly from 0 to 1"] * (times is None)
+    notes += ["No bounds were given, so lengths have no unit"] * (not {"bounds", "x"} & set(settings))
+
+    def arranged(label: str, array: Any, order: str) -> np.ndarray:
+        array = np.asarray(as_field(label, array), float)
+        if array.ndim != len(order):
+            raise ValueError(f"{label} has shape {array.shape}, but must have the axes {order!r}")
+        return array.transpose([order.index(axis) for axis in sorted(order)])
+
+    fine = arranged(name, arrays[name], axes)
+    times = np.linspace(0, 1, len(fine)) if times is None else times.astype(float)
+    if len(times) != len(fine):
+        raise ValueError(
+            f"there are {len(times)} times, but {name} of shape {arrays[name].shape} has {len(fine)} snapshots"
+        )
+    require("times", times, np.isfinite, "finite")
+    start, end = check_window(times, window)
+    chosen = [k for k in np.argsort(times, kind="stable") if start <= times[k] <= end]
+    if len(np.unique(times[chosen])) < 2:
+        raise ValueError(f"the window {start:.10g} to {end:.10g} holds snapshots at fewer than two times")
+    times, gaps, native = times[chosen], len(chosen) - 1, fine.shape[1:]
+    ratio = 1 if cells is None else min(as_count("cells", cells) / max(native), 1)
+    steps = min(gaps * math.ceil(16 / gaps), 64) if steps is None else steps
+    grid = Grid([max(round(n * ratio), 1) for n in native], steps, _box(settings, native), times[-1] - times[0])
+    notes += [f"Restricted from {native} cells"] * (ratio < 1)
+
+    maps = {
+        key: arranged(key, settings[key], axes.replace("t", ""))
+        for key in ("initial", "target", "walls")
+        if key in settings
+    }
+    for key, field in maps.items():
+        require_shape(key, field, native, "a snapshot's shape")
+    if walls is None and "walls" in maps:
+        walls = maps["walls"] != 0
+    if np.shape(walls) == native and np.asarray(walls).dtype == bool:
+        walls = restrict(walls, grid.shape) > 0  # A thin wall must not vanish.
+    walls = wall_cells(grid, walls)
+    densities = out_of_walls(restrict(fine[chosen], grid.shape), walls, grid)
+    ends = [
+        _complete(
+            key,
+            out_of_walls(restrict(maps[key], grid.shape)[None], walls, grid)[0] if key in maps else densities[k],
+            walls,
+            grid,
+            notes,
+        )
+        for key, k in (("initial", 0), ("target", -1))
+    ]
+    seen = ~np.isnan(densities)
+    notes.append(
+        f"Snapshots: {len(times)} from time {times[0]:.10g} to {times[-1]:.10g}; {1 - seen.mean():.1%} unobserved"
+    )
+    masses = [d.sum() * grid.cell_volume for d in densities if not np.isnan(d).any()]
+    if masses and np.ptp(masses) > 0.05 * np.mean(masses):
+        notes.append(
+            f"WARNING: the snapshots' mass varies from {min(masses):.4g} to {max(masses):.4g}, but the game conserves it"
+        )
+    weights = {key: np.squeeze(settings[key]) for key in ("entropy", "terminal") if key in settings}
+    labels = {"start": f"{times[0]:.10g}"} | ({"source": Path(source).name} if is_file else {})
+    return Scene(
+        game=usual_game(grid, *ends, walls=walls, **weights),
+        observations=Observations(times - times[0], densities, seen, labels=labels),
+        window=(float(times[0]), float(times[-1])),
+        notes=tuple(notes),
+    )

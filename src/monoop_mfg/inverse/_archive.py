@@ -1,0 +1,69 @@
+"""The container of saved fits and checkpoints: a NumPy `.npz` file with a JSON header, written atomically."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+VERSIONS = {"monoop fit": 1, "monoop checkpoint": 1}
+
+
+@contextlib.contextmanager
+def atomically(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """A scratch path that becomes `path` once the block has written it in full."""
+    taken = FileExistsError(f"{path} already exists: choose another path, or pass overwrite=True")
+    if not overwrite and os.path.lexists(path):
+        raise taken
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        if not overwrite:
+            with contextlib.suppress(OSError):  # A link never replaces a file, but not all file systems have links.
+                os.link(scratch, path)
+                return
+            if os.path.lexists(path):
+                raise taken
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any], *, overwrite: bool) -> None:
+    text = json.dumps({"format": kind, "version": VERSIONS[kind], "arrays": list(arrays), **header})
+    with atomically(path, overwrite=overwrite) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.array(text.encode()), **{name: np.asarray(array) for name, array in arrays.items()})
+
+
+def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (spoiled := archive.testzip()) is not None:
+                    raise ValueError(f"the checksum of {spoiled} is wrong")
+            file.seek(0)
+            stored = np.load(file, allow_pickle=False)
+            header = json.loads(stored["header"].item())
+            found, version = header["format"], int(header["version"])
+            readable = found == kind and version <= VERSIONS[kind]
+            arrays = {name: stored[name] for name in header["arrays"]} if readable else {}
+        except MemoryError:
+            raise
+        except Exception as error:  # The zip and NumPy readers answer damage with a dozen kinds of error.
+            raise ValueError(f"{path} is damaged, or is not a {kind} file: {error}") from error
+    if found != kind:
+        raise ValueError(f"{path} is a {found} file, not a {kind} file")
+    if not readable:
+        raise ValueError(
+            f"{path} has format version {version}, but this monoop reads up to version {VERSIONS[kind]}: upgrade monoop"
+        )
+    return header, arrays

@@ -1,0 +1,119 @@
+"""Keeping a fit's state on disk, and refusing the state of another problem."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._archive import read_archive, write_archive
+from ._crew import Crew
+
+State = dict[str, Any]
+_KIND = "monoop checkpoint"
+_PATIENCE = 50  # Saving waits this many times as long as it last took, and so costs 2 % of the time.
+
+
+def signature_of(name: str, value: Any) -> dict[str, np.ndarray]:
+    """A module's class, and the text and numbers in its fields, in a form that `disagreement` compares."""
+    if dataclasses.is_dataclass(value):
+        parts = {"class": type(value).__name__} | {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+    elif isinstance(value, dict | list | tuple):
+        parts = value if isinstance(value, dict) else dict(enumerate(value))
+    elif eqx.is_array_like(value) or isinstance(value, str):
+        return {name: np.asarray(value)}
+    else:
+        return {} if value is None else {name: np.asarray(getattr(value, "__name__", type(value).__name__))}
+    return {k: v for key, part in parts.items() for k, v in signature_of(f"{name}.{key}", part).items()}
+
+
+def disagreement(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> str | None:
+    """The first entry in which two signatures differ by more than another machine's rounding."""
+    for name in ours | theirs:
+        a, b = ours.get(name), theirs.get(name)
+        if a is None or b is None or a.shape != b.shape or (a.dtype.kind == "U") != (b.dtype.kind == "U"):
+            return name
+        if not (np.array_equal(a, b) if a.dtype.kind == "U" else np.allclose(a, b, 1e-12, 0, equal_nan=True)):
+            return name
+    return None
+
+
+def flatten(name: str, tree: Any) -> State:
+    """The arrays of `tree`, numbered."""
+    return {f"{name}.{k}": leaf for k, leaf in enumerate(jax.tree.leaves(eqx.filter(tree, eqx.is_array)))}
+
+
+def unflatten(name: str, state: State, like: Any) -> Any:
+    arrays, rest = eqx.partition(like, eqx.is_array)
+    structure = jax.tree.structure(arrays)
+    return eqx.combine(structure.unflatten([state[f"{name}.{k}"] for k in range(structure.num_leaves)]), rest)
+
+
+def gather_states(crew: Crew, states: Sequence[Any]) -> State:
+    """The solver's warm state of every instance, from the devices that hold them."""
+    return flatten("states", crew.map(lambda index: jax.tree.leaves(states[index]), range(len(states))))
+
+
+def scatter_states(crew: Crew, state: State, like: list[Any]) -> list[Any]:
+    shapes = jax.tree.map(lambda _: np.zeros(()), like)
+    return [crew.place(index, z) for index, z in enumerate(unflatten("states", state, shapes))]
+
+
+class Checkpoint:
+    """With no path it does nothing. Only the leading process touches the file."""
+
+    def __init__(self, path: Any, signature: Callable[[], dict[str, np.ndarray]], crew: Crew) -> None:
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
+        self._path, self._crew, self._due = None if path is None else Path(path), crew, 0.0
+        self._signature = signature() if path is not None or crew.shared else {}
+        if crew.shared:
+            theirs = self._from_leader(self._signature)
+            mine = {jax.process_index(): [np.array(disagreement(self._signature, theirs) or "")]}
+            if name := max(str(found[0]) for found in crew.exchange(mine).values()):
+                raise ValueError(f"every process must pass the same problem to invert, but {name} differs")
+
+    def _from_leader(self, arrays: State) -> State:
+        names, *values = self._crew.from_leader([np.array(list(arrays), str), *arrays.values()])
+        return dict(zip(names.tolist(), values, strict=True))
+
+    def _read(self, path: Path) -> State:
+        if not path.exists():
+            if not os.access(path.parent, os.W_OK):
+                raise OSError(f"cannot write the checkpoint {path}: its folder is missing or read-only")
+            return {}
+        arrays = read_archive(path, _KIND)[1]
+        stored = {name.removeprefix("problem/"): a for name, a in arrays.items() if name.startswith("problem/")}
+        if name := disagreement(self._signature, stored):
+            raise ValueError(
+                f"{path} is the checkpoint of another problem: {name} differs. Delete it, or choose another path."
+            )
+        return {name.removeprefix("state/"): a for name, a in arrays.items() if name.startswith("state/")}
+
+    def load(self) -> State:
+        """The saved state, which is empty at a fresh start."""
+        if self._path is None:
+            return {}
+        try:
+            state = self._read(self._path) if self._crew.leads else {}
+        except (ValueError, OSError) as error:
+            self._from_leader({"error": np.array(str(error))})
+            raise
+        if "error" in (state := self._from_leader(state)):
+            raise ValueError(str(state["error"]))
+        return state
+
+    def offer(self, state: Callable[[], State]) -> None:
+        """Save `state()`, unless the last save is too recent."""
+        if self._path is None or not self._crew.from_leader([np.array(time.monotonic() >= self._due)])[0]:
+            return
+        start = time.monotonic()
+        arrays = {f"problem/{k}": v for k, v in self._signature.items()} | {f"state/{k}": v for k, v in state().items()}
+        if self._crew.leads:
+            write_archive(self._path, _KIND, {}, arrays, overwrite=True)
+        self._due = time.monotonic() + _PATIENCE * (time.monotonic() - start)

@@ -1,0 +1,74 @@
+"""Sharing the instances out among devices and processes.
+
+Instances need different numbers of solver steps, so each runs by itself on one device rather than in lockstep.
+Their results are small. Every process gets all of them and adds them up in one order, so all take the same steps.
+"""
+
+import io
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+Results = dict[int, Sequence[Any]]
+
+
+class Crew:
+    """Instance `k` lives on device `k` of the mesh, counted round and round. No mesh means the default device."""
+
+    def __init__(self, mesh: Any) -> None:
+        if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+        self._devices = [None] if mesh is None else list(mesh.devices.flat)
+        processes = {jax.process_index() if device is None else device.process_index for device in self._devices}
+        if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
+            raise ValueError("mesh must hold devices of this process alone, or of every process")
+        self.alone, self.shared = mesh is None, len(processes) > 1
+        self.leads = not self.shared or jax.process_index() == 0
+
+    def _device(self, index: int) -> Any:
+        return self._devices[index % len(self._devices)]
+
+    def holds(self, index: int) -> bool:
+        return not self.shared or self._device(index).process_index == jax.process_index()
+
+    def place(self, index: int, tree: PyTree) -> PyTree:
+        return jax.device_put(tree, self._device(index)) if self.holds(index) else tree
+
+    def map(self, work: Callable[[int], Sequence[Any]], indices: Iterable[Any]) -> list[Sequence[Any]]:
+        """The arrays that `work` returns for each instance, wherever it lives. All processes must call this together."""
+        indices = [int(index) for index in indices]
+        if self.alone:
+            with jax.enable_x64(True):  # Each thread has its own setting.
+                return [work(index) for index in indices]
+
+        def shift(device: Any) -> Results:
+            with jax.enable_x64(True):
+                mine = [index for index in indices if self._device(index) == device and self.holds(index)]
+                return {index: [np.asarray(array) for array in work(index)] for index in mine}
+
+        with ThreadPoolExecutor(len(self._devices)) as pool:
+            results = self.exchange({k: v for part in pool.map(shift, self._devices) for k, v in part.items()})
+        return [results[index] for index in indices]
+
+    def exchange(self, mine: Results) -> Results:
+        """The union of what the processes bring."""
+        if not self.shared:
+            return mine
+        from jax.experimental.multihost_utils import process_allgather
+
+        arrays: Any = {f"{key}-{k}": array for key, result in mine.items() for k, array in enumerate(result)}
+        np.savez(buffer := io.BytesIO(), **arrays)
+        sizes, message = process_allgather(np.array(buffer.tell())), np.frombuffer(buffer.getvalue(), np.uint8)
+        padded = np.pad(message, (0, 2 ** int(sizes.max()).bit_length() - len(message)))  # Few sizes to compile for.
+        everyone = {}
+        for size, received in zip(sizes, process_allgather(padded), strict=True):
+            for name, array in np.load(io.BytesIO(received[:size].tobytes())).items():
+                everyone.setdefault(int(name.split("-")[0]), []).append(array)
+        return everyone
+
+    def from_leader(self, arrays: Sequence[Any]) -> Sequence[Any]:
+        return self.exchange({0: arrays} if self.leads else {}).get(0, [])

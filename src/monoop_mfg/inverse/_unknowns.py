@@ -1,0 +1,91 @@
+"""What a fit looks for, as one stack of maps without units: its `fields`.
+
+The rows are those of `log(mobility)`, of the potential over its unit, and of `log(congestion)` that are unknown,
+in that order. The last is constant.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..problem._checks import Field, concrete
+from ..problem._game import Game, as_mobility
+from ..problem._units import longest_side
+
+NAMES = ("mobility", "potential", "congestion")
+
+
+class Unknowns(eqx.Module):
+    """
+    Attributes:
+        names: The unknowns, in the order of `NAMES`.
+        mobility: The known map, or else the constant at which the search starts.
+        potential: A potential that moves the crowd by a good part of the box.
+        congestion: The congestion at which the search starts.
+        floating: Whether the data cannot tell the mobility's scale, since no cost of the game is known.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    mobility: Field
+    potential: Field
+    congestion: Field
+    floating: Field
+
+    def values(self, fields: Field) -> dict[str, Field]:
+        """The mobility, and each other unknown, in the game's units."""
+        rows, xp = dict(zip(self.names, fields, strict=True)), np if concrete(fields) else jnp
+        values = {"mobility": xp.exp(rows["mobility"]) if "mobility" in rows else xp.asarray(self.mobility)}
+        if "potential" in rows:
+            values["potential"] = xp.asarray(self.potential) * rows["potential"]
+        if "congestion" in rows:
+            values["congestion"] = xp.exp(rows["congestion"].mean())
+        return values
+
+    def deviations(self, deviations: np.ndarray) -> dict[str, np.ndarray]:
+        """From the standard deviations of the fields, those of the potential and of the others' logarithms."""
+        scaled = {"mobility": lambda d: d, "potential": lambda d: d * float(self.potential), "congestion": np.mean}
+        return {name: np.asarray(scaled[name](row)) for name, row in zip(self.names, deviations, strict=True)}
+
+    def pose(self, game: Game, fields: Field) -> tuple[Game, Field]:
+        """The game and the mobility that `fields` stand for."""
+        values = self.values(fields)
+        mobility = values.pop("mobility")
+        return dataclasses.replace(game, **values), mobility
+
+
+def _pull(game: Game, names: tuple[str, ...]) -> float:
+    """The size of the costs that are known, for one agent over the horizon."""
+    rate = float(game.entropy)
+    if "potential" not in names and game.potential is not None:
+        rate += float(np.std(game.potential))
+    if "congestion" not in names:
+        rate += float(game.congestion * np.mean(game.initial))
+    return rate * game.grid.horizon + (float(game.terminal) if np.isfinite(game.terminal) else 0.0)
+
+
+def typical_mobility(games: list[Game], names: tuple[str, ...] = ("mobility",)) -> float:
+    """A starting value that needs no units: at it, the game's weights pull the crowd a good part of the way."""
+    # A hard terminal does all the pulling, and the other costs should only bend the way.
+    pulls = [g.grid.horizon * _pull(g, names) * (1 if np.isfinite(g.terminal) else 10) for g in games]
+    return 0.2 * longest_side(games[0].grid) ** 2 / float(np.mean(pulls)) if any(pulls) else 1.0
+
+
+def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
+    asked = [unknown] if isinstance(unknown, str) or not isinstance(unknown, Iterable) else list(unknown)
+    if not asked or any(name not in NAMES for name in asked):
+        raise ValueError(f"unknown must name one or more of {NAMES}, not {unknown!r}")
+    names = tuple(name for name in NAMES if name in asked)
+    if "mobility" in names and mobility is not None:
+        raise ValueError("mobility is both given and unknown: name only 'potential' or 'congestion' in unknown")
+    if "mobility" not in names and mobility is None:
+        raise ValueError("mobility is neither given nor unknown: pass mobility=..., or add 'mobility' to unknown")
+    known = np.asarray(typical_mobility(games, names) if mobility is None else as_mobility(games[0], mobility), float)
+    horizon = np.mean([game.grid.horizon for game in games])
+    potential = 0.05 * (longest_side(games[0].grid) / horizon) ** 2 / np.exp(np.log(known).mean())
+    crowding = np.mean([np.mean(np.square(game.initial)) / np.mean(game.initial) for game in games])
+    floating = "mobility" in names and not any(_pull(game, names) for game in games)
+    return Unknowns(names, known, np.asarray(potential), np.asarray(0.4 * potential / crowding), np.asarray(floating))

@@ -1,0 +1,59 @@
+"""One field in one pair of axes, in physical units."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+
+from ..inverse._fit import Fit
+
+_ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
+PLAIN: Any = {"parse_math": False, "usetex": False}  # Names come from files, where a dollar sign is just that.
+
+
+def scale_of(*maps: np.ndarray) -> Normalize:
+    low, high = min(np.nanmin(m) for m in maps), max(np.nanmax(m) for m in maps)
+    return LogNorm(low, high) if low > 0 and high > 10 * low else Normalize(low, high)
+
+
+class Painter:
+    """Draws a curve in one dimension, an image in two, and the middle z-slice in three. Walls are left grey."""
+
+    def __init__(self, fit: Fit, instance: int) -> None:
+        self.grid, self.walls = fit.grid, fit._game(instance).walls
+        labels = fit.observations[instance].labels
+        self.labels = {key: text.encode(errors="replace").decode() for key, text in labels.items()}
+        length, time = self.labels.get("length"), self.labels.get("time")
+        self.density_name = "density" + (f" (per {length}{('', '²', '³')[self.grid.ndim - 1]})" if length else "")
+        self.mobility_unit = f"{length}²/{time}" if length and time else ""
+        self.rate_unit = f"1/{time}" if time else ""
+
+    def moment(self, time: float) -> str:
+        return f"t = {time:.4g} {self.labels.get('time', '')}".strip()
+
+    def _axis(self, axis: str) -> str:
+        return self.labels.get(axis, axis) + (f" ({self.labels['length']})" if "length" in self.labels else "")
+
+    def visible(self, field: np.ndarray) -> np.ndarray:
+        field = field if self.walls is None else np.where(self.walls, np.nan, field)
+        return (field if self.grid.ndim < 3 else field[:, :, self.grid.shape[2] // 2]).T
+
+    def draw(self, axes: Any, field: np.ndarray, title: str, **style: Any) -> Any:
+        axes.set_title(title + (" (middle z)" if self.grid.ndim == 3 else ""), **PLAIN)
+        axes.set_xlabel(self._axis("x"), **PLAIN)
+        if self.grid.ndim == 1:
+            return axes.plot(self.grid.centres[0], self.visible(field))[0]
+        axes.set_ylabel(self._axis("y"), **PLAIN)
+        axes.set_facecolor("0.6")
+        return axes.imshow(self.visible(field), origin="lower", extent=np.ravel(self.grid.bounds[:2]), **style)
+
+    def add_scale(self, axes: Any, drawn: Any, label: str, **options: Any) -> None:
+        first = np.ravel(axes)[0]
+        if self.grid.ndim == 1:
+            first.set_ylabel(label, **PLAIN)
+        else:
+            first.figure.colorbar(drawn, ax=axes, shrink=0.85, **options).set_label(label, **PLAIN)
+
+    def draw_with_scale(self, axes: Any, field: np.ndarray, title: str, unit: str, norm: Any, **style: Any) -> None:
+        ends = _ENDS[bool(field.min() < norm.vmin), bool(field.max() > norm.vmax)]
+        self.add_scale(axes, self.draw(axes, field, title, norm=norm, **style), unit, extend=ends)

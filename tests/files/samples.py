@@ -1,0 +1,43 @@
+"""The problems behind the sample files. `python tests/files/samples.py` writes those of a new format version."""
+
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import monoop_mfg as mfg
+
+HERE, GRID = Path(__file__).parent, mfg.Grid((8,), 3, bounds=((0, 2),), horizon=3.0)
+X = np.arange(8) / 8
+GAMES = [mfg.Game(GRID, 2 - X, 1 + X, 0.02, 0.3, congestion=0.01), mfg.Game(GRID, 1 + X, 2 - X, 0.02, 0.5)]
+SEEN = [
+    mfg.Observations(
+        [1.0, 2.5], [1.875 - 0.75 * X, 1.625 - X / 8 + X * (1 - X) / 4], X != 0.5, labels={"length": "µm"}
+    ),
+    mfg.Observations([2.0], [1.25 + 0.375 * X]),
+]
+METHODS = {"search": mfg.GaussNewton(), "descent": mfg.Descent(outer_steps=40, inner_steps=20, batch_size=1)}
+
+
+class Ramp(eqx.Module):
+    weights: jax.Array
+
+    def __call__(self, point):
+        return jnp.exp(self.weights[0] + self.weights[1] * point[0])
+
+
+def invert(method="search", **options):
+    options = dict(game=GAMES, observations=SEEN, model=Ramp(np.zeros(2)), method=METHODS[method]) | options
+    return mfg.invert(**{"unknown": ["mobility", "potential", "congestion"], "progress": False} | options)
+
+
+if __name__ == "__main__":
+    from monoop_mfg.inverse import _checkpoint
+    from monoop_mfg.inverse._archive import VERSIONS
+
+    _checkpoint._PATIENCE = 0  # So that the files hold a late state.
+    for method in reversed(METHODS):
+        fit = invert(method, checkpoint=HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz")
+    fit.save(HERE / f"fit-{VERSIONS['monoop fit']}.npz")

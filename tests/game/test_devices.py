@@ -1,0 +1,73 @@
+"""Several devices and several processes give the one-device result."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import monoop_mfg as mfg
+
+from files.samples import invert
+
+SCRIPT = """
+import sys, jax
+folder, method, devices, processes, index, port = *sys.argv[1:3], *map(int, sys.argv[3:])
+jax.config.update("jax_num_cpu_devices", devices)
+jax.config.update("jax_disable_most_optimizations", True)
+if processes > 1:
+    jax.distributed.initialize(f"127.0.0.1:{port}", processes, index, coordinator_bind_address=f"127.0.0.1:{port}")
+from files.samples import GAMES, SEEN, invert
+from monoop_mfg.inverse._crew import Crew
+
+placed, place = set(), Crew.place
+def noted(crew, index, tree):
+    tree = place(crew, index, tree)
+    placed.update(leaf.device for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return tree
+Crew.place = noted
+
+mesh = jax.sharding.Mesh(jax.devices(), ("instances",))
+for turn in ("fresh", "resumed"):
+    invert(method, mesh=mesh, checkpoint=f"{folder}/state").save(f"{folder}/{turn}-{index}")
+assert placed == set(jax.local_devices()) and len(placed) == devices
+if processes > 1:
+    try:
+        invert(method, mesh=mesh, seed=index)
+    except ValueError as error:
+        assert "seed differs" in str(error)
+    else:
+        sys.exit("two different problems were fitted as one")
+"""
+
+
+@pytest.mark.filterwarnings("ignore:invert. the loss had not levelled off")
+@pytest.mark.parametrize(
+    ("method", "devices", "processes"),
+    [
+        ("descent", 2, 1),
+        *(pytest.param(*c, marks=pytest.mark.slow) for c in [("search", 2, 1), ("descent", 1, 2), ("search", 1, 2)]),
+    ],
+)
+def test_a_mesh_gives_the_one_device_result(method, devices, processes, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    # A proxy must not take the loopback traffic.
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    commands = [
+        [sys.executable, "-c", SCRIPT, *map(str, (tmp_path, method, devices, processes, k, port))]
+        for k in range(processes)
+    ]
+    running = [subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment) for command in commands]
+    try:
+        alone = invert(method)
+        assert [process.wait(600) for process in running] == [0] * processes
+    finally:
+        for process in running:
+            process.kill()
+    for fit in (mfg.load(tmp_path / f"{turn}-{k}") for turn in ("fresh", "resumed") for k in range(processes)):
+        np.testing.assert_allclose(fit.history.loss, alone.history.loss, rtol=1e-9)
+        np.testing.assert_allclose([fit.mobility, fit.potential], [alone.mobility, alone.potential], rtol=1e-8)
