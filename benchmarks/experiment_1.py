@@ -57,9 +57,7 @@ def active_set():
     (game,), _, truth = problem(1, 64)
     point = mfg.paper_case(game, truth).point
     (flow, _), (inactive, strong, degenerate) = point.z, point.slots
-    print(
-        f"density from {flow.density.min():.2f} to {flow.density.max():.2f}, state norm {point.metric.norm(point.z):.0f}"
-    )
+    print(f"density from {flow.density.min():.2f} to {flow.density.max():.2f}; norm {point.metric.norm(point.z):.0f}")
     for block in ("forward", "backward"):
         free, firm, loose, v, m = (getattr(x, block)[0] for x in (inactive, strong, degenerate, point.multiplier, flow))
         print(

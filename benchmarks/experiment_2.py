@@ -13,7 +13,7 @@ def small():
 
 
 def medium():
-    for method in ("JFB-10", "AD", "AD-ckpt"):
+    for method in ("JFB-10", "AD"):
         row(2, 64, "clean", method, SEEDS if FULL else SEEDS[:1])
 
 
@@ -29,7 +29,7 @@ def default():
 
 def times():
     pace(2, 32, 10, "AD", "JFB-10")
-    pace(2, 64, 2, "AD", "AD-ckpt", "JFB-10")
+    pace(2, 64, 2, "AD", "JFB-10")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import monoop_mfg as mfg
 
 import baseline
 import problems
-from common import apart, clock, peak_gigabytes, run
+from common import apart, clock, run
 from problems import game_of, relative_error
 
 CASE = baseline.smooth_case((32, 32), 16)
@@ -80,18 +80,6 @@ def compare(label, ours, error, seconds):
     )
 
 
-def experiment_1():
-    case = baseline.smooth_case((64,), 16)
-    game = game_of(case)
-    seen = mfg.Observations(game.grid.times, baseline.forward(case, 2000))
-    options = dict(model=mfg.NeuralMobility(32), method=mfg.Descent(mo.Truncated(10), 500), progress=False)
-    errors = [
-        baseline.percent_error(mfg.invert(game, seen, seed=s, **options).mobility, case.mobility) for s in range(3)
-    ]
-    print(f"JFB-10: {np.round(errors, 2)} %, mean {np.mean(errors):.2f} %")
-    print(f"default: {baseline.percent_error(mfg.invert(game, seen, progress=False).mobility, case.mobility):.2g} %")
-
-
 def clean():
     compare("Experiment 3", apart(default, "paper", None), **apart(published, "paper", None, 10, 1000))
 
@@ -123,37 +111,6 @@ def coverage():
     print(f"90 % intervals cover {shares.mean():.1f} % of cells ({shares.min():.0f} to {shares.max():.0f} % a problem)")
 
 
-def fine():
-    case = baseline.smooth_case((128, 128), 64)
-    game = game_of(case)
-    seen = mfg.Observations(game.grid.times, mfg.solve(game, case.mobility, tol=1e-10).density)
-    seconds, fit = clock(lambda: mfg.invert(game, seen, progress=False))
-    return dict(seconds=seconds, error=baseline.percent_error(fit.mobility, case.mobility), memory=peak_gigabytes())
-
-
-def large():
-    print("128² x 64: {error:.2g} % in {seconds:.0f} s and {memory:.2f} GB".format(**apart(fine)))
-
-
-def held_out():
-    scene = problems.school()
-    times, densities = scene.observations.times, scene.observations.densities
-    seconds, fit = clock(lambda: mfg.invert(scene.game, mfg.Observations(times[::2], densities[::2]), progress=False))
-    error = relative_error(fit.predict(times[1::2]), densities[1::2])
-    blend = relative_error((densities[:-1:2] + densities[2::2]) / 2, densities[1::2])
-    return dict(seconds=seconds, error=error, blend=blend, message=fit.message)
-
-
-def school():
-    if not problems.DATA.exists():
-        return print(f"skipped: no {problems.DATA}")
-    print(
-        "held-out error {error:.3f} in {seconds:.0f} s (neighbour blend {blend:.3f}); {message}".format(
-            **apart(held_out)
-        )
-    )
-
-
 def refinement():
     for cells in (32, 64, 128, 256):
         game, truth, density = problems.exact_gaussian(cells, cells // 4, slope=1)
@@ -164,4 +121,4 @@ def refinement():
 
 
 if __name__ == "__main__":
-    run(experiment_1, clean, maps, noisy, coverage, large, school, refinement)
+    run(clean, maps, noisy, coverage, refinement)

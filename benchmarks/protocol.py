@@ -124,10 +124,9 @@ def row(experiment, cells, setting, method, seeds=SEEDS):
     runs = [result(experiment, cells, setting, method, seed) for seed in seeds]
     errors, best, seconds, memory = ([run[key] for run in runs] for key in ("error", "best", "seconds", "memory"))
     spread = f" ± {np.std(errors, ddof=1):.2g} ({', '.join(f'{e:.3g}' for e in errors)})" if len(runs) > 1 else ""
+    figures = f"error {np.mean(errors):.3g}{spread} %, best by loss {np.mean(best):.3g} %"
     print(
-        f"{cells:4} {setting:10} {method:10} error {np.mean(errors):.3g}{spread} %, best by loss {np.mean(best):.3g} %, "
-        f"{np.mean(seconds):.0f} s, {np.mean(memory):.2f} GB",
-        flush=True,
+        f"{cells:4} {setting:10} {method:10} {figures}; first seed: {seconds[0]:.0f} s, {memory[0]:.2f} GB", flush=True
     )
 
 

@@ -11,10 +11,9 @@ from PIL import Image
 import monoop_mfg as mfg
 from monoop_mfg.cli import main
 
-from problems import DATA, gap_ratio, relative_error
+from problems import DATA, gap_ratio, relative_error, school
 
 ROWS = ["1,0,0.5,0.5", "1,4,3.5,0.5", "2,2,0.5,1.5", "2,3,1.5,1.5", "3,9,0,0"]
-real = pytest.mark.skipif(not DATA.exists(), reason="the real tracks are not beside the checkout")
 
 
 def write(folder, rows, header="ID, Frame, x, y", name="tracks.csv"):
@@ -91,11 +90,11 @@ def test_a_killed_command_resumes_to_the_same_result(tmp_path, capsys):
     assert np.array_equal(resumed.mobility, whole.mobility) and relative_error(whole.mobility, truth) < 0.01
 
 
-@real
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "window"), [("school_bottleneck.csv", ["--window", "410", "730"]), ("entrance_gate.txt", [])]
-)
-def test_the_gap_is_found_without_the_walls(tmp_path, name, window):
-    assert main(["invert", str(DATA / name), "--out", str(tmp_path), *window]) == 0
-    assert gap_ratio(mfg.load(tmp_path / "fit.npz"), name) > 2
+@pytest.mark.skipif(not DATA.exists(), reason="the real tracks are not beside the checkout")
+def test_the_school_is_predicted_and_its_gap_found_without_the_walls():
+    scene = school()
+    seen, unseen = (scene.observations.select(slice(first, None, 2)) for first in (0, 1))
+    fit = mfg.invert(scene.game, seen, unknown=["mobility", "potential"], progress=False)
+    assert relative_error(fit.predict(unseen.times), unseen.densities) <= 0.2
+    assert fit.converged and gap_ratio(fit, "school_bottleneck.csv") > 2

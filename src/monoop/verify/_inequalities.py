@@ -9,7 +9,7 @@ from ..maps._base import AbstractMap
 from ._graph import graph_of, is_set_valued, quadratic
 from ._linear import weighing
 from ._report import Report
-from ._search import SAMPLES, Space, search
+from ._search import SAMPLES, Space, search, traceable
 
 
 def own_metric(T: Any, metric: Any) -> Any:
@@ -19,7 +19,8 @@ def own_metric(T: Any, metric: Any) -> Any:
 def _check(
     claim: str, coefficients: tuple, A: Any, like: PyTree, key: Any, metric: Any, within: Any, samples: int
 ) -> Report:
-    space, graph = Space(like, key), graph_of(A, within)
+    space = Space(like, key)
+    graph = graph_of(traceable(A, space.like), within)
     weigh, objection = weighing(claim, own_metric(A, metric), space)
     if objection is not None:
         return objection
@@ -48,7 +49,7 @@ def monotone(
 ) -> Report:
     """`<Ax - Ay, x - y> >= modulus |x - y|²`.
 
-    The counterexample is `(x, y)`. For a set-valued operator it is `((x, u), (y, v))`, with `u` in `Ax` and `v` in `Ay`.
+    The counterexample is `(x, y)`. For a set-valued operator it is `((x, u), (y, v))`, two points of the graph.
 
     Args:
         A: An operator, a map, a matrix or any function of a point. A convex function stands for its subdifferential.

@@ -4,8 +4,10 @@ It samples pairs over six decades of size and separation. From the worst of them
 on a jump or a narrow dip, and then ascends on the violation, which finds one bad direction among many.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -53,6 +55,24 @@ def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     except _UNTRACEABLE:
         return function
     return fast
+
+
+def traceable(function: Any, like: PyTree) -> Any:
+    """A function that JAX cannot trace, wrapped in a callback, so that the work around it can still be compiled."""
+    if not inspect.isfunction(function) or compiled(function, like) is not function:
+        return function
+    value = jax.tree.map(np.asarray, tree.as_point(function(like)))
+
+    def call(x: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf, form: np.asarray(leaf, form.dtype), function(x), value)
+
+    def wrapped(x: PyTree) -> PyTree:
+        return jax.pure_callback(call, value, x)
+
+    # A callback can run on another thread, which does not see a precision that was set for this one alone.
+    with ThreadPoolExecutor(1) as pool:
+        everywhere = pool.submit(jnp.result_type, float).result() == jnp.result_type(float)
+    return wrapped if everywhere else function
 
 
 class Space:

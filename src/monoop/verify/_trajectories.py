@@ -39,8 +39,8 @@ def rate(T: Any, bound: Any, like: PyTree, key: Any = 0, *, steps: int = 200, me
     """Along trajectories of `T`, the move of step `k` is at most `bound` times the first, which is step 0.
 
     A number `q` stands for the linear rate `q**k`, and a function gives the factor for each `k`. Trajectories start at
-    `like` and at points of several sizes around it. The counterexample is a start and a step, and `detail` gives the
-    slowest linear rate observed.
+    `like` and at points of several sizes around it, and again from part-way along those. The counterexample is a
+    start and a step, and `detail` gives the slowest linear rate observed.
 
     >>> import monoop as mo
     >>> mo.verify.rate(lambda z: 0.9 * z + 1, 0.8, like=0.0).detail
@@ -61,14 +61,17 @@ def rate(T: Any, bound: Any, like: PyTree, key: Any = 0, *, steps: int = 200, me
     step = compiled(advance, space.like)
     factors = np.array([bound(k) if callable(bound) else float(bound) ** k for k in range(steps)], float)
     worst, where, observed = np.inf, None, 0.0
-    for start in [space.like, *(space.point(space.pair(100.0)[0]) for _ in range(_STARTS))]:
-        z, rows = start, []
+    starts = [space.like, *(space.point(space.pair(100.0)[0]) for _ in range(_STARTS))]
+    for index in range(2 * len(starts)):
+        path, rows = [starts[index]], []
         for _ in range(steps):
-            z, row = step(z)
+            z, row = step(path[-1])
+            path.append(z)
             rows.append(row)
         moves, sizes = np.array(rows, float).T
         rounding = ROUNDING * space.eps * np.maximum(sizes, sizes[0] + moves[0])
         telling = np.flatnonzero(~(moves <= 1e3 * rounding))  # A NaN is telling too.
+        starts.append(path[len(telling) // 4])  # By then the slowest mode leads, so its rate shows at once.
         if len(telling) < 2:
             continue
         with np.errstate(invalid="ignore", over="ignore"):
@@ -77,5 +80,5 @@ def rate(T: Any, bound: Any, like: PyTree, key: Any = 0, *, steps: int = 200, me
             middle, last = telling[(len(telling) - 1) // 2], telling[-1]
             observed = max(observed, (moves[last] / moves[middle]) ** (1 / (last - middle)))
         if margins.min() < worst:
-            worst, where = margins.min(), (start, int(telling[1 + margins.argmin()]))
+            worst, where = margins.min(), (path[0], int(telling[1 + margins.argmin()]))
     return judged(claim, min(worst, 1.0), -(space.eps**0.6), where, f"observed linear rate {observed:.4g}")

@@ -203,11 +203,14 @@ class Search:
         """More coordinates, if the data still inform the finest ones and the prior expects more beyond them."""
         size = self.chart.size
         learnt = float(posterior.learnt()[3 * size // 4 :].mean())
-        if learnt < 0.1 or self.chart.prior.beyond(size) < self.method.tol**2:
+        # Under the present prior, further coordinates could lower the objective by at most `promise`.
+        pull = self.chart.pull_beyond(self.point.gradient)
+        promise = np.sum((pull / self.temperature) ** 2 * self.chart.prior.variances(size + len(pull))[size:]) / 2
+        if learnt < 0.1 or promise < self.doubt or self.chart.prior.beyond(size) < self.method.tol**2:
             # A fine pattern can hide beyond a gap in the spectrum, where only the gradient shows it.
             stiffness = np.diag(self.curvature)[3 * size // 4 :].mean()
             least = max(5 * np.sqrt(stiffness * self.temperature), 2 * self.method.tol * stiffness)
-            hidden = np.flatnonzero(np.abs(self.chart.pull_beyond(self.point.gradient)) > least)
+            hidden = np.flatnonzero(np.abs(pull) > least)
             if not len(hidden):
                 return size
             self.chart.prior.roughen()

@@ -137,7 +137,7 @@ def finite_depth_bound(case: Case, depth: int = 60, group: int = 4) -> list[Repo
     powers = [
         below("q < 1", q, 1, -1e-12),
         below("the radius", np.abs(np.linalg.eigvals(L)).max(), q ** (1 / group)),
-        below("the powers of L", [norm(r) for r in depths], q ** (depths // group)),
+        below("the powers of L", [norm(int(r)) for r in depths], q ** (depths // group)),
     ]
     # The first inequalities are tight by construction, so they are reported only if they fail.
     return [part for part in powers if not part] + [below("the bias", biases, bounds)]

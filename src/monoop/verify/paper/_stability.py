@@ -68,7 +68,7 @@ def grouped_decay(case: Case, group: int = 4, key: Any = 0) -> list[Report]:
     def norm(h: np.ndarray) -> float:
         return float(tree.root(h @ case.point._gauge.weigh(h)))
 
-    shares = np.array([[norm(_response(case, u, n)) / norm(u) for n in counts] for u in _directions(case, key, 3)])
+    shares = np.array([[norm(_response(case, u, int(n))) / norm(u) for n in counts] for u in _directions(case, key, 3)])
     return [
         below(f"q_{group} < 1", q, 1, -1e-12),
         below("no step lengthens a change", shares[:, 1:], shares[:, :-1] + 1e-6),
