@@ -43,13 +43,13 @@ def school_split(every, *unknown):
     seen, held = scene.observations, np.arange(17) % every > 0
     fit = mfg.invert(scene.game, seen.select(~held), unknown=unknown, progress=False)
     gap = problems.gap_ratio(fit, "school_bottleneck.csv")
-    return f"one slice in {every}, {' and '.join(unknown)}: {fit.score(seen.select(held))} Gap over walls: {gap:.1f}; {fit.message}"
+    scores = fit.score(seen.select(held))
+    return f"one slice in {every}, {' and '.join(unknown)}: {scores} Gap over walls: {gap:.1f}; {fit.message}"
 
 
 def school():
-    for every in (2, 8):
-        for unknown in (["mobility", "potential"], ["mobility"]):
-            print(apart(school_split, every, *unknown), flush=True)
+    for case in ((2, "mobility", "potential"), (2, "mobility"), (8, "mobility", "potential")):
+        print(apart(school_split, *case), flush=True)
 
 
 def read_times():

@@ -53,9 +53,9 @@ def test_imports_run_one_way(package):
                 assert order.index(node.module.split(".")[0]) < order.index(inside[0]), path
 
 
-@pytest.mark.parametrize("module", [monoop, monoop.functions, monoop_mfg])
+@pytest.mark.parametrize("module", [monoop, monoop.functions, monoop.verify, monoop.verify.paper, monoop_mfg])
 def test_every_public_name_is_in_the_reference(module):
-    reference = (ROOT / "docs" / "reference.md").read_text()
+    reference = "".join((ROOT / "docs" / page).read_text() for page in ("reference.md", "theorems.md"))
     assert not [name for name in module.__all__ if not re.search(rf"`{name}[`(]", reference)]
 
 

@@ -36,6 +36,7 @@ SAME = {
     "thousands points": GERMAN.replace("1200", "1.200"),
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
     "typographic minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
+    "composed accent": CLEAN.replace("Ä,10", "A\N{COMBINING DIAERESIS},10"),
     "spaces": CLEAN.replace(",", "   "),
     "names with case and units": CLEAN.replace("id,time,x,y", "Track_ID, Time (s) , Pos X [m], y/m"),
     "title": "Export of id time x y for track 7\nDate:,2024-01-01\n\n" + CLEAN,
@@ -128,3 +129,8 @@ def test_a_file_beyond_a_limit_is_refused_with_the_estimate(read, monkeypatch):
     monkeypatch.setattr(_files, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match=r"beyond the limit.*would need about"):
         read(CLEAN)
+
+
+def test_ids_that_look_alike_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="'b' and 'B' look alike"):
+        assert len(set(read(CLEAN.replace("b,10", "B,10")).ids)) == 3

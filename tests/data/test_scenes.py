@@ -118,3 +118,12 @@ def test_a_grid_beyond_a_limit_is_refused_with_the_estimate(monkeypatch, compila
         with pytest.raises(MemoryError, match=r"needs about \d+\.\d GB of memory, but this machine has 1.0 GB"):
             attempt()
     assert not compilations
+
+
+def test_the_accuracy_of_a_scene_is_the_error_of_rounding_agents_to_cells():
+    points = np.random.default_rng(0).uniform(8, 56, (2, 300, 2))
+    tracks = mfg.Tracks(np.tile(np.arange(300), 2), np.repeat([0, 1], 300), points.reshape(-1, 2))
+    scene = mfg.from_tracks(tracks, bounds=((0, 64), (0, 64)), cells=64, steps=1, smoothing=2, background=1e-9)
+    squares = np.sum((np.moveaxis(scene.game.grid.centres, 0, -1) - points[:, :, None, None]) ** 2, -1)
+    exact = np.exp(-squares / 8).sum(1) / (8 * np.pi)
+    assert np.std(scene.observations.densities - exact) == pytest.approx(scene.observations.accuracy, rel=0.1)

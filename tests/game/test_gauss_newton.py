@@ -154,3 +154,10 @@ def test_three_dimensions_are_fitted_and_drawn():
     fit = invert(observe(game=game, truth=truth), game)
     assert fit.converged and relative_error(fit.mobility, truth) < 1e-3
     assert "middle z" in fit.plot().axes[0].get_title()
+
+
+def test_a_fit_stops_at_the_known_accuracy_of_its_data():
+    seen = observe()
+    fit = invert(mfg.Observations(seen.times, seen.densities, accuracy=0.01))
+    assert fit.converged and "accuracy" in fit.message and len(fit.history) < len(invert(seen).history)
+    assert fit.history.loss[-1] < 0.01**2

@@ -1,5 +1,6 @@
 """Rules that make new convex functions from old ones. Each derives its prox, conjugate and constants."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -239,6 +240,12 @@ class SeparableSum(AbstractFunction):
         return lift(largest, *(part.smoothness for part in self._parts))
 
 
+def smoothed_resolvent(resolve: Callable[..., Any], width: ArrayLike, x: PyTree, step: PyTree) -> PyTree:
+    """The resolvent of an operator's Yosida approximation, from its own `resolve(x, step)`."""
+    longer = jax.tree.map(lambda s: s + jnp.asarray(width, s.dtype), step)
+    return tree.axpy(jax.tree.map(jnp.divide, step, longer), tree.sub(resolve(x, longer), x), x)
+
+
 class MoreauEnvelope(AbstractFunction):
     """`min over p of function(p) + |p - x|² / (2 width)`: a smooth function with the same minimisers."""
 
@@ -258,10 +265,7 @@ class MoreauEnvelope(AbstractFunction):
         return tree.scale(1 / self.width, tree.sub(x := tree.as_point(x), self.function.prox(x, self.width)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x, step = prox_arguments(x, step)
-        longer = jax.tree.map(lambda s: s + jnp.asarray(self.width, s.dtype), step)
-        share = jax.tree.map(jnp.divide, step, longer)
-        return tree.axpy(share, tree.sub(self.function.prox(x, longer), x), x)
+        return smoothed_resolvent(self.function.prox, self.width, *prox_arguments(x, step))
 
     def conjugate(self) -> AbstractFunction:
         return Regularised(self.function.conjugate(), self.width)

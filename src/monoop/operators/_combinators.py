@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import inner, linear, tree
@@ -18,6 +17,7 @@ from .._core.constants import (
 )
 from .._core.linear import Linear
 from ..functions._base import AbstractFunction
+from ..functions._calculus import smoothed_resolvent
 from ._base import AbstractOperator, Moduli
 from ._subdifferential import as_operator
 
@@ -50,9 +50,7 @@ class Yosida(AbstractOperator):
         return tree.scale(1 / width, tree.sub(x, self.operator._resolve(x, width, x)))
 
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
-        longer = jax.tree.map(lambda s: s + jnp.asarray(self.width, s.dtype), step)
-        share = jax.tree.map(jnp.divide, step, longer)
-        return tree.axpy(share, tree.sub(self.operator._resolve(x, longer, guess), x), x)
+        return smoothed_resolvent(lambda x, longer: self.operator._resolve(x, longer, guess), self.width, x, step)
 
 
 class Pullback(AbstractOperator):

@@ -73,7 +73,7 @@ def _usual_gain(graph: Graph, space: Space) -> float:
     for _ in range(24):
         x, y = space.pair(1.0)
         if np.any(x != y):
-            gains.append(np.linalg.norm(np.asarray(value(x) - value(y), float)) / np.linalg.norm(x - y))
+            gains.append(float(np.linalg.norm(np.asarray(value(x) - value(y), float)) / np.linalg.norm(x - y)))
     return max(gain for gain in gains if np.isfinite(gain)) or 1.0
 
 

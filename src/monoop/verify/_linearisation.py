@@ -81,7 +81,8 @@ class Linearisation:
         require_positive_scalar("tol", tol)
         self.energy, self.theta, self.b, self.metric, self.tol = energy, tree.as_point(theta), b, metric, tol
         self.z = x, phi = as_pair(tree.as_point(z))
-        flat, self._unravel = tree.ravel(x)
+        flat, unravel = tree.ravel(x)
+        self._unravel: Callable[[Any], PyTree] = unravel
         self._low, self._high = (
             np.broadcast_to(tree.ravel_like(bound, x, "a bound"), flat.shape) for bound in (lower, upper)
         )

@@ -40,7 +40,7 @@ Inequality = Callable[[PyTree, PyTree], Sides]
 
 def generator(key: Any) -> np.random.Generator:
     """NumPy's generator, from a JAX key or a whole number."""
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if np.asarray(key).dtype.kind not in "iu":
         raise TypeError(f"key must be a JAX random key or a whole number, not {key!r}")

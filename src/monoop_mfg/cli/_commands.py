@@ -106,7 +106,8 @@ def invert_file(options: argparse.Namespace) -> int:
     if options.terminal == np.inf:
         game = dataclasses.replace(game, target=game.target * (game.initial.sum() / game.target.sum()))
     game = dataclasses.replace(game, **_given(options, "entropy", "terminal", "congestion"))
-    held, unknown = _held_out(seen, options.fit_every), options.unknown or ["mobility", *["potential"] * bool(tracks)]
+    held = _held_out(seen, options.fit_every)
+    unknown = options.unknown or ["mobility", *["potential"] * bool(tracks)]
     if ("mobility" in unknown) == (options.mobility is not None):
         raise ValueError("the mobility must be either named in --unknown or given by --mobility")
     prepare(options.out, options.overwrite)

@@ -64,8 +64,9 @@ def _gather(tracks: Tracks, moments: np.ndarray) -> _Sample:
         raise ValueError("all points fall into one snapshot: choose a shorter window")
     rises, agents = np.diff(sizes) * framed, round(sizes.mean())
     counts = dict(agents=agents, entering=int(rises[rises > 0].sum()), leaving=int(-rises[rises < 0].sum()))
+    rule = "the nearest frame" if framed else "those nearest in time"
     notes = [
-        f"Points: {inside.sum()} of {len(inside)} are used, each snapshot from {'the nearest frame' if framed else 'those nearest in time'}",
+        f"Points: {inside.sum()} of {len(inside)} are used; a snapshot is {rule}",
         f"Snapshots of {sizes.min()} to {sizes.max()} points are all scaled to {agents}",
     ]
     notes += ["At least {entering} enter and {leaving} leave".format(**counts)] * bool(framed)
@@ -100,6 +101,14 @@ def _smooth(counts: np.ndarray, width: float, walls: np.ndarray | None) -> np.nd
         values[..., 1:] -= flow
         values[..., :-1] += flow
     return counts
+
+
+def _rounding_error(grid: Grid, agents: int, width: float) -> float:
+    """The root mean square change of the smoothed density that comes from moving each agent to its cell's centre."""
+    if width < 0.5:
+        return 0.0
+    slope = grid.ndim / (2 * width**2) * (4 * np.pi * width**2) ** (-grid.ndim / 2)  # The kernel's, squared and summed.
+    return float(np.sqrt(agents * slope / 12 / np.prod(grid.shape)) / grid.cell_volume)
 
 
 def _in_own_unit(tracks: Tracks, window: Any) -> Any:
@@ -183,10 +192,13 @@ def from_tracks(
     counts = _smooth(out_of_walls(_deposit(grid, sample), walls, grid), float(smoothing), walls)
     free = np.ones(grid.shape) if walls is None else ~walls
     densities = ((1 - background) * counts + background * counts.mean() * free / free.mean()) / grid.cell_volume
+    accuracy = _rounding_error(grid, sample.counts["agents"], float(smoothing))
     notes = [f"Window: {start:.10g} to {end:.10g} {tracks.labels.get('time', '')}".strip(), *sample.notes]
     return Scene(
         game=usual_game(grid, densities[0], densities[-1], walls=walls),
-        observations=Observations((sample.moments - start) / unit, densities, labels=tracks.labels | labels),
+        observations=Observations(
+            (sample.moments - start) / unit, densities, accuracy=accuracy, labels=tracks.labels | labels
+        ),
         window=(start, end),
         notes=(*notes, *[f"Outside the bounds, and counted in the nearest cell: {outside}"] * bool(outside)),
         outside=outside,

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,30 @@ from ._tracks import Tracks
 from ._values import is_compact_date, is_missing, looks_numeric, numbers, timestamps
 
 
+def _warn(table: Table, note: str) -> None:
+    warnings.warn(f"read_tracks: {note}", stacklevel=4)
+    table.notes.append(note)
+
+
+def _ids(table: Table) -> np.ndarray:
+    """One name typed in two ways would silently split an agent, so names that nearly agree are pointed out."""
+    table.complain("id", table.cells["id"] == "", "but every row needs an id")
+    codes, spellings = table.cells["id"].factorize()
+    names, seen = [unicodedata.normalize("NFKC", name) for name in spellings], {}
+    for name in names:
+        core = re.sub(r"(?<=[a-z0-9])[^a-z0-9]$|(?<=\d)\.0+$", "", " ".join(name.casefold().split()))
+        if seen.setdefault(core, name) != name:
+            _warn(table, f"WARNING: the ids {seen[core]!r} and {name!r} look alike, but count as two agents")
+            break
+    return np.array(names)[codes]
+
+
 def _drop_gaps(table: Table, axes: list[str]) -> None:
     gaps = np.all([is_missing(table.cells[axis]) for axis in axes], axis=0)
     if gaps.all():
         raise ValueError(f"{table.source} has no row with a position: column {table.names[axes[0]]!r} is empty")
     if gaps.any():
-        note = f"Left out: {gaps.sum()} row(s) without a position, first {table.place} {table.lines[gaps][0]}"
-        warnings.warn(f"read_tracks: {note}", stacklevel=3)
-        table.notes.append(note)
+        _warn(table, f"Left out: {gaps.sum()} row(s) without a position, first {table.place} {table.lines[gaps][0]}")
         table.keep(~gaps)
 
 
@@ -84,8 +101,8 @@ def read_tracks(
 
     if not isinstance(source, pd.DataFrame | str | os.PathLike):
         raise TypeError(f"source must be a path or a pandas DataFrame, not {type(source).__name__}")
-    chosen, is_frame = check_choice(columns), isinstance(source, pd.DataFrame)
-    table = from_frame(source, chosen) if is_frame else from_file(Path(source), chosen, encoding)
+    chosen, path = check_choice(columns), None if isinstance(source, pd.DataFrame) else Path(source)
+    table = from_frame(source, chosen) if path is None else from_file(path, chosen, encoding)
     axes = [axis for axis in ("x", "y", "z", "lon", "lat") if axis in table.cells]
     _drop_gaps(table, axes)
     counted = looks_numeric(table.cells["time"]) and not is_compact_date(table.cells["time"])
@@ -95,15 +112,14 @@ def read_tracks(
     stem = split_unit(table.names["time"])[0]
     frames = counted and (stem.startswith("fr") or frame_rate is not None)
     labels["time"] = "frames" if frames else table.units["time"] if counted and stem != "seconds" else "s"
-    labels["source"] = "" if is_frame else Path(source).name
+    labels["source"] = "" if path is None else path.name
     if frame_rate is not None:
         require_positive("frame_rate", frame_rate)
         if not counted:
             raise ValueError(f"frame_rate was given, but column {table.names['time']!r} holds timestamps, not frames")
-    if "id" in table.cells:
-        table.complain("id", table.cells["id"] == "", "but every row needs an id")
+    ids = _ids(table) if "id" in table.cells else None
     return Tracks(
-        np.asarray(table.cells["id"], str) if "id" in table.cells else None,
+        ids,
         times,
         positions,
         start=start,

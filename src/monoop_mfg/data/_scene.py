@@ -60,7 +60,8 @@ def check_window(times: np.ndarray, window: Any) -> tuple[float, float]:
     start, end = map(float, span)
     if not first <= start < end <= last:
         raise ValueError(
-            f"window must run forward within the data's times, {first:.10g} to {last:.10g}, but is {start:.10g} to {end:.10g}"
+            f"window must run forward within the data's times, {first:.10g} to {last:.10g}, "
+            f"but is {start:.10g} to {end:.10g}"
         )
     return start, end
 
@@ -103,7 +104,8 @@ def out_of_walls(densities: np.ndarray, walls: np.ndarray | None, grid: Grid) ->
     if walls.all():
         raise ValueError("the walls cover every cell")
     moved = np.zeros_like(densities)
-    np.add.at(moved, (slice(None), *nearest_outside(walls, grid)), np.where(walls, np.nan_to_num(densities), densities))
+    places: Any = (slice(None), *nearest_outside(walls, grid))
+    np.add.at(moved, places, np.where(walls, np.nan_to_num(densities), densities))
     return moved
 
 

@@ -40,7 +40,7 @@ def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
     return np.where(both[1] > 0.5 - 1e-9, both[0] / np.maximum(both[1], 0.25), np.nan)
 
 
-def _choose(arrays: dict[str, np.ndarray], variable: str | None, source: str) -> str:
+def _choose(arrays: dict[str, Any], variable: str | None, source: str) -> str:
     stacks = [name for name, array in arrays.items() if array.ndim >= 2 and name.lower() not in _SETTINGS]
     found = [variable] if variable else [name for name in arrays if name.lower() in _DENSITIES] or stacks
     if len(found) != 1 or found[0] not in arrays:
@@ -73,7 +73,7 @@ def _box(settings: dict[str, Any], shape: tuple[int, ...]) -> Any:
         return edges.reshape(-1, 2) if edges.size == 2 * len(shape) else edges
     box = [(-n / 2 / max(shape), n / 2 / max(shape)) for n in shape]
     for k, (axis, count) in enumerate(zip("xyz", shape, strict=False)):
-        if np.ndim(settings.get(axis)) == 1:
+        if np.ndim(settings.get(axis, 0)) == 1:
             gaps = np.diff(centres := np.asarray(as_field(axis, settings[axis])))
             if len(centres) != count or count < 2 or gaps.min() <= 0 or np.ptp(gaps) > 1e-3 * gaps.mean():
                 raise ValueError(
@@ -179,7 +179,7 @@ def from_snapshots(
         require_shape(key, field, native, "a snapshot's shape")
     if walls is None and "walls" in maps:
         walls = maps["walls"] != 0
-    if np.shape(walls) == native and np.asarray(walls).dtype == bool:
+    if np.asarray(walls).shape == native and np.asarray(walls).dtype == bool:
         walls = restrict(walls, grid.shape) > 0  # A thin wall must not vanish.
     walls = wall_cells(grid, walls)
     densities = out_of_walls(restrict(fine[chosen], grid.shape), walls, grid)
@@ -199,9 +199,7 @@ def from_snapshots(
     )
     masses = [d.sum() * grid.cell_volume for d in densities if not np.isnan(d).any()]
     if masses and np.ptp(masses) > 0.05 * np.mean(masses):
-        notes.append(
-            f"WARNING: the snapshots' mass varies from {min(masses):.4g} to {max(masses):.4g}, but the game conserves it"
-        )
+        notes.append(f"WARNING: the mass varies from {min(masses):.4g} to {max(masses):.4g}, but the game conserves it")
     weights = {key: np.squeeze(settings[key]) for key in ("entropy", "terminal") if key in settings}
     labels = {"start": f"{times[0]:.10g}"} | ({"source": Path(source).name} if is_file else {})
     return Scene(

@@ -14,7 +14,7 @@ import numpy as np
 from ._columns import LENGTHS, assign, candidates, split_unit
 from ._files import read_text
 
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "white space"}
 _PREAMBLE = 200  # The most lines above a header.
 _PETRACK = ["id", "frame", "x", "y", "z"]
 
@@ -146,8 +146,8 @@ def _check_rows(table: Table, above: list[str], separator: str, roles: dict[str,
                 f"{table.source} has data above its header: {separator.join(row)[:80]!r}, near line {number}"
             )
     first = {role: column.iloc[0].strip("()[] ").lower() for role, column in table.cells.items()}
-    if first[place] in LENGTHS and len(table.lines) > 1:
-        table.units |= first
+    if first[place] in (*LENGTHS, "-") and not re.search(r"\d", first["time"]) and len(table.lines) > 1:
+        table.units |= {role: unit for role, unit in first.items() if unit.strip("-")}
         table.notes.append(f"Line {table.lines[0]} gives the units")
         table.keep(np.arange(len(table.lines)) > 0)
     if "id" in roles:

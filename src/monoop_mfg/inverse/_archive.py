@@ -40,8 +40,9 @@ def atomically(path: Path, *, overwrite: bool) -> Iterator[Path]:
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any], *, overwrite: bool) -> None:
     text = json.dumps({"format": kind, "version": VERSIONS[kind], "arrays": list(arrays), **header})
+    entries: Any = {"header": np.array(text.encode())} | {name: np.asarray(array) for name, array in arrays.items()}
     with atomically(path, overwrite=overwrite) as scratch, scratch.open("wb") as file:
-        np.savez(file, header=np.array(text.encode()), **{name: np.asarray(array) for name, array in arrays.items()})
+        np.savez(file, **entries)
 
 
 def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

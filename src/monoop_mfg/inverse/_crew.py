@@ -5,7 +5,7 @@ Their results are small. Every process gets all of them and adds them up in one 
 """
 
 import io
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-Results = dict[int, Sequence[Any]]
+Results = Mapping[int, Sequence[Any]]
 
 
 class Crew:
@@ -39,7 +39,7 @@ class Crew:
         return jax.device_put(tree, self._device(index)) if self.holds(index) else tree
 
     def map(self, work: Callable[[int], Sequence[Any]], indices: Iterable[Any]) -> list[Sequence[Any]]:
-        """The arrays that `work` returns for each instance, wherever it lives. All processes must call this together."""
+        """The arrays that `work` returns for each instance, wherever it lives. All processes call this together."""
         indices = [int(index) for index in indices]
         if self.alone:
             with jax.enable_x64(True):  # Each thread has its own setting.

@@ -33,6 +33,7 @@ class Instance(eqx.Module):
     share: Float[Array, " times"]
     observed: Float[Array, "times ..."]
     mask: Bool[Array, "times ..."]
+    accuracy: Float[Array, ""]
     misfit: Callable[..., Any]
     unknowns: Unknowns
 
@@ -98,7 +99,7 @@ def make_instances(
         # The initial slice does not depend on the map, so a snapshot of it would only distort the noise level.
         useful = (np.arange(count) < len(seen.times)) & (before + share > 0)
         mask = seen.mask[order] & useful.reshape(-1, *[1] * game.grid.ndim)
-        arrays = before, share, np.where(mask, seen.densities[order], scale), mask
+        arrays = before, share, np.where(mask, seen.densities[order], scale), mask, np.asarray(seen.accuracy)
         game = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
         return Instance(*crew.place(index, (game, *arrays)), misfit=misfit, unknowns=crew.place(index, unknowns))
 

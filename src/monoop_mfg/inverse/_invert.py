@@ -79,7 +79,7 @@ def invert(
         instances = make_instances(games, seen, misfit, unknowns, crew)
 
         def signature() -> dict[str, np.ndarray]:
-            data = [{name: getattr(each, name) for name in ("times", "densities", "mask")} for each in seen]
+            data = [{name: getattr(each, name) for name in ("times", "densities", "mask", "accuracy")} for each in seen]
             parts = {"game": games, "observations": data, "unknown": unknowns.names, "mobility": mobility}
             parts |= {
                 "model": model,

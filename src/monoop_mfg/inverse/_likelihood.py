@@ -1,6 +1,6 @@
 """The misfit of all instances as a function of the fields: its value, gradient and Gauss-Newton curvature.
 
-Each device visits its instances one at a time, so memory holds their data and warm states and the workspace of just one.
+A device visits its instances in turn, so memory holds their data and warm states and the workspace of just one.
 """
 
 import dataclasses

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..problem._checks import as_field, require, require_shape
+from ..problem._checks import as_field, require, require_nonnegative, require_shape
 from ..problem._grid import Grid
 
 
@@ -18,6 +18,8 @@ class Observations(eqx.Module):
         densities: Shape `(len(times), *shape)`. Noise may make them negative.
         mask: True where a value was observed. Give it the shape of `densities`, or of one snapshot.
             Values outside it are ignored, and may be NaN.
+        accuracy: A root mean square error that `densities` are known to have, even if it is smooth and so looks
+            like signal. The default method stops once it has fitted them that closely.
         labels: Text that is saved with a fit. Its pictures use the axis names `"x"`, `"y"` and `"z"`, the units
             `"length"` and `"time"`, and `"source"`.
     """
@@ -25,9 +27,14 @@ class Observations(eqx.Module):
     times: Float[np.ndarray, " times"]
     densities: Float[np.ndarray, "times ..."]
     mask: Bool[np.ndarray, "times ..."]
+    accuracy: float
     labels: dict[str, str]
 
-    def __init__(self, times: Any, densities: Any, mask: Any = None, *, labels: Any = None) -> None:
+    def __init__(
+        self, times: Any, densities: Any, mask: Any = None, *, accuracy: Any = 0.0, labels: Any = None
+    ) -> None:
+        require_nonnegative("accuracy", accuracy)
+        self.accuracy = float(accuracy)
         self.labels = {str(key): str(text) for key, text in dict(labels or {}).items()}
         times, densities = np.asarray(as_field("times", times)), np.asarray(as_field("densities", densities))
         if times.ndim != 1 or not times.size:
@@ -49,7 +56,9 @@ class Observations(eqx.Module):
 
     def select(self, which: Any) -> "Observations":
         """Some of the snapshots, by a slice, their indices or a boolean for each."""
-        return Observations(self.times[which], self.densities[which], self.mask[which], labels=self.labels)
+        return Observations(
+            self.times[which], self.densities[which], self.mask[which], accuracy=self.accuracy, labels=self.labels
+        )
 
 
 def locate(grid: Grid, times: Any) -> tuple[Int[np.ndarray, "*times"], Float[np.ndarray, "*times"]]:

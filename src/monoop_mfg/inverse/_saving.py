@@ -1,4 +1,4 @@
-"""The format of a saved fit. `docs/files.md` describes it."""
+"""The format of a saved fit. `docs/running.md` describes it."""
 
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ _KIND = "monoop fit"
 _PLAIN = ("converged", "message", "unknown", "congestion", "noise")
 _MAPS = ("mobility", "potential", "final_mobility", "best_mobility")
 _GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion")
-_SEEN = ("times", "densities", "mask")
+_SEEN = ("times", "densities", "mask", "accuracy")
 
 
 def _model_arrays(model: Any) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def read_fit(path: Path, like: Any) -> dict[str, Any]:
         fit |= {
             "potential": arrays.get("potential"),
             "unknown": tuple(header["unknown"]),
-            "history": np.rec.fromarrays(list(history.values()), names=list(history)),
+            "history": np.rec.fromarrays(list(history.values()), [(name, a.dtype) for name, a in history.items()]),
             "games": [Game(Grid(**each["grid"]), **group(f"game/{k}/")) for k, each in instances],
             "observations": [
                 Observations(**group(f"observations/{k}/"), labels=each["labels"]) for k, each in instances

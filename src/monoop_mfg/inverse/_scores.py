@@ -1,6 +1,7 @@
 """Judging a fit by snapshots that it has not seen."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -55,7 +56,8 @@ def _neighbour_blend(game: Game, seen: Observations, times: np.ndarray) -> np.nd
 
 
 def _constant_map(game: Game, seen: Observations, times: np.ndarray) -> np.ndarray:
-    typical, tried, latest = typical_mobility([game]), [], [None]
+    typical, tried = typical_mobility([game]), []
+    latest: list[Any] = [None]
 
     def misfit(log_factor: float) -> float:
         with jax.enable_x64(True):

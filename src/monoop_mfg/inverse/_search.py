@@ -59,6 +59,11 @@ class Search:
         self.chart = make_chart(task.model, task.games[0].grid, task.unknowns, task.seed)
         misfit = task.instances[0].misfit
         self.unit = float(misfit.scale) if isinstance(misfit, SquaredError) else 1.0
+        # The loss that the data's known error would leave even at the true map.
+        known = [
+            instance.loss(instance.observed + instance.accuracy) for instance in task.instances if instance.accuracy
+        ]
+        self.enough = sum(map(float, known))
         self.theta, self.steps, self.round, self.rows = self.chart.start, 0, 0, []
         self.tol = 1e-5  # Of the densities.
         self.curvature, self.built = np.zeros((0, 0)), self.theta  # The curvature, and the parameters it was built at.
@@ -66,6 +71,8 @@ class Search:
         self.doubt, self.annealed = 1.0, False  # The intervals' temperature over the fit's; whether that is final.
         self.size, self.rebuild, self.rounds_here, self.coarser_loss = self.chart.size, True, 0, np.inf
         self.settled = False
+        # A crowd of little entropy answers a potential exponentially, so then the linear model deserves less trust.
+        self.touchy = "potential" in task.unknowns.names
         if state := task.checkpoint.load():
             self.restore(state)
             return
@@ -122,10 +129,8 @@ class Search:
             posterior = Posterior(self.curvature / dispersion, variances)
             step = -posterior.solve(gradient / dispersion + at / variances)
             left = residuals.square + step @ (2 * gradient + self.curvature @ step)
-            # A linear model says nothing of the noise if it explains far more than there is. Nor does it at the
-            # start with a potential, to which a crowd of little entropy answers exponentially.
-            hasty = not self.round and "potential" in self.task.unknowns.names
-            if not (trusted := left > -0.5 * residuals.square and not hasty):
+            # A linear model that explains far more than there is says nothing of the noise.
+            if not (trusted := left > -0.5 * residuals.square and (self.round or not self.touchy)):
                 dispersion = max(residuals.square / residuals.entries, least)
                 break
             left = max(left, hope * residuals.square)
@@ -140,8 +145,8 @@ class Search:
             self.temperature = max(self.dispersion, self.temperature / 10**self.round)
         self.annealed = self.temperature <= 1.1 * self.dispersion * (1 if self.method.noise else inflation**0.2)
         if trusted:
-            honest = self.temperature * self.doubt
-            self.chart.prior.adapt(self.curvature / honest, gradient / honest, at)
+            warm = self.temperature * (self.doubt if self.touchy else 1)
+            self.chart.prior.adapt(self.curvature / warm, gradient / warm, at)
 
     def tighten(self) -> None:
         """Solve as accurately as this temperature can tell."""
@@ -209,7 +214,7 @@ class Search:
         if learnt < 0.1 or promise < self.doubt or self.chart.prior.beyond(size) < self.method.tol**2:
             # A fine pattern can hide beyond a gap in the spectrum, where only the gradient shows it.
             stiffness = np.diag(self.curvature)[3 * size // 4 :].mean()
-            least = max(5 * np.sqrt(stiffness * self.temperature), 2 * self.method.tol * stiffness)
+            least = max(5 * np.sqrt(stiffness * self.temperature * self.doubt), 2 * self.method.tol * stiffness)
             hidden = np.flatnonzero(np.abs(pull) > least)
             if not len(hidden):
                 return size
@@ -253,7 +258,9 @@ class Search:
                 np.exp(self.chart.prior.settings),
             )
             _log.debug("round %d: %d coordinates, %d steps, loss %.3g, temperature %.3g, prior %s", *state)
-            still = self.annealed and (fall < 0.5 * self.doubt**0.5 or moved < self.method.tol)
+            if self.point.loss < self.enough:
+                return True, f"converged in {self.steps} steps, to within the accuracy of the data"
+            still = self.annealed and (fall < max(0.5 * self.doubt**0.5, 0.15 * self.doubt) or moved < self.method.tol)
             # Refine only while the last refinement explained more than the noise could have.
             paid = self.coarser_loss - self.point.loss > 2 * self.temperature * self.doubt
             if (still or moved < _STALE / 3) and paid and (wanted := self.wanted_size(posterior)) > self.size:

@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..problem._checks import Field, concrete
 from ..problem._game import Game, as_mobility
@@ -50,11 +51,11 @@ class Unknowns(eqx.Module):
         scaled = {"mobility": lambda d: d, "potential": lambda d: d * float(self.potential), "congestion": np.mean}
         return {name: np.asarray(scaled[name](row)) for name, row in zip(self.names, deviations, strict=True)}
 
-    def pose(self, game: Game, fields: Field) -> tuple[Game, Field]:
+    def pose(self, game: Game, fields: Field) -> tuple[Game, Array]:
         """The game and the mobility that `fields` stand for."""
         values = self.values(fields)
         mobility = values.pop("mobility")
-        return dataclasses.replace(game, **values), mobility
+        return dataclasses.replace(game, **values), jnp.asarray(mobility)
 
 
 def _pull(game: Game, names: tuple[str, ...]) -> float:

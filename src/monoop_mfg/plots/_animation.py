@@ -4,12 +4,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.animation import PillowWriter
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ..inverse._archive import atomically
 from ..inverse._fit import Fit
-from ._panels import Painter
+from ._panels import Painter, density_scale
 
 _FRAMES = 33
 
@@ -21,7 +20,7 @@ def animate(fit: Fit, path: Path, instance: int, overwrite: bool) -> None:
     seen = seen.select(seen.mask.reshape(len(seen.times), -1).any(1))
     times = np.linspace(0, fit.games[instance].grid.horizon, _FRAMES)
     observed, predicted = np.where(seen.mask, seen.densities, np.nan), fit.predict(times, instance)
-    norm = Normalize(min(np.nanmin(observed), predicted.min()), max(np.nanmax(observed), predicted.max()))
+    norm = density_scale(predicted, observed)
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
     drawn = [painter.draw(cell, predicted[0], "Predicted", norm=norm, cmap="magma") for cell in axes]

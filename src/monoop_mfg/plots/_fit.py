@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..inverse._fit import Fit
-from ._panels import PLAIN, Painter, scale_of
+from ._panels import PLAIN, Painter, density_scale, scale_of
 
 _SNAPSHOTS = 4
 
@@ -53,7 +53,7 @@ def _draw_snapshots(panel: Any, painter: Painter, fit: Fit, instance: int) -> No
     chosen = [later[k] for k in np.unique(np.linspace(0, len(later) - 1, _SNAPSHOTS).round().astype(int))]
     observed = np.where(seen.mask[chosen], seen.densities[chosen], np.nan)
     both = np.stack([observed, fit.predict(seen.times[chosen], instance)])
-    norm = Normalize(np.nanmin(both), np.nanmax(both))
+    norm = density_scale(both)
     axes, drawn = panel.subplots(2, len(chosen), squeeze=False, sharex=True, sharey=True), None
     for (row, column), cell in np.ndenumerate(axes):
         title = f"{('Observed', 'Predicted')[row]}, {painter.moment(seen.times[chosen[column]])}"

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, PowerNorm
 
 from ..inverse._fit import Fit
 
@@ -16,6 +16,12 @@ def scale_of(*maps: np.ndarray) -> Normalize:
     return LogNorm(low, high) if low > 0 and high > 10 * low else Normalize(low, high)
 
 
+def density_scale(*densities: np.ndarray) -> Normalize:
+    """On a linear scale, one tall peak would leave the rest of the crowd black."""
+    low, high = min(np.nanmin(d) for d in densities), max(np.nanmax(d) for d in densities)
+    return PowerNorm(0.5 if high > 10 * np.nanmean(densities[0]) else 1.0, low, high)
+
+
 class Painter:
     """Draws a curve in one dimension, an image in two, and the middle z-slice in three. Walls are left grey."""
 
@@ -24,11 +30,12 @@ class Painter:
         labels = fit.observations[instance].labels
         self.labels = {key: text.encode(errors="replace").decode() for key, text in labels.items()}
         length, time = self.labels.get("length"), self.labels.get("time")
+        time = time and time.replace("days", "day").replace("frames", "frame")
         self.density_name = "density" + (f" (per {length}{('', '²', '³')[self.grid.ndim - 1]})" if length else "")
         self.mobility_unit = f"{length}²/{time}" if length and time else ""
         self.rate_unit = f"1/{time}" if time else ""
 
-    def moment(self, time: float) -> str:
+    def moment(self, time: Any) -> str:
         return f"t = {time:.4g} {self.labels.get('time', '')}".strip()
 
     def _axis(self, axis: str) -> str:

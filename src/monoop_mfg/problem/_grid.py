@@ -36,8 +36,8 @@ class Grid(eqx.Module):
         self.steps = as_count("steps", steps)
         if cell_count(self) > MOST_CELLS:
             raise ValueError(
-                f"shape {self.shape} with {self.steps} steps has {cell_count(self):,} cells in space and time, beyond the "
-                f"limit of {MOST_CELLS:,}. A solve would need about {solve_bytes(self) / 1e9:,.0f} GB."
+                f"shape {self.shape} with {self.steps} steps has {cell_count(self):,} cells in space and time, "
+                f"beyond the limit of {MOST_CELLS:,}. A solve would need about {solve_bytes(self) / 1e9:,.0f} GB."
             )
         box = np.atleast_2d(as_field("bounds", [(-0.5, 0.5)] * len(self.shape) if bounds is None else bounds))
         require_shape("bounds", box, (len(self.shape), 2), "one (low, high) pair an axis, so shape")

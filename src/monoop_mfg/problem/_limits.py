@@ -23,5 +23,6 @@ def machine_memory() -> float:
 def require_memory(task: str, needed: int | float, advice: str) -> None:
     if needed > (memory := machine_memory()):
         raise MemoryError(
-            f"{task} needs about {needed / 1e9:,.1f} GB of memory, but this machine has {memory / 1e9:,.1f} GB: {advice}"
+            f"{task} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"but this machine has {memory / 1e9:,.1f} GB: {advice}"
         )

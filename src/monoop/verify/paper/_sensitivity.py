@@ -102,7 +102,7 @@ def spectral_radius(case: Case, step: ArrayLike = 1.0) -> list[Report]:
     """The solver's Jacobian has the spectral radius that `H v = c M v` predicts, `max 1 / |1 + step c|`, below 1."""
     M, H, _ = case._dense.reduced
     radius = np.abs(np.linalg.eigvals(np.asarray(case._solver.jacobian(traced(step))))).max()
-    predicted = np.abs(1 / (1 + step * scipy.linalg.eigvals(H, M))).max()
+    predicted = np.abs(1 / (1 + np.multiply(step, scipy.linalg.eigvals(H, M)))).max()
     report = below(f"the radius is {radius:.4f}", radius, 1, -1e-12)
     agreement = same("the predicted radius", radius, predicted, 1e-6)
     return [report] if agreement else [report, agreement]

@@ -1,0 +1,36 @@
+site_name: monoop
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Start: index.md
+  - Your own data: data.md
+  - The game and its solver: model.md
+  - Recovering the map: inverse.md
+  - Saving, resuming and devices: running.md
+  - Choosing: choosing.md
+  - Composing and extending: extending.md
+  - Checking theorems: theorems.md
+  - The paper's experiments: experiments.md
+  - Figures: figures.md
+  - Reference:
+      - Overview: reference.md
+      - monoop: api/monoop.md
+      - monoop.functions: api/functions.md
+      - monoop.verify: api/verify.md
+      - monoop_mfg: api/mfg.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
