@@ -19,6 +19,7 @@ nav:
       - monoop.functions: api/functions.md
       - monoop.verify: api/verify.md
       - monoop_mfg: api/mfg.md
+exclude_docs: "*.py*"
 validation:
   omitted_files: warn
   anchors: warn
@@ -29,6 +30,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [docs/api/fences.py]
             filters: ["!^_"]
             merge_init_into_class: true
             show_bases: false
