@@ -50,7 +50,7 @@ def test_imports_run_one_way(package):
         inside = path.relative_to(ROOT / "src" / package).parts
         for node in tree.body:
             if isinstance(node, ast.ImportFrom) and node.level == len(inside) > 1:
-                assert order.index(node.module.split(".")[0]) < order.index(inside[0]), path
+                assert order.index((node.module or node.names[0].name).split(".")[0]) < order.index(inside[0]), path
 
 
 @pytest.mark.parametrize("module", [monoop, monoop.functions, monoop.verify, monoop.verify.paper, monoop_mfg])

@@ -73,6 +73,7 @@ REFUSED = {
     "line 3: column 'x' holds ''": CLEAN.replace("1.5,", ","),
     "line 3: 5 fields": CLEAN.replace("1.5,", "1,5,"),
     "line 6: 3 fields": CLEAN + "b,20,1",
+    "line 3: 4 fields": "id,t,x,y,height\na,0,1,2,1.8\na,1,2,1.8\n",
     "line 6.*row of totals": CLEAN + "Total,20,1205.625,3.25",
     "line 4.*needs an id": CLEAN.replace("b,0", ",0"),
     "line 2.*decimals or thousands": "id;t;x\na;0;1,234\na;1;2,345\n",
@@ -123,7 +124,7 @@ def test_degrees_become_kilometres_across_the_date_line():
 
 
 def test_a_file_beyond_a_limit_is_refused_with_the_estimate(read, monkeypatch):
-    monkeypatch.setattr(_limits, "machine_memory", lambda: 1000.0)
+    monkeypatch.setattr(_limits, "machine_memory", lambda: 100.0)
     with pytest.raises(MemoryError, match=r"needs about .* GB of memory"):
         read(CLEAN)
     monkeypatch.setattr(_files, "MOST_BYTES", 10)

@@ -13,6 +13,8 @@ _GROWTH = 8
 
 
 def holds_arrays(path: Path) -> bool:
+    if path.is_fifo():
+        return False
     with path.open("rb") as file:
         return file.read(6) in (b"\x93NUMPY", b"MATLAB") or path.suffix.lower() in (".npy", ".npz", ".mat")
 

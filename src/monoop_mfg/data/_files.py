@@ -33,7 +33,11 @@ def require_size(path: Path, size: int, growth: int) -> None:
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
     """The text, and the name of its encoding."""
-    require_size(path, path.stat().st_size, 25)
+    if path.is_file():  # A pipe has no size, and cannot be read twice.
+        with path.open("rb") as file:
+            sample = file.read(2**20)
+        rows_a_byte = max(sample.count(b"\n"), sample.count(b"\r")) / max(len(sample), 1)
+        require_size(path, path.stat().st_size, 6 + round(500 * rows_a_byte))
     raw = path.read_bytes()
     for mark, what in _NOT_TEXT.items():
         if raw.startswith(mark):

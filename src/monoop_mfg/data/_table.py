@@ -104,7 +104,7 @@ def from_file(path: Path, chosen: dict[str, Any], encoding: str | None) -> Table
     roles, header = assign(names, chosen, str(path)), [name.strip() for name in names]
     columns, lines, skipped = {k: [] for k in roles.values()}, [], {"empty": [], "comment": [], "repeated header": []}
     marked = all(line.startswith("#") for line in top[skip:] if line.strip())  # Then the ids begin with it.
-    least, number = max(k for k, name in enumerate(header) if name) + 1, 0
+    least, number = max(k for k, name in enumerate(header) if name or k in columns) + 1, 0
     try:
         for number, row in _rows(itertools.islice(io.StringIO(text, None), skip, None), separator):
             row = [field.strip() for field in row]
@@ -114,7 +114,7 @@ def from_file(path: Path, chosen: dict[str, Any], encoding: str | None) -> Table
                 skipped["comment"].append(skip + number)
             elif row == header:
                 skipped["repeated header"].append(skip + number)
-            elif len(row) < (least if separator == " " else max(columns) + 1) or any(row[least:]):
+            elif len(row) < least or any(row[least:]):
                 raise ValueError(
                     f"{path}, line {skip + number}: {len(row)} fields, but the header has {least} names. "
                     f"It reads {separator.join(row)[:80]!r}"

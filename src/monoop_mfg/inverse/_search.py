@@ -214,7 +214,9 @@ class Search:
         if learnt < 0.1 or promise < self.doubt or self.chart.prior.beyond(size) < self.method.tol**2:
             # A fine pattern can hide beyond a gap in the spectrum, where only the gradient shows it.
             stiffness = np.diag(self.curvature)[3 * size // 4 :].mean()
-            least = max(5 * np.sqrt(stiffness * self.temperature * self.doubt), 2 * self.method.tol * stiffness)
+            # A missed pattern itself makes the residuals correlated, so the first look makes no allowance for that.
+            allowance = self.doubt if self.touchy or self.coarser_loss < np.inf else 1
+            least = max(5 * np.sqrt(stiffness * self.temperature * allowance), 2 * self.method.tol * stiffness)
             hidden = np.flatnonzero(np.abs(pull) > least)
             if not len(hidden):
                 return size
