@@ -263,8 +263,8 @@ class Search:
             if self.point.loss < self.enough:
                 return True, f"converged in {self.steps} steps, to within the accuracy of the data"
             still = self.annealed and (fall < max(0.5 * self.doubt**0.5, 0.15 * self.doubt) or moved < self.method.tol)
-            # Refine only while the last refinement explained more than the noise could have.
-            paid = self.coarser_loss - self.point.loss > 2 * self.temperature * self.doubt
+            # Refine only while the last refinement explained more than the noise could have, and a hundredth.
+            paid = self.coarser_loss - self.point.loss > max(2 * self.temperature * self.doubt, 0.01 * self.point.loss)
             if (still or moved < _STALE / 3) and paid and (wanted := self.wanted_size(posterior)) > self.size:
                 self.size, self.rebuild, self.rounds_here, self.coarser_loss = wanted, True, 0, self.point.loss
             elif self.settled and still and self.round > 1:
