@@ -1,7 +1,6 @@
 """Gridded snapshots as an inverse problem."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..inverse._observations import Observations
-from ..problem._checks import as_count, as_field, require, require_shape
+from ..problem._checks import as_count, as_field, require
 from ..problem._grid import Grid
-from ._arrays import read_arrays
+from ._layout import gather, is_path
 from ._scene import Scene, check_window, nearest_outside, out_of_walls, usual_game, wall_cells
-
-_DENSITIES = ("densities", "density", "rho", "snapshots")
-_SETTINGS = ("times", "time", "t", "bounds", "x", "y", "z", "walls", "initial", "target", "entropy", "terminal")
 
 
 def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
@@ -38,32 +34,6 @@ def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
             shares = np.diff(np.maximum(edges, 0), axis=0) / before
             both = np.moveaxis(np.moveaxis(both, axis, -1) @ shares.T, -1, axis)
     return np.where(both[1] > 0.5 - 1e-9, both[0] / np.maximum(both[1], 0.25), np.nan)
-
-
-def _choose(arrays: dict[str, Any], variable: str | None, source: str) -> str:
-    stacks = [name for name, array in arrays.items() if array.ndim >= 2 and name.lower() not in _SETTINGS]
-    found = [variable] if variable else [name for name in arrays if name.lower() in _DENSITIES] or stacks
-    if len(found) != 1 or found[0] not in arrays:
-        shapes = {name: array.shape for name, array in arrays.items()}
-        raise ValueError(f"{source} holds {shapes}: say which has the snapshots, by variable=NAME or --variable NAME")
-    return found[0]
-
-
-def _order(axes: str | None, shape: tuple[int, ...], times: np.ndarray | None, matlab: bool) -> str:
-    space = "xyz"[: len(shape) - 1]
-    if not 2 <= len(shape) <= 4:
-        raise ValueError(f"the snapshots must have an axis of time and 1 to 3 of space, but have shape {shape}")
-    if axes is not None:
-        if sorted(axes) != sorted("t" + space):
-            raise ValueError(f"axes must be some order of {'t' + space!r} for shape {shape}, not {axes!r}")
-        return axes
-    first, last = (times is None or len(times) == shape[k] for k in (0, -1))
-    if matlab and first and last:
-        raise ValueError(
-            f"time could be the first or the last axis of shape {shape}: say which, by axes={'t' + space!r} "
-            f"or {space + 't'!r} (--axes), or {space[::-1] + 't'!r} for images and meshgrid's order"
-        )
-    return space + "t" if last and not first else "t" + space
 
 
 def _box(settings: dict[str, Any], shape: tuple[int, ...]) -> Any:
@@ -95,6 +65,15 @@ def _complete(name: str, snapshot: np.ndarray, walls: np.ndarray | None, grid: G
             f"and {(snapshot < 0).sum()} negative ones are 0"
         )
     return np.maximum(filled, 0) * (1 if walls is None else ~walls)
+
+
+def _summary(times: np.ndarray, densities: np.ndarray, grid: Grid) -> list[str]:
+    unseen = np.isnan(densities).mean()
+    notes = [f"Snapshots: {len(times)} from time {times[0]:.10g} to {times[-1]:.10g}; {unseen:.1%} unobserved"]
+    masses = [d.sum() * grid.cell_volume for d in densities if not np.isnan(d).any()]
+    if masses and np.ptp(masses) > 0.05 * np.mean(masses):
+        notes.append(f"WARNING: the mass varies from {min(masses):.4g} to {max(masses):.4g}, but the game conserves it")
+    return notes
 
 
 def from_snapshots(
@@ -129,37 +108,7 @@ def from_snapshots(
     >>> scene.observations.densities.tolist()
     [[2.0, 0.0], [1.0, 0.5], [0.0, 2.0]]
     """
-    is_file = isinstance(source, str | os.PathLike)
-    arrays, matlab = read_arrays(Path(source)) if is_file else ({"densities": as_field("source", source)}, False)
-    name = _choose(arrays, variable, str(source) if is_file else "source")
-    settings: dict[str, Any] = {key.lower(): a for key, a in arrays.items() if key.lower() in _SETTINGS and key != name}
-    settings |= {key: value for key, value in dict(times=times, bounds=bounds).items() if value is not None}
-    times = next(
-        (np.ravel(as_field("times", settings[key])) for key in ("times", "time", "t") if key in settings), None
-    )
-    axes = _order(axes, arrays[name].shape, times, matlab)
-    notes = [f"Array: {name!r} of shape {arrays[name].shape}, with axes {axes!r}"]
-    notes += (
-        [f"Not used: {', '.join(unused)}"]
-        if (unused := [k for k in arrays if k != name and k.lower() not in settings])
-        else []
-    )
-    notes += ["No times were given, so they run evenly from 0 to 1"] * (times is None)
-    notes += ["No bounds were given, so lengths have no unit"] * (not {"bounds", "x"} & set(settings))
-
-    def arranged(label: str, array: Any, order: str) -> np.ndarray:
-        array = np.asarray(as_field(label, array), float)
-        if array.ndim != len(order):
-            raise ValueError(f"{label} has shape {array.shape}, but must have the axes {order!r}")
-        return array.transpose([order.index(axis) for axis in sorted(order)])
-
-    fine = arranged(name, arrays[name], axes)
-    times = np.linspace(0, 1, len(fine)) if times is None else times.astype(float)
-    if len(times) != len(fine):
-        raise ValueError(
-            f"there are {len(times)} times, but {name} of shape {arrays[name].shape} has {len(fine)} snapshots"
-        )
-    require("times", times, np.isfinite, "finite")
+    fine, times, settings, notes = gather(source, variable, axes, times=times, bounds=bounds)
     start, end = check_window(times, window)
     chosen = [k for k in np.argsort(times, kind="stable") if start <= times[k] <= end]
     if len(np.unique(times[chosen])) < 2:
@@ -170,41 +119,25 @@ def from_snapshots(
     grid = Grid([max(round(n * ratio), 1) for n in native], steps, _box(settings, native), times[-1] - times[0])
     notes += [f"Restricted from {native} cells"] * (ratio < 1)
 
-    maps = {
-        key: arranged(key, settings[key], axes.replace("t", ""))
-        for key in ("initial", "target", "walls")
-        if key in settings
-    }
-    for key, field in maps.items():
-        require_shape(key, field, native, "a snapshot's shape")
-    if walls is None and "walls" in maps:
-        walls = maps["walls"] != 0
+    if walls is None and "walls" in settings:
+        walls = settings["walls"] != 0
     if np.asarray(walls).shape == native and np.asarray(walls).dtype == bool:
         walls = restrict(walls, grid.shape) > 0  # A thin wall must not vanish.
     walls = wall_cells(grid, walls)
-    densities = out_of_walls(restrict(fine[chosen], grid.shape), walls, grid)
+
+    def on_grid(snapshots: np.ndarray) -> np.ndarray:
+        return out_of_walls(restrict(snapshots, grid.shape), walls, grid)
+
+    densities = on_grid(fine[chosen])
     ends = [
-        _complete(
-            key,
-            out_of_walls(restrict(maps[key], grid.shape)[None], walls, grid)[0] if key in maps else densities[k],
-            walls,
-            grid,
-            notes,
-        )
+        _complete(key, on_grid(settings[key][None])[0] if key in settings else densities[k], walls, grid, notes)
         for key, k in (("initial", 0), ("target", -1))
     ]
-    seen = ~np.isnan(densities)
-    notes.append(
-        f"Snapshots: {len(times)} from time {times[0]:.10g} to {times[-1]:.10g}; {1 - seen.mean():.1%} unobserved"
-    )
-    masses = [d.sum() * grid.cell_volume for d in densities if not np.isnan(d).any()]
-    if masses and np.ptp(masses) > 0.05 * np.mean(masses):
-        notes.append(f"WARNING: the mass varies from {min(masses):.4g} to {max(masses):.4g}, but the game conserves it")
     weights = {key: np.squeeze(settings[key]) for key in ("entropy", "terminal") if key in settings}
-    labels = {"start": f"{times[0]:.10g}"} | ({"source": Path(source).name} if is_file else {})
+    labels = {"start": f"{times[0]:.10g}"} | ({"source": Path(source).name} if is_path(source) else {})
     return Scene(
         game=usual_game(grid, *ends, walls=walls, **weights),
-        observations=Observations(times - times[0], densities, seen, labels=labels),
+        observations=Observations(times - times[0], densities, ~np.isnan(densities), labels=labels),
         window=(float(times[0]), float(times[-1])),
-        notes=tuple(notes),
+        notes=(*notes, *_summary(times, densities, grid)),
     )
