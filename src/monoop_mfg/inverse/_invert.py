@@ -17,6 +17,7 @@ from ._gauss_newton import GaussNewton
 from ._instances import Instance, make_instances, pair_up
 from ._method import AbstractMethod, Task
 from ._models import CosineMobility
+from ._observations import NUMBERS
 from ._unknowns import make_unknowns
 
 _FLOATING = ". Only ratios are known, since no cost of the game sets the scale of the mobility."
@@ -79,7 +80,7 @@ def invert(
         instances = make_instances(games, seen, misfit, unknowns, crew)
 
         def signature() -> dict[str, np.ndarray]:
-            data = [{name: getattr(each, name) for name in ("times", "densities", "mask", "accuracy")} for each in seen]
+            data = [{name: getattr(each, name) for name in NUMBERS} for each in seen]
             parts = {"game": games, "observations": data, "unknown": unknowns.names, "mobility": mobility}
             parts |= {
                 "model": model,

@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float, Int
 from ..problem._checks import as_field, require, require_nonnegative, require_shape
 from ..problem._grid import Grid
 
+NUMBERS = ("times", "densities", "mask", "accuracy")  # The fields of `Observations` on which a fit depends.
+
 
 class Observations(eqx.Module):
     """Snapshots of a density.

@@ -10,13 +10,12 @@ import numpy as np
 from ..problem._game import Game
 from ..problem._grid import Grid
 from ._archive import read_archive, write_archive
-from ._observations import Observations
+from ._observations import NUMBERS, Observations
 
 _KIND = "monoop fit"
 _PLAIN = ("converged", "message", "unknown", "congestion", "noise")
 _MAPS = ("mobility", "potential", "final_mobility", "best_mobility")
 _GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion")
-_SEEN = ("times", "densities", "mask", "accuracy")
 
 
 def _model_arrays(model: Any) -> dict[str, Any]:
@@ -45,7 +44,7 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
     instances = []
     for index, (game, seen) in enumerate(zip(fit["games"], fit["observations"], strict=True)):
         groups[f"game/{index}/"] = {name: getattr(game, name) for name in _GAME}
-        groups[f"observations/{index}/"] = {name: getattr(seen, name) for name in _SEEN}
+        groups[f"observations/{index}/"] = {name: getattr(seen, name) for name in NUMBERS}
         grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon")}
         instances.append({"grid": grid, "labels": seen.labels})
     arrays = {f"{group}{name}": a for group, members in groups.items() for name, a in members.items() if a is not None}

@@ -1,7 +1,6 @@
 """Judging a fit by snapshots that it has not seen."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -56,24 +55,27 @@ def _neighbour_blend(game: Game, seen: Observations, times: np.ndarray) -> np.nd
 
 
 def _constant_map(game: Game, seen: Observations, times: np.ndarray) -> np.ndarray:
-    typical, tried = typical_mobility([game]), []
-    latest: list[Any] = [None]
+    typical, least = typical_mobility([game]), np.inf
+    latest = best = None
 
     def misfit(log_factor: float) -> float:
+        nonlocal latest, best, least
         with jax.enable_x64(True):
-            found = solve(game, typical * np.exp(log_factor), tol=1e-4, start=latest[0], throw=False)
+            found = solve(game, typical * np.exp(log_factor), tol=1e-4, start=latest, throw=False)
         if not found.converged:
             return 1e6
         error = _error(blend(np.asarray(found.density), *locate(game.grid, seen.times)), seen)
-        latest[0], tried[:] = found, [min([*tried, (error, found)], key=lambda pair: pair[0])]
+        latest = found
+        if error < least:
+            best, least = found, error
         return error
 
     scan = [0.0, 1.5, 3.0, 4.5, -1.5, -3.0, -4.5]
     middle = scan[int(np.argmin([misfit(log_factor) for log_factor in scan]))]
     scipy.optimize.minimize_scalar(misfit, bounds=(middle - 1.5, middle + 1.5), options={"xatol": 0.02})
-    if not tried:
+    if best is None:
         raise RuntimeError("the game could not be solved under any constant mobility")
-    return blend(np.asarray(tried[0][1].density), *locate(game.grid, times))
+    return blend(np.asarray(best.density), *locate(game.grid, times))
 
 
 def score(predicted: np.ndarray, game: Game, seen: Observations, held_out: Observations) -> Scores:
