@@ -5,17 +5,18 @@ the linearised problem, and then descends at that fixed prior by quasi-Newton st
 The curvature only steers: where the fit ends is decided by exact, error-controlled gradients.
 """
 
+import functools
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
 from ._charts import make_chart
 from ._checkpoint import State
+from ._curvature import CHUNK, Curvature
 from ._instances import SquaredError
-from ._likelihood import CHUNK, Likelihood, Point
+from ._likelihood import Likelihood, Point
 from ._method import Outcome, Task, table
 from ._priors import Posterior
 
@@ -25,7 +26,6 @@ _ROUND_STEPS = 30
 _CRAWL = 10  # So many steps that together gain nothing significant also end a round.
 _FREE_ROUNDS = 8  # At one resolution. After them the prior stays as it is, so that the rounds must end.
 _STALE = 0.15  # The root mean square change of the fields that outdates the curvature.
-_CURVATURE_RTOL = 0.02
 _CLEANEST = 1e-9  # No data are taken to be more exact than this, relative to the density.
 
 
@@ -77,7 +77,7 @@ class Search:
             self.restore(state)
             return
         with ThreadPoolExecutor(1) as pool:
-            compiling = pool.submit(self.likelihood.compile_curvature, self.chart.field(self.theta))
+            compiling = pool.submit(Curvature.compile, task, self.chart.field(self.theta), self.likelihood.detail)
             point = self.evaluate(self.theta, None)
             compiling.result()
         if point is None:
@@ -106,17 +106,9 @@ class Search:
 
     def build(self, size: int) -> None:
         self.chart.centre(self.theta, size)
-        probe = self.chart.push(self.theta, np.random.default_rng(0).normal(size=(1, size)))
-        rtol = _CURVATURE_RTOL if self.round else 10 * _CURVATURE_RTOL  # The starting map is soon left behind.
-        apply = self.likelihood.curvature(self.point, probe, lambda maps: self.chart.pull(self.theta, maps), rtol)
-
-        def rows_of(chunk: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(True):
-                return self.chart.pull(self.theta, apply(self.chart.push(self.theta, chunk)))
-
-        with ThreadPoolExecutor(self.likelihood.threads) as pool:
-            rows = np.concatenate(list(pool.map(rows_of, np.split(np.eye(size), range(CHUNK, size, CHUNK)))))
-        self.curvature, self.built = (rows + rows.T) / 2, self.theta
+        push, pull = (functools.partial(linear, self.theta) for linear in (self.chart.push, self.chart.pull))
+        self.curvature = Curvature(self.task, self.point, push, pull).matrix(size, first=not self.round)
+        self.built = self.theta
 
     def calibrate(self) -> None:
         """Choose the temperature from what a linearised fit would leave unexplained, and then the prior."""
