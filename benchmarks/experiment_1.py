@@ -4,6 +4,7 @@ It resumes where it stopped, and always runs at the paper's size.
 """
 
 import numpy as np
+import optax
 
 import monoop_mfg as mfg
 
@@ -18,6 +19,10 @@ DEPTHS = ("1", "5", "10", "20")
 def recovery():
     for method in METHODS:
         row(1, 64, "clean", method)
+
+
+def spread():
+    row(1, 64, "clean", "JFB-10", range(12))
 
 
 def default():
@@ -49,7 +54,8 @@ def residuals():
     later = [c for c in checkpoints() if c["step"]]
     detach, incoming = [c[depth]["detach"] for c in later for depth in DEPTHS], [c["incoming"] for c in later]
     for name, values in (("detach", detach), ("incoming", incoming)):
-        print(f"{name} residual: median {np.median(values):.1e}, largest {np.max(values):.1e}")
+        low, median, high, largest = np.percentile(values, [25, 50, 75, 100])
+        print(f"{name} residual: median {median:.1e}, quartiles {low:.1e} and {high:.1e}, largest {largest:.1e}")
     print(f"most slots to change sides between two checkpoints: {max(c['changed'] for c in later)}")
 
 
@@ -57,7 +63,8 @@ def active_set():
     (game,), _, truth = problem(1, 64)
     point = mfg.paper_case(game, truth).point
     (flow, _), (inactive, strong, degenerate) = point.z, point.slots
-    print(f"density from {flow.density.min():.2f} to {flow.density.max():.2f}; norm {point.metric.norm(point.z):.0f}")
+    print(f"density from {flow.density.min():.2f} to {flow.density.max():.2f}")
+    print(f"the state's norm: {point.metric.norm(point.z):.1f} in the metric, {optax.tree.norm(point.z):.1f} plain")
     for block in ("forward", "backward"):
         free, firm, loose, v, m = (getattr(x, block)[0] for x in (inactive, strong, degenerate, point.multiplier, flow))
         print(
@@ -72,4 +79,4 @@ def times():
 
 
 if __name__ == "__main__":
-    run(recovery, default, ablation, alignment, residuals, active_set, times)
+    run(recovery, spread, default, ablation, alignment, residuals, active_set, times)

@@ -12,6 +12,15 @@ def small():
         row(2, 32, "clean", method)
 
 
+def spread():
+    row(2, 32, "clean", "JFB-10", range(12))
+
+
+def paper_seed():
+    for experiment in (2, 3):  # They differ only in the number of steps.
+        row(experiment, 32, "clean", "JFB-10-flax", SEEDS[:1])
+
+
 def medium():
     for method in ("JFB-10", "AD"):
         row(2, 64, "clean", method, SEEDS if FULL else SEEDS[:1])
@@ -33,4 +42,4 @@ def times():
 
 
 if __name__ == "__main__":
-    run(small, medium, large, default, times)
+    run(small, spread, paper_seed, medium, large, default, times)

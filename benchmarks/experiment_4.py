@@ -6,7 +6,7 @@ fitted on 32² x 16. The default runs at both sizes.
 
 import protocol
 from common import FULL, run
-from protocol import pace, row
+from protocol import SEEDS, pace, row
 
 CELLS = 64 if FULL else 32
 METHODS = ("AD", "JFB-10", "JFB-25")
@@ -22,6 +22,12 @@ def default():
         row(4, cells, "noisy", "default")
 
 
+def same_grid():
+    """The same noise on data from the fit's own grid, to show how much of the error is the gap between two grids."""
+    for method in ("JFB-25", "default"):
+        row(4, CELLS, "same_grid", method, SEEDS[:1])
+
+
 def picture():
     found = {method: protocol.result(4, CELLS, "noisy", method, 0) for method in (*METHODS, "default")}
     protocol.draw("experiment_4", protocol.two_bumps(CELLS), found)
@@ -32,4 +38,4 @@ def times():
 
 
 if __name__ == "__main__":
-    run(recovery, default, picture, times)
+    run(recovery, default, same_grid, picture, times)

@@ -63,9 +63,11 @@ def restricted(cells):
 def problem(experiment, cells, setting="clean", seed=0):
     if experiment == 4:  # Its masks and noise are the same for all seeds.
         games, random = [mixture_game(cells, index) for index in range(10)], np.random.default_rng(4)
-        return Problem(
-            games, [observe(games[0].grid, d, 0.2, 0.25, random) for d in restricted(cells)], two_bumps(cells)
+        truth = two_bumps(cells)
+        clean = (
+            [np.asarray(mfg.solve(g, truth).density) for g in games] if setting == "same_grid" else restricted(cells)
         )
+        return Problem(games, [observe(games[0].grid, density, 0.2, 0.25, random) for density in clean], truth)
     case = baseline.smooth_case((cells,), 16) if experiment == 1 else baseline.smooth_case((cells, cells), cells // 2)
     game = problems.game_of(case)
     density = np.asarray(mfg.solve(game, case.mobility, tol=1e-11).density)
@@ -97,6 +99,10 @@ def options(experiment, method, steps=None):
         batch_size=2 if experiment == 4 else None,
         patience=steps + 1,
     )
+    if method.endswith("-flax"):
+        import flax_start
+
+        return dict(model=flax_start.Network(), method=descent)
     return dict(model=mfg.NeuralMobility(32 if experiment == 1 else 64), method=descent)
 
 
@@ -120,7 +126,7 @@ def result(experiment, cells, setting, method, seed):
 def row(experiment, cells, setting, method, seeds=SEEDS):
     """Print one row of a recovery table. Each seed runs in a fresh process."""
     if method == "default" and (experiment == 4 or setting == "clean"):
-        seeds = seeds[:1]  # Nothing in it is random, and neither are these data.
+        seeds = seeds[:1]  # The seed changes neither it nor these data.
     runs = [result(experiment, cells, setting, method, seed) for seed in seeds]
     errors, best, seconds, memory = ([run[key] for run in runs] for key in ("error", "best", "seconds", "memory"))
     spread = f" ± {np.std(errors, ddof=1):.2g} ({', '.join(f'{e:.3g}' for e in errors)})" if len(runs) > 1 else ""
