@@ -31,7 +31,7 @@ Linear = Callable[[np.ndarray], np.ndarray]
 CHUNK = 8  # Columns or samples a call. The workspace does not grow with it: they are computed in turn.
 _DEEPEST = 400
 _RTOL = 0.02  # Of the truncation.
-_SAMPLES = 4  # For each direction that an instance informs. Each eigenvalue is then right to a factor of 4 or better.
+_SAMPLES = 4  # For each direction that an instance informs. Each eigenvalue is then right to a factor of about 4.
 _FEWEST_SAMPLES = 512
 
 _log = logging.getLogger("monoop_mfg")
@@ -101,8 +101,8 @@ def sampled_covariance(
 class Curvature:
     """The curvature at `point`, along the coordinates that `push` turns into maps and `pull` takes back."""
 
-    def __init__(self, task: Task, point: Point, push: Linear, pull: Linear) -> None:
-        self._task, self._point, self._push, self._pull = task, point, push, pull
+    def __init__(self, task: Task, point: Point, detail: Detail, push: Linear, pull: Linear) -> None:
+        self._task, self._point, self._detail, self._push, self._pull = task, point, detail, push, pull
         self._all = range(len(task.instances))
 
     @staticmethod
@@ -113,10 +113,8 @@ class Curvature:
                 _respond(task.instances[0], fields, cold_state(task.instances[0], fields), detail, 1)
 
     def _respond(self, index: int, depth: int, maps: Any = (), signs: Any = ()) -> np.ndarray:
-        point = self._point
-        return _respond(
-            self._task.instances[index], point.fields, point.states[index], point.detail, depth, maps, signs
-        )
+        instance, z = self._task.instances[index], self._point.states[index]
+        return _respond(instance, self._point.fields, z, self._detail, depth, maps, signs)
 
     def _depth(self, index: int, probe: np.ndarray, rtol: float) -> int:
         """The depth at which this instance's answer to `probe` changes by less than `rtol`."""

@@ -65,7 +65,6 @@ class Point:
     loss: float
     gradient: np.ndarray
     residuals: Residuals
-    detail: Detail
 
 
 class Likelihood:
@@ -94,7 +93,7 @@ class Likelihood:
 
         loss, gradient, *residuals = (np.sum(parts, 0) for parts in zip(*self._crew.map(work, self._all), strict=True))
         finite = np.isfinite(loss) and np.isfinite(gradient).all()
-        return Point(fields, states, float(loss), gradient, Residuals(*residuals), self.detail) if finite else None
+        return Point(fields, states, float(loss), gradient, Residuals(*residuals)) if finite else None
 
     def store(self, point: Point) -> State:
         sums = [np.asarray(part) for part in (point.fields, point.loss, point.gradient, *point.residuals)]
@@ -105,7 +104,7 @@ class Likelihood:
         self.detail = Detail(int(state["detail"]))
         like = [eqx.filter_eval_shape(cold_state, instance, fields) for instance in self._instances]
         states = scatter_states(self._crew, state, like)
-        return Point(fields, states, float(loss), gradient, Residuals(*residuals), self.detail)
+        return Point(fields, states, float(loss), gradient, Residuals(*residuals))
 
     def densities(self, point: Point) -> list[np.ndarray]:
         later = self._crew.map(lambda index: [point.states[index][0].density], self._all)

@@ -107,8 +107,8 @@ class Search:
     def build(self, size: int) -> None:
         self.chart.centre(self.theta, size)
         push, pull = (functools.partial(linear, self.theta) for linear in (self.chart.push, self.chart.pull))
-        self.curvature = Curvature(self.task, self.point, push, pull).matrix(size, first=not self.round)
-        self.built = self.theta
+        curvature = Curvature(self.task, self.point, self.likelihood.detail, push, pull)
+        self.curvature, self.built = curvature.matrix(size, first=not self.round), self.theta
 
     def calibrate(self) -> None:
         """Choose the temperature from what a linearised fit would leave unexplained, and then the prior."""
