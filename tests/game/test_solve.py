@@ -138,6 +138,18 @@ def test_float32_is_kept_and_its_limit_is_named():
     assert relative_error(found.density, np.asarray(mfg.solve(GAME, SMOOTH.mobility).density)) < 1e-3
 
 
+def test_a_start_at_the_solution_converges_though_its_residual_is_only_rounding():
+    grid = mfg.Grid((24,), 6)
+    (x,) = grid.centres
+    game, found = mfg.Game(grid, 1 - x, 1 + x), None
+    with jax.enable_x64(False):
+        for _ in range(6):
+            found = mfg.solve(game, 0.6 + x * x, start=found)
+    assert relative_error(found.density, np.asarray(mfg.solve(game, 0.6 + x * x).density)) < 1e-4
+    still = mfg.solve(mfg.Game(grid, np.ones(24), np.ones(24)), 0.6 + x * x, tol=1e-12)
+    assert relative_error(still.density, np.ones((7, 24))) < 1e-12
+
+
 def test_an_unfinished_or_invalid_solve_says_so():
     run = jax.jit(lambda c: mfg.solve(GAME, c, max_steps=5, throw=False))
     assert run(SMOOTH.mobility).result == mo.RESULTS.max_steps_reached and not run(SMOOTH.mobility).converged

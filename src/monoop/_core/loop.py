@@ -51,18 +51,19 @@ def _check(run: Run, step: Action, weigh: Action, rule: Rule) -> Run:
     last = Move.between(run.z, step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), weigh)
     image = jax.lax.stop_gradient(last.image)
     progress = run.progress.after(last.length, tree.root(jax.lax.stop_gradient(tree.dot(image, weigh(image)))))
-    gauge = run.gauge
+    gauge, stuck = run.gauge, progress.at_rounding(eps)
     if gauge is None or rule.error_in is None:
         # A map that drifts at a steady pace has a residual that shrinks only relative to the iterate.
         trusted = (run.steps == 0) | (2 * last.length <= progress.first) | (progress.first <= 0)
         error = jnp.where(trusted, jnp.maximum(progress.residual, eps / 2), jnp.inf)
     else:
         gauge, error = gauge.after(jax.lax.stop_gradient(rule.error_in(image)), last.length, progress, eps)
+        stuck &= ~progress.worth_waiting(error, rule.tol, eps)
 
     steps = run.steps + rule.stride
     result, done = RESULTS.max_steps_reached, steps + rule.stride > rule.max_steps
     for outcome, happened in (
-        (RESULTS.precision_reached, progress.at_rounding(eps)),
+        (RESULTS.precision_reached, stuck),
         (RESULTS.successful, error <= rule.tol),
         (RESULTS.nonfinite, jnp.isnan(progress.residual)),
     ):

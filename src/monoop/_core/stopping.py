@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from . import tree
 
 _PATIENCE = 25  # Checks without a new smallest residual, close to rounding, before giving up.
+_LONGEST_WAIT = 250  # The same, while waiting longer could still show that the tolerance is met.
 _UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
 
 
@@ -51,8 +52,15 @@ class Progress(NamedTuple):
         stale = jnp.where(residual < self.least, 0, self.stale + 1)
         return Progress(first, residual, jnp.minimum(self.least, residual), stale)
 
+    def jitters(self, eps: float) -> Array:
+        return (self.residual <= 300 * eps) & (self.stale >= _PATIENCE)
+
     def at_rounding(self, eps: float) -> Array:
-        return (self.residual <= eps / 2) | ((self.residual <= 300 * eps) & (self.stale >= _PATIENCE))
+        return (self.residual <= eps / 2) | self.jitters(eps)
+
+    def worth_waiting(self, error: Scalar, tol: ArrayLike, eps: float) -> Array:
+        """Whether a gauge's `error`, which at best falls as `1 / stale` while the iterate jitters, can reach `tol`."""
+        return self.jitters(eps) & (error * self.stale <= tol * _LONGEST_WAIT)
 
 
 class Gauge(NamedTuple):
@@ -80,5 +88,9 @@ class Gauge(NamedTuple):
         gauge = tree.where(jnp.isinf(self.newer_length), fresh, gauge)
         moved = tree.quotient(tree.norm(tree.sub(watched, gauge.older)), tree.norm(watched)).astype(length.dtype)
         fall, residual = gauge.older_length - length, progress.residual
-        error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * residual)
+        # A start at the solution shows no fall. Its residual is rounding noise, of which only steady drift is error.
+        drift = jnp.where(
+            progress.jitters(eps), jnp.minimum(moved / jnp.maximum(progress.stale, 1), residual), residual
+        )
+        error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * drift)
         return gauge, jnp.maximum(jnp.where(residual <= 4 * eps, jnp.minimum(error, 4 * residual), error), eps)
