@@ -1,6 +1,7 @@
 """Experiment 2, scaling: `python benchmarks/experiment_2.py [--full] [section ...]`. It resumes where it stopped.
 
 Without `--full`, 64² runs one seed of each method, and 128² one seed of JFB-10.
+The last section, `paper_seed`, needs the extra `peers`.
 """
 
 from common import FULL, run
@@ -14,11 +15,6 @@ def small():
 
 def spread():
     row(2, 32, "clean", "JFB-10", range(12))
-
-
-def paper_seed():
-    for experiment in (2, 3):  # They differ only in the number of steps.
-        row(experiment, 32, "clean", "JFB-10-flax", SEEDS[:1])
 
 
 def medium():
@@ -41,5 +37,10 @@ def times():
     pace(2, 64, 2, "AD", "JFB-10")
 
 
+def paper_seed():
+    for experiment in (2, 3):  # They differ only in the number of steps.
+        row(experiment, 32, "clean", "JFB-10-flax", SEEDS[:1])
+
+
 if __name__ == "__main__":
-    run(small, spread, paper_seed, medium, large, default, times)
+    run(small, spread, medium, large, default, times, paper_seed)
