@@ -5,8 +5,9 @@ from .data._reading import read_tracks
 from .data._scene import Scene
 from .data._snapshots import from_snapshots, restrict
 from .data._tracks import Tracks
-from .discrete._continuity import Flow, cold_start, continuity
+from .discrete._continuity import cold_start, continuity
 from .discrete._energy import Energy, kkt
+from .discrete._flow import Flow
 from .discrete._schur import schur_metric
 from .forward._maps import pdhg
 from .forward._solve import Equilibrium, solve

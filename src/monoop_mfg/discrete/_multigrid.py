@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..problem._grid import Grid
-from ._continuity import Flow
+from ._flow import Flow
 from ._lines import TimeLines
+from ._scheme import scheme_of
 from ._stencil import head, pad, previous, tail
 
 _DAMPING = 0.8
@@ -73,8 +74,7 @@ class Multigrid(eqx.Module):
         shape, spacing = (grid.steps, *grid.shape), dict(enumerate(grid.spacing, 1))
         steps = jax.tree.map(lambda step: jnp.broadcast_to(step, shape), steps)
         weight = steps.density / grid.time_step**2
-        slots = zip(spacing.items(), steps.forward, steps.backward, strict=True)
-        faces = [(head(up, axis) + tail(down, axis)) / h**2 for (axis, h), up, down in slots]
+        faces = [face / h**2 for h, face in zip(grid.spacing, scheme_of(grid).faces(steps), strict=True)]
         self.levels = []
         while True:
             # Only the axes with the narrowest cells are coarsened, since only along them does the smoother smooth.

@@ -16,9 +16,11 @@ import monoop as mo
 
 from ..problem._checks import as_field, concrete, require_positive
 from ..problem._grid import Grid
-from ._continuity import Flow, divergence, field_structure
+from ._continuity import divergence
+from ._flow import Flow, field_structure
 from ._lines import TimeLines
 from ._multigrid import Multigrid
+from ._scheme import scheme_of
 
 _MATRIX_CELLS = 256  # Along a longer axis the cosine transform uses the FFT; a shorter one is faster as a product.
 
@@ -40,10 +42,11 @@ class _Spectral(eqx.Module):
     def __init__(self, grid: Grid, steps: Flow) -> None:
         over_time = jnp.ones((grid.steps, *[1] * grid.ndim), steps.density.dtype)
         laplacian = 0 * over_time
-        for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+        sides = scheme_of(grid).sides(steps)
+        for axis, (n, h, (up, down)) in enumerate(zip(grid.shape, grid.spacing, sides, strict=True)):
             waves = jnp.asarray((2 * np.sin(np.pi * np.arange(n) / (2 * n)) / h) ** 2, over_time.dtype)
             behind = -axis % grid.ndim  # The number of axes that follow this one in the order of the modes.
-            laplacian += (steps.forward[axis] + steps.backward[axis]) * waves.reshape(-1, *[1] * behind)
+            laplacian += (up + down) * waves.reshape(-1, *[1] * behind)
         self.lines = TimeLines(over_time * steps.density / grid.time_step**2, laplacian)
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
@@ -99,7 +102,10 @@ def schur_metric(grid: Grid, primal_step: Any, coupling: Any = 0.99) -> mo.Prima
     # One array for each distinct step, so that the prox can tell which fluxes share theirs.
     distinct = {id(step): jax.lax.stop_gradient(jnp.asarray(step, dtype)) for step in jax.tree.leaves(primal_step)}
     primal_step = jax.tree.map(lambda step: distinct[id(step)], primal_step)
-    steps = primal_step if isinstance(primal_step, Flow) else Flow.of(primal_step, primal_step, grid.ndim)
+    if isinstance(primal_step, Flow):
+        steps = primal_step = scheme_of(grid).spread(primal_step)
+    else:
+        steps = scheme_of(grid).filled(primal_step, primal_step)
     field, K, coupling = field_structure(grid, dtype), divergence(grid, dtype), jnp.asarray(coupling, dtype)
     uniform = all(n == 1 for step in distinct.values() for n in step.shape[-grid.ndim :])
     solver = (_Spectral if uniform else Multigrid)(grid, steps)

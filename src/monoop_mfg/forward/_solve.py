@@ -9,14 +9,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 import monoop as mo
 
-from ..discrete._continuity import Flow, cold_start, precision
-from ..discrete._energy import feasible_flux, pins
+from ..discrete._bounds import pins
+from ..discrete._continuity import cold_start
+from ..discrete._flow import Flow, precision
+from ..discrete._scheme import scheme_of
 from ..problem._checks import Field, as_count, as_field, require_nonnegative, require_shape
 from ..problem._game import Game, as_mobility
 from ..problem._grid import solve_bytes
 from ..problem._limits import require_memory
 from ..problem._units import Units
-from ._maps import Detail, Matched, choose_detail, pdhg, physical_state, plain_state
+from ._maps import pdhg, physical_state, plain_state
+from ._matched import AbstractMatched, Detail, choose_detail, matched
 
 
 class Equilibrium(eqx.Module):
@@ -27,6 +30,7 @@ class Equilibrium(eqx.Module):
         flux: Shape `(steps, ndim, 2, *shape)`. `flux[j, axis, 0] >= 0` leaves each cell through its upper face
             during step `j`, and `flux[j, axis, 1] <= 0` through its lower face.
         value: Shape `(steps, *shape)`. An agent's cost to go: agents move at `-mobility * grad(value)`.
+            `value[j]` is that at the start of step `j` at order 1, and at its middle at order 2.
             It is 0 in walls, and with a hard terminal it is defined only up to a constant.
         result: How the solve ended, a member of `monoop.RESULTS`.
         steps: The number of iterations.
@@ -51,16 +55,16 @@ class _Density(eqx.Module):
 
 def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     """Iterate until the density's estimated relative error is within `tol`."""
-    if isinstance(T, Matched):  # A tape needs one fixed metric, so it keeps that of the start.
+    if isinstance(T, AbstractMatched):  # A tape needs one fixed metric, so it keeps that of the start.
         taped = isinstance(options["adjoint"], mo.Unrolled | mo.Checkpointed)
         T = T(jax.lax.stop_gradient(z), jnp.ones((), z[1].dtype)) if taped else mo.VariableMetric(T)
     stride = 3 if detail == Detail.SLICE else 5  # Few enough steps that the error falls at most about tenfold.
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
 
 
-def state_of(start: Equilibrium) -> PyTree:
+def state_of(game: Game, mobility: Any, start: Equilibrium) -> PyTree:
     forward, backward = (tuple(jnp.moveaxis(start.flux[:, :, side], 1, 0)) for side in (0, 1))
-    return Flow(start.density[1:], forward, backward), -start.value
+    return scheme_of(game.grid).slots(game, jnp.asarray(mobility), Flow(start.density[1:], forward, backward)), -start.value
 
 
 @eqx.filter_jit
@@ -72,18 +76,19 @@ def _solve(
         lambda leaf: jnp.asarray(leaf, bool if leaf.dtype == bool else dtype), (game, mobility)
     )
     mobility = jnp.where(mobility > 0, mobility, jnp.nan)  # A traced mobility has not been checked.
-    z = None if start is None else jax.tree.map(lambda leaf: leaf.astype(dtype), state_of(start))
+    z = None if start is None else jax.tree.map(lambda leaf: leaf.astype(dtype), state_of(game, mobility, start))
     if detail == Detail.NOTHING:
         solution = settle(pdhg(game, mobility, newton_steps=newton_steps), z or cold_start(game), detail, **options)
         flow, phi = solution.value
     else:
         units = Units.around(game, mobility)
         z = plain_state(units, z)
-        build = Matched(units.plain_game(), mobility / units.mobility, detail, newton_steps)
+        build = matched(units.plain_game(), mobility / units.mobility, detail, newton_steps)
         solution = settle(build, z, detail, **options)
         flow, phi = physical_state(units, solution.value)
     # Relaxation and acceleration can leave the orthant by as much as the tolerance.
-    flow, (pinned, value) = feasible_flux(game, flow), pins(game, dtype)
+    scheme, (pinned, value) = scheme_of(game.grid), pins(game, dtype)
+    flow = scheme.outflows(scheme.feasible(game, flow))
     density = jnp.where(pinned, value, jnp.where(flow.density < 0, 0, flow.density))
     density = jnp.concatenate([game.initial[None], density])
     phi = phi if game.walls is None else jnp.where(game.walls, 0, phi)

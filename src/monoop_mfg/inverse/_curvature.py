@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PyTree
 
 import monoop as mo
 
-from ..forward._maps import Detail
+from ..forward._matched import Detail
 from ..problem._checks import Field
 from ..problem._grid import cell_count
 from ._instances import Instance

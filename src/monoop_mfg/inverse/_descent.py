@@ -7,7 +7,7 @@ import optax
 
 import monoop as mo
 
-from ..forward._maps import choose_detail
+from ..forward._matched import choose_detail
 from ..problem._checks import as_count
 from ..problem._grid import Grid, solve_bytes, state_bytes
 from ._method import AbstractMethod, Outcome, Task

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..forward._solve import solve
 from ..problem._game import Game
 from ..problem._grid import Grid
-from ._observations import Observations, blend, locate
+from ._observations import Observations, locate
 from ._saving import read_fit, write_fit
 from ._scores import Scores, score
 
@@ -90,11 +90,11 @@ class Fit:
     def predict(self, times: Any, instance: int = 0) -> Float[np.ndarray, "..."]:
         """The densities of game number `instance` under the fitted map, with shape `(len(times), *shape)`."""
         game = self._game(instance)
-        before, share = locate(game.grid, times)
+        moments = locate(game.grid, times)
         if instance not in self._densities:
             with jax.enable_x64(True):
                 self._densities[instance] = np.asarray(solve(game, self.mobility, tol=1e-7).density)
-        return blend(self._densities[instance], before, share)
+        return moments.of(self._densities[instance])
 
     def score(self, held_out: Observations, instance: int = 0) -> Scores:
         """The errors of this fit and of two plain baselines on snapshots that it has not seen."""

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ..problem._checks import require_shape
 from ..problem._game import Game
 from ._crew import Crew
-from ._observations import Observations, blend, locate
+from ._observations import Moments, Observations, locate
 from ._unknowns import Unknowns
 
 
@@ -29,8 +29,7 @@ class Instance(eqx.Module):
     """All instances of a fit are padded to one number of snapshots, so that they share compiled code."""
 
     game: Game
-    before: Int[Array, " times"]
-    share: Float[Array, " times"]
+    moments: Moments
     observed: Float[Array, "times ..."]
     mask: Bool[Array, "times ..."]
     accuracy: Float[Array, ""]
@@ -38,7 +37,7 @@ class Instance(eqx.Module):
     unknowns: Unknowns
 
     def predict(self, density: Float[Array, "steps ..."]) -> Float[Array, "times ..."]:
-        return blend(jnp.concatenate([self.game.initial[None], density]), self.before, self.share)
+        return self.moments.of(jnp.concatenate([self.game.initial[None], density]))
 
     def loss(self, predicted: Float[Array, "times ..."]) -> Scalar:
         """The misfit, summed over the observed entries."""
@@ -72,8 +71,7 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
         if (game.grid.shape, game.grid.bounds) != (games[0].grid.shape, games[0].grid.bounds):
             raise ValueError(f"game{which} must share the first game's grid shape and bounds, since they share a map")
         require_shape(f"each snapshot in observations{which}.densities", seen.densities[0], game.grid.shape)
-        before, share = locate(game.grid, seen.times)
-        if not seen.mask[before + share > 0].any():
+        if not seen.mask[locate(game.grid, seen.times).later].any():
             raise ValueError(
                 f"observations{which} has no observed value at times after 0, so it says nothing of the map"
             )
@@ -95,11 +93,11 @@ def make_instances(
     def make(index: int, game: Game, seen: Observations) -> Instance:
         order = np.argsort(seen.times, kind="stable")
         order = np.concatenate([order, np.repeat(order[-1], count - len(order))])
-        before, share = locate(game.grid, seen.times[order])
+        moments = locate(game.grid, seen.times[order])
         # The initial slice does not depend on the map, so a snapshot of it would only distort the noise level.
-        useful = (np.arange(count) < len(seen.times)) & (before + share > 0)
+        useful = (np.arange(count) < len(seen.times)) & moments.later
         mask = seen.mask[order] & useful.reshape(-1, *[1] * game.grid.ndim)
-        arrays = before, share, np.where(mask, seen.densities[order], scale), mask, np.asarray(seen.accuracy)
+        arrays = moments, np.where(mask, seen.densities[order], scale), mask, np.asarray(seen.accuracy)
         game = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
         return Instance(*crew.place(index, (game, *arrays)), misfit=misfit, unknowns=crew.place(index, unknowns))
 

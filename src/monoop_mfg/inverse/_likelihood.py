@@ -13,7 +13,8 @@ from jaxtyping import Array, PyTree
 
 import monoop as mo
 
-from ..forward._maps import Detail, Matched, choose_detail, physical_state, plain_state
+from ..forward._maps import physical_state, plain_state
+from ..forward._matched import AbstractMatched, Detail, choose_detail, matched
 from ..forward._solve import settle
 from ..problem._checks import Field
 from ..problem._units import Units
@@ -29,9 +30,9 @@ def setting(instance: Instance, fields: Field, z: PyTree, detail: Detail) -> tup
     """The solver's builder for any fields, the prediction from a state, the units and the state."""
     units = Units.around(*instance.unknowns.pose(instance.game, fields))
 
-    def builder(fields: Field) -> Matched:
+    def builder(fields: Field) -> AbstractMatched:
         game, mobility = instance.unknowns.pose(instance.game, fields)
-        return Matched(Units(game, units.mobility).plain_game(), mobility / units.mobility, detail)
+        return matched(Units(game, units.mobility).plain_game(), mobility / units.mobility, detail)
 
     return builder, lambda z: instance.predict(z[0].density * units.density), units, plain_state(units, z)
 

@@ -9,7 +9,7 @@ import scipy.optimize
 from ..forward._solve import solve
 from ..problem._checks import require_shape
 from ..problem._game import Game
-from ._observations import Observations, blend, locate
+from ._observations import Observations, locate
 from ._unknowns import typical_mobility
 
 
@@ -64,7 +64,7 @@ def _constant_map(game: Game, seen: Observations, times: np.ndarray) -> np.ndarr
             found = solve(game, typical * np.exp(log_factor), tol=1e-4, start=latest, throw=False)
         if not found.converged:
             return 1e6
-        error = _error(blend(np.asarray(found.density), *locate(game.grid, seen.times)), seen)
+        error = _error(locate(game.grid, seen.times).of(np.asarray(found.density)), seen)
         latest = found
         if error < least:
             best, least = found, error
@@ -75,7 +75,7 @@ def _constant_map(game: Game, seen: Observations, times: np.ndarray) -> np.ndarr
     scipy.optimize.minimize_scalar(misfit, bounds=(middle - 1.5, middle + 1.5), options={"xatol": 0.02})
     if best is None:
         raise RuntimeError("the game could not be solved under any constant mobility")
-    return blend(np.asarray(best.density), *locate(game.grid, times))
+    return locate(game.grid, times).of(np.asarray(best.density))
 
 
 def score(predicted: np.ndarray, game: Game, seen: Observations, held_out: Observations) -> Scores:

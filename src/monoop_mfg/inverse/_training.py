@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 import monoop as mo
 
 from ..discrete._continuity import cold_start
-from ..forward._maps import Detail, Matched, choose_detail, pdhg
+from ..forward._maps import pdhg
+from ..forward._matched import Detail, choose_detail, matched
 from ..problem._game import Game
 from ..problem._units import Units, longest_side
 from ._checkpoint import State, flatten, gather_states, scatter_states, unflatten
@@ -47,7 +48,7 @@ def _loss(bound: Parameters, instance: Instance, z: PyTree, solver: tuple) -> tu
     if detail == Detail.NOTHING:
         T = pdhg(units.plain_game(), mobility, newton_steps=newton_steps)
     else:
-        T = Matched(units.plain_game(), mobility, detail, newton_steps)(z, jnp.asarray(0.1))
+        T = matched(units.plain_game(), mobility, detail, newton_steps)(z, jnp.asarray(0.1))
     z = mo.iterate(T, z, steps, adjoint=adjoint)
     return instance.loss(instance.predict(z[0].density * units.density)), z
 

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Scalar
 
 from ._checks import Field, as_field, concrete, require, require_nonnegative, require_positive, require_shape
 from ._grid import Grid
@@ -80,6 +81,11 @@ class Game(eqx.Module):
             require("potential", self.potential, np.isfinite, "finite (use walls for cells that must stay empty)")
         if concrete(self.initial, self.target, self.terminal, self.walls):
             require_reachable(self.initial, self.target, self.walls, hard=bool(np.isinf(self.terminal)))
+
+
+def soft_terminal(game: Game) -> Scalar:
+    """The weight of the terminal cost. A hard terminal is a constraint, and has none."""
+    return jnp.where(jnp.isinf(game.terminal), 0, game.terminal)
 
 
 def as_mobility(game: Game, mobility: Any) -> Field:

@@ -19,6 +19,8 @@ class Grid(eqx.Module):
         steps: The number of time steps. Densities live on `steps + 1` slices.
         bounds: `(low, high)` for each axis, by default `(-0.5, 0.5)`.
         horizon: The final time.
+        order: That of the scheme. With 2, halving the cells and the time step quarters the error: use it for all
+            data from the real world. 1 is the paper's upwind scheme, whose error only halves.
 
     >>> Grid((4, 2), steps=8, bounds=((0, 2), (0, 3))).spacing
     (0.5, 1.5)
@@ -28,8 +30,12 @@ class Grid(eqx.Module):
     steps: int = eqx.field(static=True)
     bounds: tuple[tuple[float, float], ...] = eqx.field(static=True)
     horizon: float = eqx.field(static=True)
+    order: int = eqx.field(static=True)
 
-    def __init__(self, shape: Any, steps: Any, bounds: Any = None, horizon: Any = 1.0) -> None:
+    def __init__(self, shape: Any, steps: Any, bounds: Any = None, horizon: Any = 1.0, *, order: Any = 1) -> None:
+        if isinstance(order, bool) or not isinstance(order, int | np.integer) or order not in (1, 2):
+            raise ValueError(f"order must be 1 (the paper's upwind scheme) or 2 (the centred one), not {order!r}")
+        self.order = int(order)
         self.shape = tuple(as_count("each entry of shape", n) for n in (shape if np.ndim(shape) else [shape]))
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(self.shape)}")
@@ -87,8 +93,8 @@ def cell_count(grid: Grid) -> int:
 
 
 def state_bytes(grid: Grid) -> int:
-    """The size of one state of the solver: a density, a multiplier and two fluxes an axis, in float64."""
-    return 8 * (2 + 2 * grid.ndim) * cell_count(grid)
+    """The size of one state of the solver: a density, a multiplier and the flux slots, in float64."""
+    return 8 * (2 + 2 * grid.order * grid.ndim) * cell_count(grid)
 
 
 def solve_bytes(grid: Grid) -> int:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ._game import Game
+from ._game import Game, soft_terminal
 from ._grid import Grid
 
 
@@ -36,20 +36,17 @@ class Units(eqx.Module):
         """Twice the cost of crossing the box within the horizon."""
         return longest_side(self.game.grid) ** 2 / self.game.grid.horizon / self.mobility
 
-    @property
-    def value_offset(self) -> Array:
-        """What rescaling the densities inside the logarithms takes off the value function."""
+    def value_offset(self, left: Array) -> Array:
+        """What rescaling the densities inside the logarithms takes off the value function, with the time `left`."""
         game, density = self.game, self.density
-        left = jnp.asarray(game.grid.horizon - game.grid.times[:-1], density.dtype)
-        offset = game.entropy * jnp.log(density) * left + soft_terminal(game) * jnp.log(density / self.target)
-        return jnp.reshape(offset, (-1, *[1] * game.grid.ndim))
+        return game.entropy * jnp.log(density) * left + soft_terminal(game) * jnp.log(density / self.target)
 
     def plain_game(self) -> Game:
         game, grid = self.game, self.game.grid
         box = [(0.0, (high - low) / longest_side(grid)) for low, high in grid.bounds]
         rate, hard = grid.horizon / self.value, jnp.isinf(game.terminal)
         return Game(
-            Grid(grid.shape, grid.steps, box),
+            Grid(grid.shape, grid.steps, box, order=grid.order),
             game.initial / self.density,
             game.target / self.target,
             game.entropy * rate,
@@ -58,11 +55,6 @@ class Units(eqx.Module):
             walls=game.walls,
             congestion=game.congestion * self.density * rate,
         )
-
-
-def soft_terminal(game: Game) -> Scalar:
-    """The weight of the terminal cost. A hard terminal is a constraint, and has none."""
-    return jnp.where(jnp.isinf(game.terminal), 0, game.terminal)
 
 
 def longest_side(grid: Grid) -> float:

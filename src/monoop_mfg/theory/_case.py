@@ -10,8 +10,9 @@ from jaxtyping import PyTree, Scalar
 
 import monoop as mo
 
-from ..discrete._continuity import Flow, continuity
+from ..discrete._continuity import continuity
 from ..discrete._energy import Energy
+from ..discrete._flow import Flow
 from ..forward._maps import PAPER_STEP, pdhg
 from ..forward._solve import solve, state_of
 from ..problem._game import Game, as_mobility
@@ -64,18 +65,24 @@ def _curvature(game: Game, mobility: np.ndarray, x: Flow, radius: float) -> tupl
 
 
 def paper_case(game: Game, mobility: Any) -> Any:
-    """Solve `game` to rounding, and return it as a `monoop.verify.paper.Case`. It needs `jax_enable_x64`.
+    """Solve `game` to rounding, and return it as a `monoop.verify.paper.Case`. It needs `jax_enable_x64`,
+    and a grid of order 1.
 
     The parameters are the mobility's values. The loss is half the squared distance from the initial density. The
     case's `point` has the slots, the critical cone and the reduced matrices, at any size.
     """
+    if isinstance(game, Game) and game.grid.order != 1:
+        raise ValueError(
+            "the paper's statements concern its upwind scheme, but this game's grid has order=2, which has no upwind "
+            "slots and so no active sets: build the grid with order=1"
+        )
     if not jax.config.read("jax_enable_x64"):
         raise ValueError("the paper's statements are checked in float64: set jax_enable_x64 first")
     mobility = np.array(as_mobility(game, mobility), float)
     if game.walls is not None or np.isinf(game.terminal) or not (np.all(game.target) and np.all(game.initial)):
         raise ValueError("the paper's theory needs positive densities, a finite terminal weight and no walls")
     game = jax.tree.map(lambda leaf: np.asarray(leaf, float), game)
-    T, start = pdhg(game, mobility), state_of(solve(game, mobility, tol=1e-14, throw=False))
+    T, start = pdhg(game, mobility), state_of(game, mobility, solve(game, mobility, tol=1e-14, throw=False))
     z = mo.iterate(T, start, 500)  # These unrelaxed steps put the active slots exactly on their bounds.
     lower, upper = _bounds(game.grid)
     point = mo.verify.Linearisation(

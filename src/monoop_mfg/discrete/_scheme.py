@@ -1,0 +1,154 @@
+"""What tells one discretisation of the game from another.
+
+A scheme splits the flux through each face into slots, and prices a slot `a` at `a² / (2 share c density)` with the
+mobility and the density of one cell. The prox is then one scalar equation a cell, and `K T K^T` a weighted Laplacian,
+whatever the scheme. Slots come in layers: those of one layer are priced by the same slice, relative to their step.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..problem._game import Game
+from ..problem._grid import Grid
+from ._bounds import open_ways, pins
+from ._flow import Flow
+from ._stencil import head, pad, tail
+
+# Shares of the mean density. A prescribed density below the first counts as empty, and prices its flux by the second.
+_EMPTY, _TRACE = 1e-6, 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractScheme(abc.ABC):
+    grid: Grid
+
+    lags: ClassVar[tuple[int, ...]]  # For each layer, by how many slices its price precedes the end of its step.
+    share: ClassVar[float]
+    reach: ClassVar[int]  # How many slices make up the density at a time between two of them.
+
+    @abc.abstractmethod
+    def quadrature(self) -> Float[np.ndarray, " slices"]:
+        """The weight of each slice in the running costs, the initial one included, in time steps."""
+
+    @abc.abstractmethod
+    def carriers(self, game: Game, density: Array) -> list[Array]:
+        """For each layer, the density that prices its slots."""
+
+    @abc.abstractmethod
+    def allows(self, slot: Array, sign: int) -> Any:
+        """Where a slot may hold its value. `sign` is that of a flux which leaves the slot's cell."""
+
+    @abc.abstractmethod
+    def outflows(self, x: Flow) -> Flow:
+        """The fluxes as an `Equilibrium` holds them: for each axis, what leaves a cell through each of its faces."""
+
+    @abc.abstractmethod
+    def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
+        """The cheapest flow with these `outflows`."""
+
+    def spread(self, x: Flow) -> Flow:
+        """`x` with an entry for every slot, if it has just one for each axis."""
+        layers = len(self.lags) if len(x.forward) == self.grid.ndim else 1
+        return Flow(x.density, tuple(x.forward) * layers, tuple(x.backward) * layers)
+
+    def filled(self, density: Any, flux: Any) -> Flow:
+        return self.spread(Flow.of(density, flux, self.grid.ndim))
+
+    def layers(self, x: Flow) -> list[tuple[Any, ...]]:
+        """The slots of each layer, forward and then backward."""
+        ndim = self.grid.ndim
+        return [x.forward[k : k + ndim] + x.backward[k : k + ndim] for k in range(0, len(x.forward), ndim)]
+
+    def joined(self, density: Any, layers: Sequence[Sequence[Any]]) -> Flow:
+        """The inverse of `layers`."""
+        ndim = self.grid.ndim
+        return Flow(density, *(tuple(m for layer in layers for m in layer[k : k + ndim]) for k in (0, ndim)))
+
+    def sides(self, x: Flow) -> list[tuple[Any, Any]]:
+        """For each axis, the sums over the layers of the forward and of the backward slots."""
+        ndim = self.grid.ndim
+        sums = [[sum(side[a + ndim :: ndim], side[a]) for a in range(ndim)] for side in (x.forward, x.backward)]
+        return list(zip(*sums, strict=True))
+
+    def faces(self, x: Flow) -> list[Array]:
+        """For each axis, the sum of the slots of each inner face."""
+        return [head(up, axis) + tail(down, axis) for axis, (up, down) in enumerate(self.sides(x), 1)]
+
+    def feasible(self, game: Game, x: Flow) -> Flow:
+        """Zero the slots that have a wrong sign or no way through."""
+        _, up, down = self.spread(open_ways(game))
+        forward = [jnp.where(way & self.allows(m, 1), m, 0) for way, m in zip(up, x.forward, strict=True)]
+        backward = [jnp.where(way & self.allows(m, -1), m, 0) for way, m in zip(down, x.backward, strict=True)]
+        return Flow(x.density, tuple(forward), tuple(backward))
+
+
+class Upwind(AbstractScheme):
+    """The paper's scheme, of first order. A flux is priced by the density that it leaves behind."""
+
+    lags, share, reach = (0,), 1.0, 2
+
+    def quadrature(self) -> Float[np.ndarray, " slices"]:
+        return np.r_[0.0, np.ones(self.grid.steps)]
+
+    def carriers(self, game: Game, density: Array) -> list[Array]:
+        # Nothing could leave a cell that must end empty, so there the price is as if a trace were left.
+        mean, (pinned, value) = jnp.asarray(jnp.mean(game.initial), density.dtype), pins(game, density.dtype)
+        return [jnp.where(pinned & (value < _EMPTY * mean), _TRACE * mean, density)]
+
+    def allows(self, slot: Array, sign: int) -> Any:
+        return ~(slot <= 0) if sign > 0 else ~(slot >= 0)  # A NaN must stay one.
+
+    def outflows(self, x: Flow) -> Flow:
+        return x
+
+    def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
+        return outflows
+
+
+class Centred(AbstractScheme):
+    """The scheme of second order. A face has four slots: for each of its two cells, on the slices around the step.
+
+    Their cheapest split prices the face's flux by the mean of `mobility * density` over those four.
+    """
+
+    # A straight line between two slices is of second order too, but errs by more than the scheme does. A cubic does not.
+    lags, share, reach = (0, 1), 0.25, 4
+
+    def quadrature(self) -> Float[np.ndarray, " slices"]:
+        return np.r_[0.5, np.ones(self.grid.steps - 1), 0.5]
+
+    def carriers(self, game: Game, density: Array) -> list[Array]:
+        return [density, jnp.concatenate([jnp.asarray(game.initial, density.dtype)[None], density[:-1]])]
+
+    def allows(self, slot: Array, sign: int) -> Any:
+        return True
+
+    def outflows(self, x: Flow) -> Flow:
+        faces = list(enumerate(self.faces(x), 1))
+        forward = tuple(pad(jnp.maximum(face, 0), axis, 0, 1) for axis, face in faces)
+        return Flow(x.density, forward, tuple(pad(jnp.minimum(face, 0), axis, 1, 0) for axis, face in faces))
+
+    def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
+        weights = [mobility * mass for mass in self.carriers(game, outflows.density)]
+        own, upper, lower = weights[0] + weights[1], [], []
+        for axis, face in enumerate(self.faces(outflows), 1):
+            total = head(own, axis) + tail(own, axis)
+            drift = jnp.where(total > 0, face / jnp.where(total > 0, total, 1), 0)
+            upper.append(pad(drift, axis, 0, 1))
+            lower.append(pad(drift, axis, 1, 0))
+        return self.joined(outflows.density, [[weight * drift for drift in upper + lower] for weight in weights])
+
+
+def scheme_of(grid: Grid) -> AbstractScheme:
+    return {1: Upwind, 2: Centred}[grid.order](grid)
+
+
+def at_carrier(values: Array, lag: int, fill: float = 0.0) -> Array:
+    """Move values from the steps of a layer to the slices that price them. A slice that prices nothing gets `fill`."""
+    return jnp.concatenate([values[lag:], jnp.full_like(values[:lag], fill)]) if lag else values
