@@ -1,10 +1,12 @@
 """Timing, and running measurements in fresh processes so that they can be resumed."""
 
+import io
 import json
 import os
 import resource
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 RESULTS = Path(__file__).parent / "results"
+RELEASE = "cd22091"
 FULL = "--full" in sys.argv  # Run the paper's experiments at the paper's sizes.
 # Has glibc keep freed memory, as a GPU's allocator does. Faulting a long tape in at every step doubles its time.
 POOLED = dict(MALLOC_MMAP_MAX_="0", MALLOC_ARENA_MAX="1", MALLOC_TRIM_THRESHOLD_=str(2**40))
@@ -46,6 +49,15 @@ def apart(function, *arguments, environment=None):
         output = subprocess.run([sys.executable, "-c", code], **options)
         path.write_bytes(output.stdout.splitlines()[-1])
     return json.loads(path.read_text())
+
+
+def released():
+    """The environment in which `apart` imports the release instead of the checkout."""
+    if not (folder := RESULTS / RELEASE).exists():
+        command = ["git", "archive", RELEASE, "src"]
+        archive = subprocess.run(command, cwd=RESULTS.parents[1], check=True, stdout=subprocess.PIPE).stdout
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    return {"PYTHONPATH": str(folder / "src")}
 
 
 def run(*sections):

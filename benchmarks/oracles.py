@@ -7,53 +7,86 @@ import numpy as np
 import scipy.sparse as sp
 
 
+def along(grid, axis, block):
+    factors = [block if k == axis else sp.identity(n) for k, n in enumerate((grid.steps, *grid.shape))]
+    return sp.csr_array(functools.reduce(sp.kron, factors))
+
+
+def difference(n, offset, closed):
+    keep = np.ones(n)
+    keep[closed] = 0
+    return (sp.eye(n) - sp.eye(n, k=offset)) @ sp.diags(keep)
+
+
 def continuity_blocks(grid):
     """The blocks of K, for the density and then for each flux in the order of a `Flow`."""
-
-    def along(axis, block):
-        factors = [block if k == axis else sp.identity(n) for k, n in enumerate((grid.steps, *grid.shape))]
-        return sp.csr_array(functools.reduce(sp.kron, factors))
-
-    def difference(n, offset, closed):
-        keep = np.ones(n)
-        keep[closed] = 0
-        return (sp.eye(n) - sp.eye(n, k=offset)) @ sp.diags(keep)
-
     axes = list(enumerate(zip(grid.shape, grid.spacing, strict=True), 1))
     return [
-        along(0, difference(grid.steps, -1, []) / grid.time_step),
-        *(along(axis, difference(n, -1, -1) / h) for axis, (n, h) in axes),
-        *(along(axis, -difference(n, 1, 0) / h) for axis, (n, h) in axes),
+        along(grid, 0, difference(grid.steps, -1, []) / grid.time_step),
+        *[along(grid, axis, difference(n, -1, -1) / h) for axis, (n, h) in axes] * grid.order,
+        *[along(grid, axis, -difference(n, 1, 0) / h) for axis, (n, h) in axes] * grid.order,
     ]
 
 
-def cvxpy_density(game, mobility, **options):
-    """The equilibrium by Clarabel: one second-order cone and one entropy term a cell."""
-    grid, cells = game.grid, game.initial.size
-    blocks, size = continuity_blocks(grid), grid.steps * cells
-    density, cost = cp.Variable(size), cp.Variable(size)
-    fluxes = [cp.Variable(size, nonneg=True) for _ in blocks[1:]]
-    signs = [1] * grid.ndim + [-1] * grid.ndim
-    change = blocks[0] @ density + sum(s * block @ m for s, block, m in zip(signs, blocks[1:], fluxes, strict=True))
-    source = np.pad(game.initial.ravel(), (0, size - cells))
+def kinetic(fluxes, room):
+    """The sum of `|fluxes|² / (2 room)`, and the cones that define it."""
+    cost = cp.Variable(room.shape)
+    return cp.sum(cost), [cp.SOC(cost + room, cp.vstack([*(np.sqrt(2) * m for m in fluxes), cost - room]))]
+
+
+def upwind(game, mobility, density, walls):
+    """The divergence, the kinetic cost and the constraints of the paper's scheme: signed fluxes in each cell."""
+    grid, blocks = game.grid, continuity_blocks(game.grid)[1:]
+    fluxes, signs = [cp.Variable(density.size, nonneg=True) for _ in blocks], [1] * grid.ndim + [-1] * grid.ndim
     # A cell that must end empty prices its last flux as if a thousandth of the mean density were left in it.
-    trace = np.pad(1e-3 * game.initial.mean() * (game.target.ravel() == 0), (size - cells, 0))
-    room = cp.multiply(np.tile(np.ravel(mobility), grid.steps), density + trace)
-    cone = cp.SOC(cost + room, cp.vstack([*(np.sqrt(2) * m for m in fluxes), cost - room]))
-    objective, constraints = cp.sum(cost), [change * grid.time_step == source, cone]
+    trace = np.pad(1e-3 * game.initial.mean() * (game.target.ravel() == 0), (density.size - game.target.size, 0))
+    cost, constraints = kinetic(fluxes, cp.multiply(mobility, density + trace))
+    constraints += [m[walls] == 0 for m in fluxes if walls.any()]  # Since nothing leaves a wall, nothing can enter.
+    return sum(s * block @ m for s, block, m in zip(signs, blocks, fluxes, strict=True)), cost, constraints
+
+
+def centred(game, mobility, density, walls):
+    """The same for the centred scheme, with no slots: one flux a face, priced by the mean of its four neighbours."""
+    grid, cells = game.grid, game.initial.size
+    in_time = cp.multiply(mobility, density + cp.hstack([game.initial.ravel(), density])[:-cells]) / 2
+    divergence, total, constraints = 0, 0, []
+    for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True), 1):
+        incidence = along(grid, axis, sp.eye(n, n - 1) - sp.eye(n, n - 1, k=-1))
+        incidence = incidence[:, np.flatnonzero(abs(incidence).T @ walls == 0)]
+        flux = cp.Variable(incidence.shape[1])
+        cost, cones = kinetic([flux], abs(incidence).T @ in_time / 2)
+        divergence, total, constraints = divergence + incidence @ flux / h, total + cost, constraints + cones
+    return divergence, total, constraints
+
+
+def cvxpy_density(game, mobility, **options):
+    """The equilibrium by Clarabel."""
+    grid, cells = game.grid, game.initial.size
+
+    def each_step(field):
+        return np.tile(np.broadcast_to(field, grid.shape).ravel(), grid.steps)
+
+    density, walls = (
+        cp.Variable(grid.steps * cells, nonneg=True),
+        each_step(False if game.walls is None else game.walls),
+    )
+    divergence, objective, constraints = {1: upwind, 2: centred}[grid.order](game, each_step(mobility), density, walls)
+    source = np.pad(game.initial.ravel(), (0, density.size - cells))
+    constraints.append((continuity_blocks(grid)[0] @ density + divergence) * grid.time_step == source)
+    constraints += [density[walls] == 0] if walls.any() else []
     last, target = density[-cells:], game.target.ravel()
     if np.isinf(game.terminal):
         constraints.append(last == target)
     else:
         objective += game.terminal / grid.time_step * cp.sum(cp.rel_entr(last[target > 0], target[target > 0]))
         constraints += [last[target == 0] == 0] if not target.all() else []
+    weights = np.ones(density.size)
+    weights[-cells:] = 1 / grid.order  # The trapezoid rule, at order 2.
     if game.entropy:
-        objective -= game.entropy * cp.sum(cp.entr(density))
+        objective -= game.entropy * weights @ cp.entr(density)
     if game.congestion:
-        objective += game.congestion / 2 * cp.sum_squares(density)
+        objective += game.congestion / 2 * weights @ cp.square(density)
     if game.potential is not None:
-        objective += np.tile(game.potential.ravel(), grid.steps) @ density
-    if game.walls is not None:  # With nothing in a wall and nothing leaving it, nothing can enter.
-        constraints += [v[np.tile(game.walls.ravel(), grid.steps)] == 0 for v in (density, *fluxes)]
+        objective += weights * each_step(game.potential) @ density
     cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **options)
     return np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])

@@ -11,19 +11,20 @@ import monoop_mfg as mfg
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"  # Other people's files, kept beside the checkout.
 
 
-def game_of(case):
+def game_of(case, order=1):
     """A `baseline.Case` as a game."""
-    return mfg.Game(mfg.Grid(case.initial.shape, case.steps), case.initial, case.target, case.entropy, case.terminal)
+    grid = mfg.Grid(case.initial.shape, case.steps, order=order)
+    return mfg.Game(grid, case.initial, case.target, case.entropy, case.terminal)
 
 
 def relative_error(found, true):
     return float(np.linalg.norm(np.asarray(found) - true) / np.linalg.norm(true))
 
 
-def exact_gaussian(cells, steps, slope, start=0.3, goal=0.5):
-    """A game on [0, 1] with mobility (1 + slope x)², that mobility, and the continuous equilibrium's density."""
+def exact_gaussian(cells, steps, slope, start=0.3, goal=0.5, order=1, box=(0, 1)):
+    """A game in `box` with mobility (1 + slope x)², that mobility, and the continuous equilibrium's density."""
     entropy, terminal, first_width, goal_width = 0.01, 0.05, 0.05, 0.06
-    grid = mfg.Grid((cells,), steps, bounds=((0, 1),))
+    grid = mfg.Grid((cells,), steps, bounds=(box,), order=order)
     (x,), t = grid.centres, grid.times[:, None]
     y = np.log1p(slope * x) / slope if slope else x
 
@@ -37,6 +38,31 @@ def exact_gaussian(cells, steps, slope, start=0.3, goal=0.5):
     density = norm.pdf(y, start + speed * t + bend * t**2 / 2, width(grid.times)[0][:, None]) / (1 + slope * x)
     game = mfg.Game(grid, density[0], norm.pdf(y, goal, goal_width) / (1 + slope * x), entropy, terminal)
     return game, (1 + slope * x) ** 2, density
+
+
+def ramp(cells, order=1):
+    """Optimal transport from x + 1/2 to 1 on [0, 1], and its exact densities after the first."""
+    grid = mfg.Grid((cells,), cells // 2, bounds=((0, 1),), order=order)
+    (x,), t = grid.centres, grid.times[1:, None]
+    root = np.sqrt(2 * t * x + (1 - t / 2) ** 2)
+    return mfg.Game(grid, x + 0.5, np.ones(cells), entropy=0, terminal=np.inf), (root + t - 1) / (t * root)
+
+
+def sharp_games(cells, order):
+    """Crowds with sharp edges in a vacuum, without entropy. No step or metric was tuned on these."""
+    grid = mfg.Grid((cells, cells), cells // 2, order=order)
+    (x, y), open_box, wall = grid.centres, *np.zeros((2, cells, cells), bool)
+    wall[:, cells // 2] = np.abs(x[:, 0] + 0.1) > 0.12
+    square = 1.0 * ((np.abs(x - 0.1) < 0.2) & (np.abs(y + 0.27) < 0.15))
+    moved = np.roll(square, (-cells // 4, cells // 2), (0, 1))
+    disc, blob = np.hypot(x + 0.1, y - 0.3) < 0.15, np.exp(-((x - 0.2) ** 2 + (y - 0.25) ** 2) / 0.02)
+    ends = {"moved square": (moved, np.inf, 1.0), "to a disc": (disc, 0.5, random_map(grid, 30))}
+    ends["to a blob"] = blob, 2.0, random_map(grid, 31)
+    return {
+        name + suffix: (mfg.Game(grid, square, target, 0.0, terminal, walls=walls), mobility)
+        for suffix, walls in (("", open_box), (", through a gap", wall))
+        for name, (target, terminal, mobility) in ends.items()
+    }
 
 
 def random_map(grid, seed):

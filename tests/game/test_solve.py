@@ -33,6 +33,9 @@ def lopsided(grid, contrast, entropy=0.05):
         (mfg.Grid((9, 6), 5, bounds=((0, 2), (-1, 0)), horizon=1.5), 3, 0.05),
         (mfg.Grid((9, 6), 5, bounds=((0, 2), (-1, 0)), horizon=1.5), 50, 0.05),
         (mfg.Grid((5, 4, 3), 4, bounds=((0, 1), (0, 0.7), (0, 1.2))), 3, 0.05),
+        (mfg.Grid((24,), 8, order=2), 3, 0.05),
+        (mfg.Grid((24,), 8, order=2), 3, 0.0),
+        (mfg.Grid((5, 4, 3), 4, bounds=((0, 1), (0, 0.7), (0, 1.2)), order=2), 3, 0.05),
     ],
 )
 def test_equilibria_equal_cvxpys(grid, contrast, entropy):
@@ -65,22 +68,25 @@ def test_the_flux_and_the_value_belong_to_the_density():
     assert found.steps < paper.steps / 5
 
 
-def test_results_and_step_counts_do_not_depend_on_units():
-    game, mobility = lopsided(mfg.Grid((16,), 6), 50)
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_results_and_step_counts_do_not_depend_on_units(order):
+    game, mobility = lopsided(mfg.Grid((16,), 6, order=order), 50)
     heads, metres, seconds = 4e3, 80.0, 600.0
-    grid = mfg.Grid((16,), 6, bounds=((5, 5 + metres),), horizon=seconds)
+    grid = mfg.Grid((16,), 6, bounds=((5, 5 + metres),), horizon=seconds, order=order)
     other = mfg.Game(grid, heads * game.initial, game.target, game.entropy / seconds, game.terminal)
     plain, physical = mfg.solve(game, mobility), mfg.solve(other, mobility * metres**2 / seconds)
     assert plain.steps == physical.steps
     np.testing.assert_allclose(physical.density / heads, plain.density, rtol=1e-9)
 
 
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("background", [None, 0.3, 0.005, 0.0])
-def test_tol_tracks_the_error_of_the_density(background):
+def test_tol_tracks_the_error_of_the_density(background, order):
     case = baseline.smooth_case((16, 16), 8) if background is None else baseline.peaked_case(16, 8, background)
-    exact = np.asarray(mfg.solve(game_of(case), case.mobility, tol=1e-11).density)
+    game = game_of(case, order)
+    exact = np.asarray(mfg.solve(game, case.mobility, tol=1e-11).density)
     for tol in (1e-3, 1e-5, 1e-7):
-        assert tol / 100 < relative_error(mfg.solve(game_of(case), case.mobility, tol=tol).density, exact) < 10 * tol
+        assert tol / 100 < relative_error(mfg.solve(game, case.mobility, tol=tol).density, exact) < 10 * tol
 
 
 @pytest.mark.parametrize("entropy", [0.0, 0.01])
@@ -92,18 +98,23 @@ def test_a_crowd_with_sharp_edges_in_a_vacuum(entropy):
 
 
 @pytest.mark.parametrize(
-    ("contrast", "adjoint"),
+    ("order", "contrast", "adjoint"),
     [
-        (3, None),
-        (3, mo.AdaptiveTruncated(1e-8)),
+        (2, 3, None),
+        (1, 3, mo.AdaptiveTruncated(1e-8)),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(3, mo.Truncated(60)), (3, mo.Checkpointed()), (1e7, None)]
+            for case in [
+                (1, 3, None),
+                (2, 3, mo.AdaptiveTruncated(1e-8)),
+                (2, 3, mo.Unrolled()),
+                *((k, *case) for k in (1, 2) for case in [(3, mo.Truncated(60)), (3, mo.Checkpointed()), (1e7, None)]),
+            ]
         ),
     ],
 )
-def test_gradients_equal_finite_differences(contrast, adjoint):
-    game, mobility = lopsided(mfg.Grid((8,), 4, bounds=((0, 2),)), contrast)
+def test_gradients_equal_finite_differences(order, contrast, adjoint):
+    game, mobility = lopsided(mfg.Grid((8,), 4, bounds=((0, 2),), order=order), contrast)
     point = mobility, game.initial, game.target, game.entropy, game.terminal
 
     def loss(mobility, *rest):

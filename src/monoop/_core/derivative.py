@@ -5,13 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from . import krylov, tree
 from .linear import Action
 
 _SWEEPS = 4
 _DAMPING = 0.9  # Pulls eigenvalues off the unit circle, where a power of one could equal one.
+# Sweeps go on alone while the relative residual stays below `_GRACE * _PACE ** count`. Slower than that, GMRES gains
+# more than its orthogonalisation costs. The grace lets the residual rise at first, as it can outside the map's metric.
+_PACE, _GRACE = 0.85, 4.0
 
 
 def hoist(function: Callable[..., Any], *arguments: PyTree) -> tuple[Callable[..., Any], list]:
@@ -35,19 +39,29 @@ def untaped(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
 
 
 def _solve(gap: Action, b: PyTree, rtol: float, restart: int, cycles: int, throw: bool) -> PyTree:
-    """Solve `gap(x) = b` for `gap = I - L`, preconditioned by a few sweeps of the iteration `x <- L x + b`."""
+    """Solve `gap(x) = b` for `gap = I - L`: by the iteration `x <- L x + b` while that is fast, and then by GMRES."""
 
-    def sweep(b: PyTree) -> tuple[PyTree, PyTree]:
+    def sweep(x: PyTree, residual: PyTree) -> tuple[PyTree, PyTree]:
         def advance(_: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             x, residual = carry
             return tree.axpy(_DAMPING, residual, x), tree.axpy(-_DAMPING, gap(residual), residual)
 
-        x, residual = jax.lax.fori_loop(0, _SWEEPS, advance, (tree.zeros(b), b))
-        return x, tree.sub(b, residual)
+        return jax.lax.fori_loop(0, _SWEEPS, advance, (x, residual))
 
-    x, solved = krylov.refine(
-        gap, b, lambda r: sweep(krylov.gmres_cycle(lambda v: sweep(v)[1], r, restart))[0], rtol, cycles
-    )
+    def head_start(b: PyTree) -> PyTree:
+        def fast(carry: tuple) -> Array:
+            _, residual, pace = carry
+            return (tree.norm(residual) > rtol / 2 * tree.norm(b)) & (tree.norm(residual) <= pace * tree.norm(b))
+
+        start = tree.zeros(b), b, jnp.asarray(_GRACE, tree.dtype(b))
+        x, residual, _ = jax.lax.while_loop(fast, lambda carry: (*sweep(*carry[:2]), _PACE * carry[2]), start)
+        return tree.where(tree.norm(residual) < tree.norm(b), x, tree.zeros(b))
+
+    def cycle(r: PyTree) -> PyTree:  # A sweep is its preconditioner.
+        zero = tree.zeros(r)
+        return sweep(zero, krylov.gmres_cycle(lambda v: tree.sub(v, sweep(zero, v)[1]), r, restart))[0]
+
+    x, solved = krylov.refine(gap, b, cycle, rtol, cycles, head_start)
     message = (
         "the linear solve of the implicit derivative failed: I - dT/dz is singular or ill-conditioned at this point. "
         "Check that the fixed point is isolated and was reached, raise `restart` or `max_steps` in Implicit(...), "
@@ -63,9 +77,6 @@ def implicit(
     pure, captured = hoist(step, z)
     tolerance = (1e-10 if tree.epsilon(z) < 1e-10 else 1e-4) if rtol is None else rtol
 
-    def solve(gap: Action, b: PyTree) -> PyTree:
-        return _solve(gap, b, tolerance, restart, cycles, throw)
-
     @eqx.filter_custom_jvp
     def attach(captured: list, z: PyTree) -> PyTree:
         return z
@@ -78,8 +89,14 @@ def implicit(
         _, jacobian = jax.linearize(lambda z: pure(captured, z), z)
         # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
         b, unravel = tree.ravel(push)
-        return z, unravel(
-            jax.lax.custom_linear_solve(lambda v: v - tree.ravel(jacobian(unravel(v)))[0], b, solve, solve)
-        )
+
+        def gap(v: Array) -> Array:
+            return tree.ravel(tree.sub(unravel(v), jacobian(unravel(v))))[0]
+
+        def solve(gap: Action, b: Array) -> Array:  # On the leaves again, so that XLA drops the copies in between.
+            x = _solve(lambda u: unravel(gap(tree.ravel(u)[0])), unravel(b), tolerance, restart, cycles, throw)
+            return tree.ravel(x)[0]
+
+        return z, unravel(jax.lax.custom_linear_solve(gap, b, solve, solve))
 
     return attach(captured, jax.lax.stop_gradient(z))

@@ -1,7 +1,5 @@
 """Matrix-free linear solves on lineax, judged by their true residual."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,12 +11,12 @@ from .linear import Action
 
 
 def refine(
-    action: Action, b: PyTree, correction: Callable[[PyTree], PyTree], rtol: float, rounds: int
+    action: Action, b: PyTree, correction: Action, rtol: float, rounds: int, guess: Action | None = None
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """Solve `action(x) = b` by repeated corrections. Return `x` and whether its relative residual is at most `rtol`.
 
     lineax's tolerances apply entry by entry and are met by any tiny right-hand side, so each correction
-    is asked for a residual of length one, and the residual is recomputed from `x`.
+    is asked for a residual of length one, and the residual is recomputed from `x`. `guess(b)` is the first `x`.
     """
     peak = jnp.max(jnp.abs(tree.ravel(b)[0]))  # Dividing by it keeps squares from underflowing.
     b = tree.scale(tree.quotient(jnp.ones_like(peak), peak), b)
@@ -35,7 +33,8 @@ def refine(
         x = tree.axpy(length, correction(tree.scale(1 / length, residual)), x)
         return x, tree.sub(b, action(x)), length, count + 1
 
-    start = tree.zeros(b), b, jnp.full_like(goal, jnp.inf), jnp.array(0)
+    x = tree.zeros(b) if guess is None else guess(b)
+    start = x, b if guess is None else tree.sub(b, action(x)), jnp.full_like(goal, jnp.inf), jnp.array(0)
     x, residual, _, _ = jax.lax.while_loop(unfinished, improve, start)
     return tree.scale(peak, x), tree.norm(residual) <= goal
 

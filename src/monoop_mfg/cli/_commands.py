@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import itertools
 import sys
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..data._reading import read_tracks
 from ..data._scene import Scene, describe
 from ..data._snapshots import from_snapshots
 from ..data._tracks import Tracks
-from ..forward._solve import solve
+from ..inverse._checkpoint import read_checkpoint
 from ..inverse._invert import invert
 from ..inverse._observations import Observations
 from ..problem._checks import as_count
@@ -27,25 +28,23 @@ from ._results import CHECKPOINT, prepare, write
 
 _FOR_TRACKS = ("columns", "frame_rate", "decimal", "dayfirst", "encoding")
 _FOR_ARRAYS = ("times", "variable", "axes")
-_FOR_BOTH = ("window", "bounds", "cells", "steps", "walls")
+_FOR_BOTH = ("window", "bounds", "cells", "steps", "walls", "order")
 
 
 def demo(options: argparse.Namespace) -> int:
     fresh = (Path("monoop-demo" + (f"-{k}" if k > 1 else "")) for k in itertools.count(1))
     folder = options.out or next(path for path in fresh if options.overwrite or not path.exists())
     prepare(folder, options.overwrite)
-    grid, noise = Grid((32, 32), steps=16), 0.005
-    x, y = grid.centres
-    wave = np.sin(np.pi * x) + 0.5 * np.sin(np.pi * y)
-    truth = 0.6 + 0.7 * np.exp(-((x + 0.15) ** 2 + (y - 0.15) ** 2) / 0.03) - 0.3 * np.exp(-((x - y - 0.3) ** 2) / 0.03)
-    game = Game(grid, initial=1 - 0.45 * wave, target=1 + 0.45 * wave)
-    with jax.enable_x64(True):
-        clean = np.asarray(solve(game, truth).density)[2::2]
+    # The snapshots are those of the continuous game, from far finer grids. `benchmarks/suite.py` makes them.
+    with resources.files(__package__).joinpath("demo.npz").open("rb") as file:
+        data = {name: array.astype(float) for name, array in np.load(file).items()}
+    grid, noise, truth, clean = Grid((32, 32), steps=16, order=2), 0.005, data["mobility"], data["snapshots"]
+    game = Game(grid, data["initial"], data["target"])
     seen = Observations(grid.times[2::2], clean + np.random.default_rng(0).normal(0, noise, clean.shape))
     fit = invert(game, seen, progress=sys.stderr.isatty())
     low, high = fit.interval(0.9)
     lines = [
-        f"Data: {len(clean)} snapshots from a known map, with noise {noise} (estimated: {fit.noise:.2g})",
+        f"Data: {len(clean)} snapshots of a continuous game, with noise {noise} (estimated: {fit.noise:.2g})",
         f"Error of the map: {100 * np.linalg.norm(fit.mobility - truth) / np.linalg.norm(truth):.2f} %",
         f"The 90 % interval holds the true map in {100 * np.mean((low <= truth) & (truth <= high)):.0f} % of the cells",
     ]
@@ -100,6 +99,9 @@ def _held_out(seen: Observations, every: int | None) -> np.ndarray:
 
 
 def invert_file(options: argparse.Namespace) -> int:
+    checkpoint = options.out / CHECKPOINT
+    if options.order is None and checkpoint.exists():  # A fit begun at another order, or by a release that had just 1.
+        options.order = int(read_checkpoint(checkpoint)[0].get("game.0.grid.order", 2))
     tracks, scene = _read(options)
     scene = scene or from_tracks(tracks, **_given(options, *_FOR_BOTH, "smoothing"))  # pyright: ignore
     game, seen = scene.game, scene.observations
@@ -111,9 +113,8 @@ def invert_file(options: argparse.Namespace) -> int:
     if ("mobility" in unknown) == (options.mobility is not None):
         raise ValueError("the mobility must be either named in --unknown or given by --mobility")
     prepare(options.out, options.overwrite)
-    checkpoint = options.out / CHECKPOINT
     if checkpoint.exists():
-        print(f"Resuming from {checkpoint}", file=sys.stderr)
+        print(f"Resuming from {checkpoint}, at order {game.grid.order}", file=sys.stderr)
     fit = invert(
         game,
         seen.select(~held),

@@ -50,6 +50,7 @@ def _add_fitting(command: Any) -> None:
     add("--wall", dest="walls", type=float, nargs="+", action="append", metavar="EDGE", help="a box that nobody enters")
     add("--cells", type=int, metavar="N", help="along the longest side (default: 32, or an array's own)")
     add("--steps", type=int, metavar="N", help="time steps (default for tracks: 16)")
+    add("--order", type=int, choices=(1, 2), help="of the scheme (default: 2; 1 is the paper's, and less accurate)")
     add("--smoothing", type=float, metavar="CELLS", help="of the counts from tracks (default: 1.3)")
     add = command.add_argument_group("the fit").add_argument
     add("--unknown", nargs="+", choices=NAMES, help="default: the mobility, and for tracks also the potential")

@@ -152,6 +152,7 @@ def from_tracks(
     smoothing: int | float = 1.3,
     background: float = 0.02,
     walls: Any = None,
+    order: int = 2,
 ) -> Scene:
     """Count agents on a grid at equally spaced times, and smooth the counts.
 
@@ -166,6 +167,7 @@ def from_tracks(
         smoothing: The standard deviation of the Gaussian smoothing, in cells. It reflects at bounds and walls.
         background: The share of the mass that is spread evenly.
         walls: A list of boxes, each written like `bounds`, or a boolean map.
+        order: That of the grid's scheme. 1 is the paper's, which is far less accurate.
 
     >>> import monoop_mfg as mfg
     >>> tracks = mfg.Tracks(ids=[1, 1, 2, 2], times=[0, 5, 0, 5], positions=[[0, 0], [4, 1], [0, 2], [4, 2]])
@@ -178,12 +180,13 @@ def from_tracks(
     require_nonnegative("smoothing", smoothing)
     require("background", background, lambda share: (share > 0) & (share < 1), "above 0 and below 1")
     ndim = tracks.positions.shape[1]
-    grid_in(None, 1, cells, steps, 1.0)  # Refuses absurd sizes before any work.
+    grid_in(None, 1, cells, steps, 1.0, order)  # Refuses absurd sizes before any work.
     moments = np.linspace(*check_window(tracks.times, _in_own_unit(tracks, window)), as_count("steps", steps) + 1)
     sample = (_gather if tracks.ids is None else _follow)(tracks, moments)
     start, end = float(sample.moments[0]), float(sample.moments[-1])
     unit, labels = _clock(tracks, start, end - start)
-    grid = grid_in(_bounds(sample.points) if bounds is None else bounds, ndim, cells, steps, (end - start) / unit)
+    bounds = _bounds(sample.points) if bounds is None else bounds
+    grid = grid_in(bounds, ndim, cells, steps, (end - start) / unit, order)
     low, high = np.transpose(grid.bounds)
     strays: Any = np.any((sample.points < low) | (sample.points > high), axis=1)
     if strays.all():

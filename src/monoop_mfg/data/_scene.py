@@ -48,7 +48,8 @@ def describe(grid: Grid, labels: dict[str, str]) -> str:
     length, time = (f" {labels[key]}" if key in labels else "" for key in ("length", "time"))
     box = " x ".join(f"[{low:.4g}, {high:.4g}]" for low, high in grid.bounds)
     cells = " x ".join(map(str, grid.shape))
-    return f"Grid: {cells} cells on {box}{length}, {grid.steps} time steps over {grid.horizon:.4g}{time}"
+    steps = f"{grid.steps} time steps over {grid.horizon:.4g}{time}"
+    return f"Grid: {cells} cells on {box}{length}, {steps}; scheme of order {grid.order}"
 
 
 def check_window(times: np.ndarray, window: Any) -> tuple[float, float]:
@@ -66,11 +67,11 @@ def check_window(times: np.ndarray, window: Any) -> tuple[float, float]:
     return start, end
 
 
-def grid_in(bounds: Any, ndim: int, cells: Any, steps: Any, horizon: float) -> Grid:
+def grid_in(bounds: Any, ndim: int, cells: Any, steps: Any, horizon: float, order: Any) -> Grid:
     """A grid with `cells` along the longest side, and cells of about that width along the others."""
     sides = np.diff(Grid([1] * ndim, 1, bounds).bounds)[:, 0]
     shape = [max(round(as_count("cells", cells) * side / sides.max()), 1) for side in sides]
-    grid = Grid(shape, steps, bounds, horizon)
+    grid = Grid(shape, steps, bounds, horizon, order=order)
     require_memory("this grid", 40 * cell_count(grid), "use fewer cells or steps")
     return grid
 

@@ -87,6 +87,7 @@ def from_snapshots(
     cells: int | None = None,
     steps: int | None = None,
     walls: Any = None,
+    order: int = 2,
 ) -> Scene:
     """Make a scene of gridded densities, in which NaN marks a cell that was not observed.
 
@@ -103,6 +104,7 @@ def from_snapshots(
         cells: Restrict to this many cells along the axis that has most.
         steps: The number of time steps. By default a whole number to each interval and at least 16, but at most 64.
         walls: A list of boxes, each written like `bounds`, or a boolean map.
+        order: That of the grid's scheme. 1 is the paper's, which is far less accurate.
 
     >>> scene = from_snapshots([[3.0, 1.0, 0.0, 0.0], [1.0, float("nan"), 1.0, 0.0], [0.0, 0.0, 1.0, 3.0]], cells=2)
     >>> scene.observations.densities.tolist()
@@ -116,7 +118,8 @@ def from_snapshots(
     times, gaps, native = times[chosen], len(chosen) - 1, fine.shape[1:]
     ratio = 1 if cells is None else min(as_count("cells", cells) / max(native), 1)
     steps = min(gaps * math.ceil(16 / gaps), 64) if steps is None else steps
-    grid = Grid([max(round(n * ratio), 1) for n in native], steps, _box(settings, native), times[-1] - times[0])
+    shape = [max(round(n * ratio), 1) for n in native]
+    grid = Grid(shape, steps, _box(settings, native), times[-1] - times[0], order=order)
     notes += [f"Restricted from {native} cells"] * (ratio < 1)
 
     if walls is None and "walls" in settings:

@@ -16,6 +16,7 @@ from ._continuity import continuity
 from ._flow import Flow, along_time
 from ._root import Equation, root, taped_root
 from ._scheme import at_carrier, scheme_of
+from ._stencil import stored
 
 
 def running_weight(game: Game, dtype: Any) -> Array:
@@ -70,7 +71,9 @@ class Energy(mo.functions.AbstractFunction):
         cost = jnp.where(x.density < 0, jnp.inf, _cost_of_staying(x.density, *costs))
         for mass, slots in zip(scheme.carriers(game, x.density), scheme.layers(x), strict=True):
             square = sum(m * m for m in slots)
-            cost += jnp.where((mass == 0) & (square > 0), jnp.inf, square / (2 * mobility * jnp.where(mass > 0, mass, 1)))
+            cost += jnp.where(
+                (mass == 0) & (square > 0), jnp.inf, square / (2 * mobility * jnp.where(mass > 0, mass, 1))
+            )
         tilt = 0 if game.potential is None else -game.potential
         opening = _cost_of_staying(jnp.asarray(game.initial), game.entropy, tilt, game.congestion).sum().astype(dtype)
         pinned, value = pins(game, dtype)
@@ -84,7 +87,7 @@ class Energy(mo.functions.AbstractFunction):
 
     def prox_near(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
         game, scheme = self.game, scheme_of(self.game.grid)
-        x = scheme.feasible(game, jax.tree.map(jnp.asarray, x))
+        x = jax.tree.map(stored, scheme.feasible(game, jax.tree.map(jnp.asarray, x)))
         dtype = x.density.dtype
         mobility, weight, tilt, congestion = self._terms(dtype)
         step = scheme.spread(step) if isinstance(step, Flow) else scheme.filled(step, step)
@@ -108,7 +111,7 @@ class Energy(mo.functions.AbstractFunction):
             density = root(equation, jax.lax.stop_gradient(jnp.where(pinned, value, jnp.asarray(guess.density, dtype))))
         else:
             density = taped_root(equation, x.density, self.newton_steps)
-        density = jnp.where(pinned, value, density)
+        density = stored(jnp.where(pinned, value, density))
 
         def shrunk(slots: tuple, shifts: list[Array], mass: Array) -> list[Array]:
             kept = [mass * jax.lax.reciprocal(mass + shift) for shift in shifts] * (len(slots) // len(shifts))

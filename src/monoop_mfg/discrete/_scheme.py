@@ -117,7 +117,7 @@ class Centred(AbstractScheme):
     Their cheapest split prices the face's flux by the mean of `mobility * density` over those four.
     """
 
-    # A straight line between two slices is of second order too, but errs by more than the scheme does. A cubic does not.
+    # A straight line between two slices is of second order too, but adds half again to the error. A cubic adds none.
     lags, share, reach = (0, 1), 0.25, 4
 
     def quadrature(self) -> Float[np.ndarray, " slices"]:

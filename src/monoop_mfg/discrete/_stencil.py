@@ -37,3 +37,12 @@ def blur(a: Array) -> Array:
         rise = tail(a, axis) - head(a, axis)
         a = jax.lax.optimization_barrier(a + (pad(rise, axis, 0, 1) - pad(rise, axis, 1, 0)) / 4)
     return a
+
+
+def stored(a: Array) -> Array:
+    """`a`, computed once and kept in memory, as is its cotangent.
+
+    XLA would else fuse a long formula into every stencil that reads it. On a CPU it drops barriers before it fuses,
+    but it never repeats a division.
+    """
+    return a / jax.lax.optimization_barrier(jnp.ones((), a.dtype))

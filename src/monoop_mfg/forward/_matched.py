@@ -63,6 +63,9 @@ class AbstractMatched(eqx.Module):
 
     flux_step: ClassVar[float]  # These two multiply the inverse Hessian.
     density_step: ClassVar[float]
+    inflow: ClassVar[
+        float
+    ]  # The share of its neighbours' mass by which a cell's density is expected to be able to grow.
     floor_power: ClassVar[float]  # A higher one suits near-vacuum better, but is slower to let mass into it.
 
     @abc.abstractmethod
@@ -93,9 +96,10 @@ class AbstractMatched(eqx.Module):
             steps = scheme.filled(self.density_step / (weight + 0.2 * running * energy), gain)
         else:
             weight += running * game.congestion * mass
-            local = 0.7 * (blur(kinetic) + energy * floor) / blur(mass) + 0.3 * running * energy
+            around = blur(mass)
+            local = 0.7 * (blur(kinetic) + energy * floor) / around + 0.3 * running * energy
             layers = [[gain * mobility * price] * (2 * game.grid.ndim) for price in masses]
-            steps = scheme.joined(self.density_step * mass / (weight + 0.2 * local), layers)
+            steps = scheme.joined(self.density_step * (mass + self.inflow * around) / (weight + 0.2 * local), layers)
         if self.detail == Detail.SLOT:
             steps = self._slot_steps(steps, flow, mass, floor, gain * mobility)
         pinned = pins(game, dtype)[0]  # A density that cannot move needs next to no step.
@@ -109,7 +113,7 @@ class AbstractMatched(eqx.Module):
 
 
 class _MatchedUpwind(AbstractMatched):
-    flux_step, density_step, floor_power = 0.7, 1.0, 1.6
+    flux_step, density_step, inflow, floor_power = 0.7, 1.0, 0.0, 1.6
 
     def _masses(self, game: Game, flow: Flow) -> list[Array]:
         return scheme_of(game.grid).carriers(game, jnp.maximum(flow.density, 0))
@@ -123,12 +127,12 @@ class _MatchedUpwind(AbstractMatched):
         return Flow(steps.density, limited(flow.forward, following), limited(flow.backward, previous))
 
 
-_SEEPAGE = 0.01  # Of its neighbours' mass, credited to each cell. More speeds up a moving edge, and slows a steep tail.
+_SEEPAGE = 0.005  # Of its neighbours' mass, credited to a cell's slots. More speeds up an edge, but slows a steep tail.
 _FASTEST = 2.0  # In boxes a time step. A flux is taken to be carried by enough mass to need no higher speed.
 
 
 class _MatchedCentred(AbstractMatched):
-    flux_step, density_step, floor_power = 1.0, 0.8, 1.4
+    flux_step, density_step, inflow, floor_power = 1.0, 0.8, 0.05, 1.4
 
     def _masses(self, game: Game, flow: Flow) -> list[Array]:
         # Relaxation can leave a large flux on a density that is zero or negative. Taken at its word, that is an

@@ -64,7 +64,9 @@ def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
 
 def state_of(game: Game, mobility: Any, start: Equilibrium) -> PyTree:
     forward, backward = (tuple(jnp.moveaxis(start.flux[:, :, side], 1, 0)) for side in (0, 1))
-    return scheme_of(game.grid).slots(game, jnp.asarray(mobility), Flow(start.density[1:], forward, backward)), -start.value
+    return scheme_of(game.grid).slots(
+        game, jnp.asarray(mobility), Flow(start.density[1:], forward, backward)
+    ), -start.value
 
 
 @eqx.filter_jit

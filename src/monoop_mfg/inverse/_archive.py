@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-VERSIONS = {"monoop fit": 1, "monoop checkpoint": 1}
+VERSIONS = {"monoop fit": 2, "monoop checkpoint": 2}
 
 
 @contextlib.contextmanager

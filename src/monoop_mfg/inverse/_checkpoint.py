@@ -64,6 +64,20 @@ def scatter_states(crew: Crew, state: State, like: list[Any]) -> list[Any]:
     return [crew.place(index, z) for index, z in enumerate(unflatten("states", state, shapes))]
 
 
+def read_checkpoint(path: Path) -> tuple[State, State]:
+    """The signature of the problem, and the method's state."""
+    header, arrays = read_archive(path, _KIND)
+    problem, state = (
+        {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+        for prefix in ("problem/", "state/")
+    )
+    if header["version"] == 1:  # Every grid was of order 1.
+        problem |= {
+            name.removesuffix("steps") + "order": np.array(1) for name in problem if name.endswith(".grid.steps")
+        }
+    return problem, state
+
+
 class Checkpoint:
     """With no path it does nothing. Only the leading process touches the file."""
 
@@ -87,13 +101,12 @@ class Checkpoint:
             if not os.access(path.parent, os.W_OK):
                 raise OSError(f"cannot write the checkpoint {path}: its folder is missing or read-only")
             return {}
-        arrays = read_archive(path, _KIND)[1]
-        stored = {name.removeprefix("problem/"): a for name, a in arrays.items() if name.startswith("problem/")}
+        stored, state = read_checkpoint(path)
         if name := disagreement(self._signature, stored):
             raise ValueError(
                 f"{path} is the checkpoint of another problem: {name} differs. Delete it, or choose another path."
             )
-        return {name.removeprefix("state/"): a for name, a in arrays.items() if name.startswith("state/")}
+        return state
 
     def load(self) -> State:
         """The saved state, which is empty at a fresh start."""

@@ -45,7 +45,7 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
     for index, (game, seen) in enumerate(zip(fit["games"], fit["observations"], strict=True)):
         groups[f"game/{index}/"] = {name: getattr(game, name) for name in _GAME}
         groups[f"observations/{index}/"] = {name: getattr(seen, name) for name in NUMBERS}
-        grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon")}
+        grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon", "order")}
         instances.append({"grid": grid, "labels": seen.labels})
     arrays = {f"{group}{name}": a for group, members in groups.items() for name, a in members.items() if a is not None}
     header = {name: fit[name] for name in _PLAIN} | {"instances": instances}
@@ -61,7 +61,7 @@ def read_fit(path: Path, like: Any) -> dict[str, Any]:
     try:
         instances, history = list(enumerate(header["instances"])), group("history/")
         fit = {name: header[name] for name in _PLAIN} | {name: arrays[name] for name in _MAPS if name != "potential"}
-        fit |= {
+        fit |= {  # A grid of format 1 names no order, and so has the default, 1.
             "potential": arrays.get("potential"),
             "unknown": tuple(header["unknown"]),
             "history": np.rec.fromarrays(list(history.values()), [(name, a.dtype) for name, a in history.items()]),
