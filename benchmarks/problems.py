@@ -66,8 +66,12 @@ def sharp_games(cells, order):
 
 
 def random_map(grid, seed):
+    return random_field(*grid.centres, seed)
+
+
+def random_field(x, y, seed):
     """A ridge, a bump and a soft step of random place, size and sign: no short cosine series."""
-    random, (x, y) = np.random.default_rng(seed), grid.centres
+    random = np.random.default_rng(seed)
 
     def line():
         angle = random.uniform(0, np.pi)

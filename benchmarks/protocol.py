@@ -12,6 +12,7 @@ import monoop_mfg as mfg
 
 import baseline
 import problems
+import suite
 from common import POOLED, RESULTS, apart, clock, peak_gigabytes
 
 SEEDS = (0, 1, 2)
@@ -32,18 +33,36 @@ def observe(grid, density, noise, share, random):
     return mfg.Observations(grid.times[slices], np.maximum(noisy, 1e-8))
 
 
-def mixture_game(cells, index):
-    """Two peaks in the square ring that cross to two on its opposite side. The ten directions are evenly spread."""
-    grid, random = mfg.Grid((cells, cells), cells // 2), np.random.default_rng(index)
+def mixture(index, cells):
+    """Two peaks in the square ring that cross to two on its opposite side. The ten directions are evenly spread.
+
+    The two densities are functions of `(x, y)`, with mass 1 on a grid of `cells`².
+    """
+    random = np.random.default_rng(index)
 
     def density(direction):
         angles = direction + np.array([-1, 1]) * random.uniform(0.15, 0.6, 2)
         rays = np.stack([np.cos(angles), np.sin(angles)], 1)
         centres = rays / np.abs(rays).max(1, keepdims=True) * random.uniform(0.25, 0.4, (2, 1))
-        peaks = sum(np.exp(-np.sum((grid.centres.T - c).T ** 2, 0) / (2 * WIDTH**2)) for c in centres)
-        return (1 - BACKGROUND) * peaks / peaks.mean() + BACKGROUND
+        peaks = suite.peaks(0, WIDTH, *centres)
+        mass = peaks(*baseline.centres((cells, cells))).mean()
+        return lambda x, y: (1 - BACKGROUND) * peaks(x, y) / mass + BACKGROUND
 
-    return mfg.Game(grid, density(np.pi * index / 5), density(np.pi * index / 5 + np.pi), 0.01, 0.1)
+    return density(np.pi * index / 5), density(np.pi * index / 5 + np.pi)
+
+
+def mixture_game(cells, index):
+    grid = mfg.Grid((cells, cells), cells // 2)
+    return mfg.Game(grid, *(density(*grid.centres) for density in mixture(index, cells)), 0.01, 0.1)
+
+
+def continuous_mixture(index, cells):
+    """The same game at order 2, and its continuous equilibrium averaged over the cells."""
+    game = suite.Continuous(*mixture(index, 512), suite.two_bumps, 0.0)
+    if not (path := RESULTS / f"continuous-mixture-{index}-{cells}.npy").exists():
+        RESULTS.mkdir(exist_ok=True)
+        np.save(path, suite.limit(game, 2, (3, 4), cells))
+    return game.on(cells, 2)[0], np.load(path)
 
 
 def two_bumps(cells):
@@ -64,10 +83,13 @@ def problem(experiment, cells, setting="clean", seed=0):
     if experiment == 4:  # Its masks and noise are the same for all seeds.
         games, random = [mixture_game(cells, index) for index in range(10)], np.random.default_rng(4)
         truth = two_bumps(cells)
-        clean = (
-            [np.asarray(mfg.solve(g, truth).density) for g in games] if setting == "same_grid" else restricted(cells)
-        )
-        return Problem(games, [observe(games[0].grid, density, 0.2, 0.25, random) for density in clean], truth)
+        if setting == "continuous":
+            games, clean = zip(*(continuous_mixture(index, cells) for index in range(10)), strict=True)
+        elif setting == "same_grid":
+            clean = [np.asarray(mfg.solve(game, truth).density) for game in games]
+        else:
+            clean = restricted(cells)
+        return Problem(list(games), [observe(games[0].grid, density, 0.2, 0.25, random) for density in clean], truth)
     case = baseline.smooth_case((cells,), 16) if experiment == 1 else baseline.smooth_case((cells, cells), cells // 2)
     game = problems.game_of(case)
     density = np.asarray(mfg.solve(game, case.mobility, tol=1e-11).density)

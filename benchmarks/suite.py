@@ -2,9 +2,11 @@
 
 A game's data are its cell averages on 32² x 16. They come from solves of order 2 on grids four and six times finer,
 extrapolated to a cell width of 0. Each is checked against solves of order 1 on grids three, four and six times finer,
-extrapolated likewise. `python benchmarks/suite.py` makes whatever `benchmarks/continuous/` lacks, and the demo's data.
+extrapolated likewise. Twelve random games have data from grids three and four times finer, with no such check.
+`python benchmarks/suite.py` makes whatever `benchmarks/continuous/` lacks, and the demo's data.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -15,12 +17,11 @@ import numpy as np
 
 import monoop_mfg as mfg
 
-from problems import relative_error
+from problems import random_field, relative_error
 
 STORE = Path(__file__).parent / "continuous"
 DEMO = Path(__file__).parents[1] / "src" / "monoop_mfg" / "cli" / "demo.npz"
 CELLS = 32
-FINER = {2: (4, 6), 1: (3, 4, 6)}
 
 
 class Continuous(NamedTuple):
@@ -129,9 +130,25 @@ PEAKED = {
 GAMES = SMOOTH | PEAKED
 
 
-def limit(game, order, cells=CELLS):
+def random_game(seed):
+    """Smooth for an even seed, and peaked for an odd one."""
+    random, mobility = np.random.default_rng(1000 + seed), functools.partial(random_field, seed=seed)
+    angle, entropy, terminal = random.uniform(0, 2 * np.pi), *10 ** random.uniform((-2, -1), (-1.5, -0.6))
+    way = np.array([np.cos(angle), np.sin(angle)])
+    if seed % 2:
+        background, width, counts = random.uniform(0.2, 0.35), random.uniform(0.09, 0.13), random.integers(1, 3, 2)
+        spots = [0.22 * side * way + random.uniform(-0.15, 0.15, (n, 2)) for side, n in zip((-1, 1), counts, strict=True)]
+        return Continuous(*(peaks(background, width, *each) for each in spots), mobility, 0.02, entropy, terminal)
+    ends = [wave(*(side * 0.45 * way + random.uniform(-0.05, 0.05, 2)), random.uniform(-0.1, 0.1)) for side in (-1, 1)]
+    return Continuous(*ends, mobility, 0.002, entropy, terminal)
+
+
+UNSEEN = {f"random-{seed}": random_game(seed) for seed in range(12)}  # No rule of `invert` is chosen on these.
+
+
+def limit(game, order, factors, cells=CELLS):
     """The cell averages on `cells`² x `cells / 2` to which the scheme of this order converges."""
-    factors, found = FINER[order], []
+    found = []
     for factor in factors:
         with jax.enable_x64(True):
             density = np.asarray(mfg.solve(*game.on(factor * cells, order), tol=1e-6).density[::factor])
@@ -141,11 +158,12 @@ def limit(game, order, cells=CELLS):
 
 
 def stored(name):
-    """The game's densities, and their relative distance from those by order 1."""
+    """The game's densities, and their relative distance from those by order 1, which is NaN for an unseen game."""
     if not (path := STORE / f"{name}.npz").exists():
-        densities = limit(GAMES[name], 2)
+        densities = limit(GAMES[name], 2, (4, 6)) if name in GAMES else limit(UNSEEN[name], 2, (3, 4))
+        gap = relative_error(limit(GAMES[name], 1, (3, 4, 6)), densities) if name in GAMES else np.nan
         STORE.mkdir(exist_ok=True)
-        np.savez(path, densities=densities.astype(np.float32), gap=relative_error(limit(GAMES[name], 1), densities))
+        np.savez(path, densities=densities.astype(np.float32), gap=gap)
     with np.load(path) as file:
         return file["densities"].astype(float), float(file["gap"])
 
@@ -158,8 +176,9 @@ def observe(densities, noise, seed=0):
 
 def problem(name, order, noisy=True, seed=0):
     """The game, its observations and its true map."""
-    game, truth = GAMES[name].on(CELLS, order)
-    return game, observe(stored(name)[0], GAMES[name].noise * noisy, seed), truth
+    continuous = (GAMES | UNSEEN)[name]
+    game, truth = continuous.on(CELLS, order)
+    return game, observe(stored(name)[0], continuous.noise * noisy, seed), truth
 
 
 def demo_arrays():
@@ -169,6 +188,6 @@ def demo_arrays():
 
 
 if __name__ == "__main__":
-    for name in GAMES:
+    for name in GAMES | UNSEEN:
         print(f"{name}: the two schemes' limits differ by {stored(name)[1]:.1e}", flush=True)
     np.savez(DEMO, **demo_arrays())

@@ -144,7 +144,7 @@ def test_implicit_gradients_equal_finite_differences_in_more_dimensions(shape):
 def test_the_suites_data_are_those_of_its_games_by_both_schemes(name):
     densities, gap = suite.stored(name)
     np.testing.assert_allclose(densities[0], suite.GAMES[name].on(suite.CELLS, 2)[0].initial, rtol=1e-5)
-    assert gap * np.sqrt(np.mean(densities**2)) < suite.GAMES[name].noise / 10
+    assert gap < (1e-4 if name in suite.SMOOTH else 1.5e-2)  # On narrow peaks, order 1 is still far from its limit.
 
 
 def test_the_demo_holds_the_suites_data():

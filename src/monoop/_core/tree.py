@@ -116,8 +116,11 @@ def reciprocal(x: PyTree) -> PyTree:
 
 
 def total(x: PyTree) -> Scalar:
-    common = dtype(x)
-    return functools.reduce(operator.add, [jnp.sum(leaf).astype(common) for leaf in jax.tree.leaves(x)])
+    common, alike = dtype(x), {}
+    for leaf in jax.tree.leaves(x):  # Leaves of one kind are added first, since each reduction compiles by itself.
+        kind = jnp.shape(leaf), leaf.dtype
+        alike[kind] = alike[kind] + leaf if kind in alike else leaf
+    return functools.reduce(operator.add, [jnp.sum(leaf).astype(common) for leaf in alike.values()])
 
 
 def dot(x: PyTree, y: PyTree) -> Scalar:

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..problem._grid import Grid
+from ._direct import Direct
 from ._flow import Flow
 from ._lines import TimeLines
 from ._scheme import scheme_of
 from ._stencil import head, pad, previous, tail
 
 _DAMPING = 0.8
+# In a slice. Each level is slow to compile, but from 32 cells on OpenBLAS starts threads, which contend with XLA's.
+_DIRECT_CELLS = 31
 
 
 def _pairs(a: Array, axis: int) -> tuple[Array, Array]:
@@ -66,9 +69,10 @@ class _Level(eqx.Module):
 
 
 class Multigrid(eqx.Module):
-    """One symmetric V-cycle, down to a single cell."""
+    """One symmetric V-cycle, down to a grid that is solved directly."""
 
     levels: list[_Level]
+    coarsest: Direct
 
     def __init__(self, grid: Grid, steps: Flow) -> None:
         shape, spacing = (grid.steps, *grid.shape), dict(enumerate(grid.spacing, 1))
@@ -76,32 +80,31 @@ class Multigrid(eqx.Module):
         weight = steps.density / grid.time_step**2
         faces = [face / h**2 for h, face in zip(grid.spacing, scheme_of(grid).faces(steps), strict=True)]
         self.levels = []
-        while True:
+        while weight[0].size > _DIRECT_CELLS:
             # Only the axes with the narrowest cells are coarsened, since only along them does the smoother smooth.
             widths = {axis: h for axis, h in spacing.items() if weight.shape[axis] > 1}
             halved = tuple(axis for axis, h in widths.items() if h < 1.5 * min(widths.values()))
             self.levels.append(_Level(weight, faces, halved))
-            if not halved:
-                break
             for axis in halved:
                 weight, spacing[axis] = _restrict(weight, axis), 2 * spacing[axis]
                 faces = [(_coarse_faces if k == axis else _restrict)(f, axis) for k, f in enumerate(faces, 1)]
                 weight, faces = jax.lax.optimization_barrier((weight, faces))
+        self.coarsest = Direct(weight, faces)
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
-        return _cycle(self.levels, b)
+        return _cycle(self.levels, self.coarsest, b)
 
 
-def _cycle(levels: list[_Level], b: Array) -> Array:
+def _cycle(levels: list[_Level], coarsest: Direct, b: Array) -> Array:
+    if not levels:
+        return coarsest(b)
     level = levels[0]
     u = level.lines(b)
-    if not level.halved:
-        return u
     # The barriers stop XLA from fusing stencils into each other, which would recompute them many times over.
     correction = level.excess(u)
     for axis in level.halved:
         correction = _restrict(jax.lax.optimization_barrier(correction), axis)
-    correction = _cycle(levels[1:], correction)
+    correction = _cycle(levels[1:], coarsest, correction)
     for axis in reversed(level.halved):
         correction = jax.lax.optimization_barrier(_interpolate(correction, axis, b.shape[axis]))
     return level.lines(b + level.excess(u + correction))
