@@ -56,7 +56,8 @@ def released():
     if not (folder := RESULTS / RELEASE).exists():
         command = ["git", "archive", RELEASE, "src"]
         archive = subprocess.run(command, cwd=RESULTS.parents[1], check=True, stdout=subprocess.PIPE).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     return {"PYTHONPATH": str(folder / "src")}
 
 

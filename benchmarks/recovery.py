@@ -39,7 +39,10 @@ def text(found):
 def noisy():
     for name in suite.GAMES:
         old, new = by_release(name), apart(fitted, name, 2)
-        print(f"{name}: release {text(old)}; order 2 {text(new)}: {old['error'] / new['error']:.1f} times less", flush=True)
+        print(
+            f"{name}: release {text(old)}; order 2 {text(new)}: {old['error'] / new['error']:.1f} times less",
+            flush=True,
+        )
 
 
 def paper():

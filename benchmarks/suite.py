@@ -137,7 +137,9 @@ def random_game(seed):
     way = np.array([np.cos(angle), np.sin(angle)])
     if seed % 2:
         background, width, counts = random.uniform(0.2, 0.35), random.uniform(0.09, 0.13), random.integers(1, 3, 2)
-        spots = [0.22 * side * way + random.uniform(-0.15, 0.15, (n, 2)) for side, n in zip((-1, 1), counts, strict=True)]
+        spots = [
+            0.22 * side * way + random.uniform(-0.15, 0.15, (n, 2)) for side, n in zip((-1, 1), counts, strict=True)
+        ]
         return Continuous(*(peaks(background, width, *each) for each in spots), mobility, 0.02, entropy, terminal)
     ends = [wave(*(side * 0.45 * way + random.uniform(-0.05, 0.05, 2)), random.uniform(-0.1, 0.1)) for side in (-1, 1)]
     return Continuous(*ends, mobility, 0.002, entropy, terminal)

@@ -11,6 +11,8 @@ jax.config.update("jax_disable_most_optimizations", True)
 if version("jaxlib").startswith("0.10."):  # This halves that time again, but XLA aborts on a flag that it has dropped.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+os.environ["MONOOP_NO_CACHE"] = "1"  # The tests leave nothing in the user's cache folder.
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -14,7 +14,10 @@ import monoop_mfg
 ROOT = Path(__file__).parents[1]
 LAYERS = {
     "monoop": ["_core", "functions", "operators", "metrics", "maps", "splittings", "iteration", "verify"],
-    "monoop_mfg": ["problem", "discrete", "forward", "theory", "inverse", "data", "plots", "cli"],
+    "monoop_mfg": [
+        *("problem", "discrete", "forward", "theory", "unknowns", "likelihood", "storage", "methods", "plots"),
+        *("inverse", "data", "cli"),
+    ],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -48,7 +51,7 @@ def test_imports_run_one_way(package):
     order = LAYERS[package]
     for path, tree in trees(package):
         inside = path.relative_to(ROOT / "src" / package).parts
-        for node in tree.body:
+        for node in ast.walk(tree):  # Also those inside functions.
             if isinstance(node, ast.ImportFrom) and node.level == len(inside) > 1:
                 assert order.index((node.module or node.names[0].name).split(".")[0]) < order.index(inside[0]), path
 

@@ -8,6 +8,7 @@ from ._core.stopping import RESULTS
 from .iteration._adjoints import AbstractAdjoint, AdaptiveTruncated, Checkpointed, Implicit, Truncated, Unrolled
 from .iteration._alignment import Alignment, alignment
 from .iteration._drivers import Solution, fixed_point, iterate
+from .iteration._linearise import linearise
 from .maps._base import AbstractMap, Splitting, reflect, relax
 from .maps._forward import forward
 from .maps._resolvent import resolvent
@@ -69,6 +70,7 @@ __all__ = [
     "forward_reflected_backward",
     "functions",
     "iterate",
+    "linearise",
     "pd3o",
     "pdhg",
     "peaceman_rachford",

@@ -11,16 +11,16 @@ from .discrete._flow import Flow
 from .discrete._schur import schur_metric
 from .forward._maps import pdhg
 from .forward._solve import Equilibrium, solve
-from .inverse._descent import Descent
 from .inverse._fit import Fit, load
-from .inverse._gauss_newton import GaussNewton
 from .inverse._invert import invert
-from .inverse._models import CosineMobility, NeuralMobility
-from .inverse._observations import Observations
 from .inverse._scores import Scores
+from .methods._descent import Descent
+from .methods._gauss_newton import GaussNewton
 from .problem._game import Game
 from .problem._grid import Grid
+from .problem._observations import Observations
 from .theory._case import paper_case
+from .unknowns._models import CosineMobility, NeuralMobility
 
 __all__ = [
     "CosineMobility",

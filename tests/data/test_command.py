@@ -1,5 +1,6 @@
 """From a file to a folder of results."""
 
+import shutil
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from PIL import Image
 import monoop_mfg as mfg
 from monoop_mfg.cli import main
 
+from files.samples import HERE
 from problems import DATA, gap_ratio, relative_error, school
 
 ROWS = ["1,0,0.5,0.5", "1,4,3.5,0.5", "2,2,0.5,1.5", "2,3,1.5,1.5", "3,9,0,0"]
@@ -60,20 +62,39 @@ def test_the_command_finds_a_slow_stretch_and_keeps_earlier_results(tmp_path, ca
     assert fit.mobility[11:13].mean() < min(fit.mobility[6:8].mean(), fit.mobility[16:18].mean()) / 2
     assert fit.plot().axes[0].get_xlabel() == r"$\oops$ (m)"
     assert all(text in (out / "summary.txt").read_text() for text in ("150 agents", "Held-out error", "constant map"))
+    assert fit.grid.order == 2 and all(
+        text in (out / "summary.txt").read_text() for text in ("order 2", "limits the map")
+    )
     assert sorted(path.name for path in out.iterdir()) == ["fit.gif", "fit.npz", "fit.png", "summary.txt"]
     with Image.open(out / "fit.gif") as film:
         assert film.n_frames > 10
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
 
 
+def test_the_order_reaches_the_fit_and_a_checkpoint_keeps_its_own(tmp_path, monkeypatch):
+    orders, path = [], write(tmp_path, ROWS)
+
+    def interrupted(game, *_, **__):
+        orders.append(game.grid.order)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("monoop_mfg.cli._commands.invert", interrupted)
+    for options in ([], ["--order", "1"]):
+        main(["invert", path, "--out", str(tmp_path), *options])
+    shutil.copy(HERE / "checkpoint-1-search.npz", tmp_path / "checkpoint.npz")
+    assert main(["invert", path, "--out", str(tmp_path)]) == 130 and orders == [2, 1, 1]
+    assert [mfg.from_snapshots(np.ones((2, 4)), **given).game.grid.order for given in ({}, {"order": 1})] == [2, 1]
+
+
 @pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_result(tmp_path, capsys):
-    grid = mfg.Grid((24,), 16)
+    grid = mfg.Grid((96,), 64, order=2)
     (x,) = grid.centres
     game, truth = mfg.Game(grid, 1 - x, 1 + x), 0.7 + 0.3 * np.sin(6 * x)
-    film = np.array(mfg.solve(game, truth).density)
+    film = np.asarray(mfg.solve(game, truth).density)[::4]
+    film, target, truth = (mfg.restrict(field, (24,)) for field in (film, game.target, truth))
     film[5, :9] = np.nan
-    np.savez(tmp_path / "film.npz", densities=film, target=game.target, entropy=0.01, terminal=0.1)
+    np.savez(tmp_path / "film.npz", densities=film, target=target, entropy=0.01, terminal=0.1)
 
     def start(folder):
         code = "import sys; from monoop_mfg.cli import main; sys.exit(main())"

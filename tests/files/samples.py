@@ -1,5 +1,6 @@
 """The problems behind the sample files. `python tests/files/samples.py` writes those of a new format version."""
 
+import dataclasses
 from pathlib import Path
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import monoop_mfg as mfg
 HERE, GRID = Path(__file__).parent, mfg.Grid((8,), 3, bounds=((0, 2),), horizon=3.0)
 X = np.arange(8) / 8
 GAMES = [mfg.Game(GRID, 2 - X, 1 + X, 0.02, 0.3, congestion=0.01), mfg.Game(GRID, 1 + X, 2 - X, 0.02, 0.5)]
+MIXED = [GAMES[0], dataclasses.replace(GAMES[1], grid=dataclasses.replace(GRID, order=2))]  # From format 2 on.
 SEEN = [
     mfg.Observations(
         [1.0, 2.5], [1.875 - 0.75 * X, 1.625 - X / 8 + X * (1 - X) / 4], X != 0.5, labels={"length": "µm"}
@@ -34,10 +36,10 @@ def invert(method="search", **options):
 
 
 if __name__ == "__main__":
-    from monoop_mfg.inverse import _checkpoint
-    from monoop_mfg.inverse._archive import VERSIONS
+    from monoop_mfg.storage import _checkpoint
+    from monoop_mfg.storage._archive import VERSIONS
 
     _checkpoint._PATIENCE = 0  # So that the files hold a late state.
     for method in reversed(METHODS):
-        fit = invert(method, checkpoint=HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz")
+        fit = invert(method, game=MIXED, checkpoint=HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz")
     fit.save(HERE / f"fit-{VERSIONS['monoop fit']}.npz")

@@ -11,9 +11,9 @@ import optax
 import pytest
 
 import monoop_mfg as mfg
-from monoop_mfg.inverse import _checkpoint
+from monoop_mfg.storage import _checkpoint
 
-from files.samples import GAMES, GRID, HERE, METHODS, SEEN, Ramp, X, invert
+from files.samples import GAMES, GRID, HERE, METHODS, MIXED, SEEN, Ramp, X, invert
 from problems import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:invert. (the loss had not levelled off|diverged)")
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:invert. (the loss had not levell
 
 @pytest.fixture(scope="module")
 def fit():
-    return invert()
+    return invert(game=MIXED)
 
 
 def contents(value):
@@ -48,12 +48,25 @@ def test_walls_and_a_hard_terminal_are_saved(fit, tmp_path):
     assert contents(mfg.load(tmp_path / "fit")) == contents(changed)
 
 
-def test_the_fit_of_format_1_opens(fit):
-    old = mfg.load(HERE / "fit-1.npz")
-    assert contents(old.games) == contents(GAMES) and contents(old.observations) == contents(SEEN)
+@pytest.mark.parametrize(("version", "games"), [(1, GAMES), (2, MIXED)])
+def test_the_fit_of_each_format_opens(version, games):
+    old = mfg.load(HERE / f"fit-{version}.npz")
+    assert contents(old.games) == contents(games) and contents(old.observations) == contents(SEEN)
     assert old.converged and np.allclose(old.mobility, np.exp(np.polyval(old.model["weights"][::-1], GRID.centres[0])))
     assert (old.interval(0.9, of="potential")[1] > old.potential).all() and old.history.loss[-1] < old.history.loss[0]
-    np.testing.assert_allclose(dataclasses.replace(old, _densities={}).predict([2.0], 1), old.predict([2.0], 1), 1e-4)
+    np.testing.assert_allclose(dataclasses.replace(old, _densities={}).predict([2.0], 0), old.predict([2.0], 0), 1e-4)
+
+
+def test_only_format_2_holds_whole_maps_and_their_draws_belong_together():
+    with pytest.raises(ValueError, match=r"saved in format 1.*fit it again"):
+        mfg.load(HERE / "fit-1.npz").sample(1)
+    fit = mfg.load(HERE / "fit-2.npz")
+    mobility, potential, congestion = (fit.sample(1000, 1, of=name) for name in fit.unknown)
+    assert (mobility.shape, potential.shape, congestion.shape) == ((1000, 8), (1000, 8), (1000,))
+    for name, draws in zip(fit.unknown, (mobility, potential, congestion), strict=True):
+        low, high = fit.interval(0.9, of=name)
+        assert abs(np.mean((low < draws) & (draws < high)) - 0.9) < 0.03
+    assert np.abs(np.corrcoef(np.log(mobility.T), potential.T)[:8, 8:]).max() > 0.3
 
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(fit, tmp_path, monkeypatch):
@@ -108,17 +121,20 @@ def test_an_interrupted_fit_resumes_to_the_same_result(method, tmp_path, monkeyp
     monkeypatch.setattr(_checkpoint, "_PATIENCE", 0)
     monkeypatch.setattr(_checkpoint.Checkpoint, "offer", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        invert(method, checkpoint=tmp_path / "state")
-    resumed, count = invert(method, checkpoint=tmp_path / "state"), len(offers) - 3
-    assert contents(resumed) == contents(invert(method)) and len(offers) - 3 - count == count + 2
+        invert(method, game=MIXED, checkpoint=tmp_path / "state")
+    resumed, count = invert(method, game=MIXED, checkpoint=tmp_path / "state"), len(offers) - 3
+    assert contents(resumed) == contents(invert(method, game=MIXED)) and len(offers) - 3 - count == count + 2
 
 
+@pytest.mark.parametrize(("version", "games", "rows"), [(1, GAMES, "rows"), (2, MIXED, "history")])
 @pytest.mark.parametrize("method", METHODS)
-def test_the_checkpoints_of_format_1_resume(method, tmp_path):
-    path = shutil.copy(HERE / f"checkpoint-1-{method}.npz", tmp_path)
+def test_the_checkpoints_of_each_format_resume_from_their_maps(method, version, games, rows, tmp_path):
+    path = shutil.copy(HERE / f"checkpoint-{version}-{method}.npz", tmp_path)
     with np.load(path) as stored:
-        losses = stored["state/rows"][:, 0] if method == "search" else stored["state/losses"]
-    assert len(losses) and invert(method, checkpoint=path).history.loss[: len(losses)].tolist() == losses.tolist()
+        losses = stored[f"state/{rows}"][:, 0] if method == "search" else stored["state/losses"]
+    resumed = invert(method, game=games, checkpoint=path).history.loss
+    assert len(losses) and resumed[: len(losses)].tolist() == losses.tolist()
+    assert method == "descent" or resumed[len(losses)] == pytest.approx(losses[-1], rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +146,7 @@ def test_the_checkpoints_of_format_1_resume(method, tmp_path):
         (dict(model=Ramp(np.ones(2))), "model.weights"),
         (dict(misfit=optax.huber_loss), "misfit"),
         (dict(seed=1), "seed"),
+        (dict(game=MIXED), "game.1.grid.order"),
         (dict(method="search"), "method"),
     ],
 )

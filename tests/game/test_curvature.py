@@ -1,5 +1,6 @@
-"""The curvature that steers the default `invert`, by columns and by samples."""
+"""The curvature that steers the default `invert`, against finite differences of `solve`."""
 
+import functools
 import logging
 
 import jax
@@ -8,68 +9,68 @@ import pytest
 import scipy.linalg
 
 import monoop_mfg as mfg
-from monoop_mfg.inverse import _curvature
+from monoop_mfg.likelihood import _curvature
+from monoop_mfg.methods._stages import update_curvature
 
-from problems import relative_error
-
-
-def sampled(factors):
-    random, drawn = np.random.default_rng(0), np.zeros(len(factors), int)
-
-    def draw(counts):
-        drawn[:] += counts
-        return [
-            random.normal(size=(count, len(factor))) @ factor for count, factor in zip(counts, factors, strict=True)
-        ]
-
-    return _curvature.sampled_covariance(draw, len(factors), factors[0].shape[1]), drawn
+from game.stages import begin
 
 
-@pytest.mark.parametrize("weights", [[1.0] * 10, [1.0] + [1e-4] * 9, [1.0] + [0.0] * 9])
-def test_samples_give_every_direction_to_a_like_relative_error(weights):
-    random, scales = np.random.default_rng(1), np.geomspace(1, 1e-6, 150)
-    factors = [weight * random.normal(size=(400, 150)) for weight in weights]
-    estimate, drawn = sampled([factor * scales for factor in factors])
-    ratios = scipy.linalg.eigvalsh(estimate / scales / scales[:, None], sum(factor.T @ factor for factor in factors))
-    assert ratios.min() > 0.22 and ratios.max() < 2.4  # The Marchenko-Pastur edges at four samples each: 0.25, 2.25.
-    assert drawn.sum() < 8 * 150
+def problem_on(cells, steps, order):
+    grid = mfg.Grid((cells,), steps, order=order)
+    (x,) = grid.centres
+    game, times = mfg.Game(grid, 1 - 0.6 * np.sin(3 * x), 1 + 0.6 * np.sin(3 * x), terminal=0.2), np.linspace(0.1, 1, 6)
+    seen = mfg.Observations(times, np.ones((6, cells)), np.random.default_rng(0).random((6, cells)) < 0.8)
+    return begin(game, seen, model=mfg.CosineMobility(6))
 
 
-def test_sampling_ends_even_if_nothing_is_known():
-    assert not sampled([np.zeros((3, 20))] * 4)[0].any()
+def dense_curvature(state, problem):
+    (game,), (instance,) = problem.likelihood.games, problem.likelihood.instances
+
+    def predicted(step):
+        (field,) = state.basis.field(state.basis.moved(state.theta, step))
+        density = np.asarray(mfg.solve(game, np.exp(field), tol=1e-11).density)
+        return np.asarray(instance.moments.of(density))[np.asarray(instance.mask)] / game.initial.mean()
+
+    J = np.array([(predicted(h) - predicted(-h)) / 2e-4 for h in 1e-4 * np.eye(state.size)])
+    return 2 * J @ J.T
 
 
-GRID = mfg.Grid((24,), 6)
-(X,) = GRID.centres
-TRUTH = 0.6 + 0.5 * np.exp(-((X - 0.1) ** 2) / 0.02)
-GAMES = [mfg.Game(GRID, 1 - 0.6 * np.sin(3 * X + k), 1 + 0.6 * np.sin(3 * X + k), terminal=0.2) for k in range(24)]
-
-
-def many_instances(noise, **options):
-    random, clean = np.random.default_rng(0), (mfg.solve(game, TRUTH, tol=1e-11).density for game in GAMES)
-    seen = [mfg.Observations(GRID.times, density + random.normal(0, noise, density.shape)) for density in clean]
-    return mfg.invert(GAMES, seen, model=mfg.CosineMobility(24), progress=False, **options)
-
-
-def test_many_instances_are_sampled_and_give_the_fit_of_the_columns(monkeypatch, caplog):
-    with caplog.at_level(logging.DEBUG, "monoop_mfg"):
-        fit = many_instances(0.02)
-        assert "samples" in caplog.text
-        caplog.clear()
-        monkeypatch.setattr(_curvature, "_FEWEST_SAMPLES", 10**9)
-        exact = many_instances(0.02)
-        assert "samples" not in caplog.text
-    deviation, exact_deviation = (np.log(each.interval(0.6827)[1] / each.mobility) for each in (fit, exact))
-    assert fit.converged and (np.abs(np.log(fit.mobility / exact.mobility)) < exact_deviation / 2).all()
-    np.testing.assert_allclose(deviation, exact_deviation, rtol=0.15)
-
-
-def test_a_sampled_curvature_recovers_the_map_from_clean_data():
-    fit = many_instances(0.0)
-    assert fit.converged and relative_error(fit.mobility, TRUTH) < mfg.GaussNewton().tol
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_curvature_is_that_of_finite_differences_in_every_direction(order):
+    state, problem = problem_on(24, 6, order)
+    ratios = scipy.linalg.eigvalsh(update_curvature(state, problem).curvature, dense_curvature(state, problem))
+    assert ratios.min() > 0.8 and ratios.max() < 1.2
 
 
 @pytest.mark.slow
-def test_a_mesh_draws_the_same_samples():
-    shared = many_instances(0.02, mesh=jax.sharding.Mesh(jax.devices(), ("instances",)))
-    np.testing.assert_allclose(shared.interval(), many_instances(0.02).interval(), rtol=1e-9)
+def test_a_coarser_grid_gives_nearly_the_same_curvature(monkeypatch, caplog):
+    monkeypatch.setattr(_curvature, "_SMALL", 24 * 16)
+    state, problem = problem_on(95, 40, 2)
+    with caplog.at_level(logging.DEBUG, "monoop_mfg"):
+        ratios = scipy.linalg.eigvalsh(update_curvature(state, problem).curvature, dense_curvature(state, problem))
+    assert "grid (24,)" in caplog.text and ratios.min() > 0.7 and ratios.max() < 1.3
+
+
+def test_a_coarser_grid_must_resolve_the_densities_and_the_modes():
+    grid = mfg.Grid((256, 256), 32, order=2)
+    x, y = grid.centres
+    coarsest = functools.partial(_curvature.coarsest_grid, grid)
+    broad, narrow = (0.01 + np.exp(-(x**2 + y**2) / (2 * width**2))[None] for width in (0.1, 0.008))
+    assert coarsest(broad, np.array([10, 10])) == mfg.Grid((32, 32), 16, order=2)
+    assert (
+        coarsest(broad, np.array([10, 40])).shape == (64, 64) and coarsest(narrow, np.array([10, 10])).shape[0] >= 128
+    )
+
+
+def test_pooled_rows_give_every_direction_to_a_like_relative_error():
+    entries, scales = 5 * _curvature.MOST_ROWS + 3, np.geomspace(1, 1e-6, 40)[:, None]
+    rows = np.cos(np.outer(np.arange(40), np.linspace(0, np.pi, entries)))
+    pooled = _curvature.pooling(entries, 0)(scales * rows) / scales
+    ratios = scipy.linalg.eigvalsh(pooled @ pooled.T, rows @ rows.T)
+    assert pooled.shape[1] <= _curvature.MOST_ROWS and ratios.min() > 0.85 and ratios.max() < 1.15
+
+
+def test_a_thread_computes_in_float64_on_the_default_device():
+    _, problem = problem_on(24, 6, 1)
+    (found,) = problem.likelihood.devices.together(lambda _: jax.numpy.zeros(1), [0], small=True)
+    assert found.dtype == np.float64

@@ -11,7 +11,7 @@ import pytest
 
 import monoop_mfg as mfg
 
-from files.samples import invert
+from files.samples import MIXED, invert
 
 SCRIPT = """
 import sys, jax
@@ -20,23 +20,23 @@ jax.config.update("jax_num_cpu_devices", devices)
 jax.config.update("jax_disable_most_optimizations", True)
 if processes > 1:
     jax.distributed.initialize(f"127.0.0.1:{port}", processes, index, coordinator_bind_address=f"127.0.0.1:{port}")
-from files.samples import GAMES, SEEN, invert
-from monoop_mfg.inverse._crew import Crew
+from files.samples import MIXED, invert
+from monoop_mfg.likelihood._devices import Devices
 
-placed, place = set(), Crew.place
-def noted(crew, index, tree):
-    tree = place(crew, index, tree)
+placed, place = set(), Devices.place
+def noted(devices, index, tree):
+    tree = place(devices, index, tree)
     placed.update(leaf.device for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return tree
-Crew.place = noted
+Devices.place = noted
 
 mesh = jax.sharding.Mesh(jax.devices(), ("instances",))
 for turn in ("fresh", "resumed"):
-    invert(method, mesh=mesh, checkpoint=f"{folder}/state").save(f"{folder}/{turn}-{index}")
+    invert(method, game=MIXED, mesh=mesh, checkpoint=f"{folder}/state").save(f"{folder}/{turn}-{index}")
 assert placed == set(jax.local_devices()) and len(placed) == devices
 if processes > 1:
     try:
-        invert(method, mesh=mesh, seed=index)
+        invert(method, game=MIXED, mesh=mesh, seed=index)
     except ValueError as error:
         assert "seed differs" in str(error)
     else:
@@ -63,7 +63,7 @@ def test_a_mesh_gives_the_one_device_result(method, devices, processes, tmp_path
     ]
     running = [subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment) for command in commands]
     try:
-        alone = invert(method)
+        alone = invert(method, game=MIXED)
         assert [process.wait(600) for process in running] == [0] * processes
     finally:
         for process in running:

@@ -70,6 +70,20 @@ def _solve(gap: Action, b: PyTree, rtol: float, restart: int, cycles: int, throw
     return krylov.report(x, solved, message, throw)
 
 
+def steady_state(jacobian: Action, source: PyTree, solver: Callable[[Action, PyTree], PyTree]) -> PyTree:
+    """The `x = jacobian(x) + source` that `solver(I - jacobian, source)` finds. It serves the transpose too."""
+    # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
+    b, unravel = tree.ravel(source)
+
+    def gap(v: Array) -> Array:
+        return tree.ravel(tree.sub(unravel(v), jacobian(unravel(v))))[0]
+
+    def solve(gap: Action, b: Array) -> Array:  # On the leaves again, so that XLA drops the copies in between.
+        return tree.ravel(solver(lambda x: unravel(gap(tree.ravel(x)[0])), unravel(b)))[0]
+
+    return unravel(jax.lax.custom_linear_solve(gap, b, solve, solve))
+
+
 def implicit(
     step: Action, z: PyTree, *, rtol: float | None = None, restart: int = 20, cycles: int = 200, throw: bool = True
 ) -> PyTree:
@@ -87,16 +101,6 @@ def implicit(
         moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
         _, push = jax.jvp(lambda m: pure(eqx.combine(m, fixed), z), (moving,), (tangents[0],))
         _, jacobian = jax.linearize(lambda z: pure(captured, z), z)
-        # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
-        b, unravel = tree.ravel(push)
-
-        def gap(v: Array) -> Array:
-            return tree.ravel(tree.sub(unravel(v), jacobian(unravel(v))))[0]
-
-        def solve(gap: Action, b: Array) -> Array:  # On the leaves again, so that XLA drops the copies in between.
-            x = _solve(lambda u: unravel(gap(tree.ravel(u)[0])), unravel(b), tolerance, restart, cycles, throw)
-            return tree.ravel(x)[0]
-
-        return z, unravel(jax.lax.custom_linear_solve(gap, b, solve, solve))
+        return z, steady_state(jacobian, push, lambda gap, b: _solve(gap, b, tolerance, restart, cycles, throw))
 
     return attach(captured, jax.lax.stop_gradient(z))

@@ -44,7 +44,7 @@ class Solution(eqx.Module):
         return jnp.asarray(self.result == RESULTS.successful)
 
 
-def _step_of(T: Callable[..., Any]) -> Action:
+def step_of(T: Callable[..., Any]) -> Action:
     """`T`, held to the shapes and the precision of its input."""
 
     def step(z: PyTree) -> PyTree:
@@ -72,7 +72,7 @@ def _require(T: Any, adjoint: Any) -> None:
 
 
 def _iterate(T: Callable[..., Any], z: PyTree, steps: ArrayLike, adjoint: AbstractAdjoint) -> PyTree:
-    return adjoint._iterate(_step_of(T), z, steps, as_map(T).metric)
+    return adjoint._iterate(step_of(T), z, steps, as_map(T).metric)
 
 
 def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: AbstractAdjoint | None = None) -> PyTree:
@@ -102,7 +102,7 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
 
     def source(z: PyTree, residual: Array) -> tuple[Action, Action]:
         now = current(z, residual)
-        return _step_of(now), (lambda x: x) if now.metric is None else now.metric.mv
+        return step_of(now), (lambda x: x) if now.metric is None else now.metric.mv
 
     if isinstance(adjoint, AbstractTaped):
         run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
@@ -116,7 +116,7 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
         result = run.result
     if isinstance(adjoint, AbstractDetached):
         last = current(value, residual)
-        value = adjoint._finish(_step_of(last), value, last.metric)
+        value = adjoint._finish(step_of(last), value, last.metric)
         steps = steps + adjoint._extra_steps
     return Solution(value, result, residual, steps, run.history)
 

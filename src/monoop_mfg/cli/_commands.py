@@ -17,12 +17,12 @@ from ..data._reading import read_tracks
 from ..data._scene import Scene, describe
 from ..data._snapshots import from_snapshots
 from ..data._tracks import Tracks
-from ..inverse._checkpoint import read_checkpoint
 from ..inverse._invert import invert
-from ..inverse._observations import Observations
 from ..problem._checks import as_count
 from ..problem._game import Game
 from ..problem._grid import Grid
+from ..problem._observations import Observations
+from ..storage._checkpoint import read_checkpoint
 from ..theory._table import statement_table
 from ._results import CHECKPOINT, prepare, write
 
@@ -41,7 +41,7 @@ def demo(options: argparse.Namespace) -> int:
     grid, noise, truth, clean = Grid((32, 32), steps=16, order=2), 0.005, data["mobility"], data["snapshots"]
     game = Game(grid, data["initial"], data["target"])
     seen = Observations(grid.times[2::2], clean + np.random.default_rng(0).normal(0, noise, clean.shape))
-    fit = invert(game, seen, progress=sys.stderr.isatty())
+    fit = invert(game, seen)
     low, high = fit.interval(0.9)
     lines = [
         f"Data: {len(clean)} snapshots of a continuous game, with noise {noise} (estimated: {fit.noise:.2g})",
@@ -121,7 +121,6 @@ def invert_file(options: argparse.Namespace) -> int:
         unknown=unknown,
         mobility=options.mobility,
         checkpoint=checkpoint,
-        progress=sys.stderr.isatty(),
     )
     lines = [f"Data: {options.file.name}", *([str(tracks)] if tracks else []), str(scene)]
     if held.any():

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inverse._unknowns import NAMES
+from ..unknowns._unknowns import NAMES
 from . import _commands
+from ._cache import compilation_cache
 
 
 def _number_or_text(text: str) -> float | str:
@@ -81,6 +82,9 @@ def _parser() -> argparse.ArgumentParser:
 
     for command in (demo, invert):
         command.add_argument("--overwrite", action="store_true", help="replace the results already in DIR")
+        command.add_argument(
+            "--no-cache", dest="cache", action="store_false", help="neither read nor keep compiled code"
+        )
 
     theorems = commands.add_parser("theorems", help="check the paper's statements, and print their margins")
     theorems.add_argument("--only", nargs="+", metavar="NAME", help="the statements to check (default: all)")
@@ -114,7 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names from a file must not stop a terminal that lacks their letters.
         sys.stdout.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compilation_cache(wanted=getattr(options, "cache", False)):
             warnings.filterwarnings("ignore", "invert: |read_tracks: |Glyph ")  # The summary says the first two.
             return options.run(_tidy(options))
     except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inverse._archive import atomically
-from ..inverse._fit import Fit
+from ..inverse._fit import Fit, subject
+from ..storage._archive import atomically
 
 _FIT, _SUMMARY, _PICTURE, _FILM = _ALL = "fit.npz", "summary.txt", "fit.png", "fit.gif"
 CHECKPOINT = "checkpoint.npz"
@@ -28,6 +28,8 @@ def _findings(fit: Fit) -> list[str]:
         f"Fit: {fit.message}" if fit.converged else f"Fit: NOT CONVERGED: {fit.message}",
         f"Loss: {loss[0]:.4g} at the start, {loss[-1]:.4g} at the end",
     ]
+    if game.grid.order == 1:
+        lines.append("At order 1 the grid's error goes into the map, and the interval does not allow for it")
     for name, field in (("Mobility", fit.mobility), ("Potential", fit.potential)):
         if field is not None:
             lines.append(f"{name}: from {field.min():.3g} to {field.max():.3g}, median {np.median(field):.3g}")
@@ -46,7 +48,7 @@ def write(folder: Path, fit: Fit, lines: list[str], overwrite: bool, truth: np.n
     with atomically(folder / _SUMMARY, overwrite=overwrite) as scratch:
         scratch.write_text(summary + "\n", encoding="utf-8", errors="replace")
     with atomically(folder / _PICTURE, overwrite=overwrite) as scratch:
-        plot_fit(fit, truth=truth).savefig(scratch, dpi=100)
+        plot_fit(subject(fit), truth).savefig(scratch, dpi=100)
     fit.animate(folder / _FILM, overwrite=overwrite)
     print(summary, f"Wrote {', '.join(_ALL)} to {folder}", sep="\n")
     return 0 if fit.converged else 3

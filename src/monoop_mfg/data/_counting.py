@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ..inverse._observations import Observations
 from ..problem._checks import as_count, require, require_nonnegative
 from ..problem._grid import Grid
 from ..problem._limits import require_memory
+from ..problem._observations import Observations
 from ._scene import Scene, check_window, grid_in, out_of_walls, usual_game, wall_cells
 from ._tracks import Tracks
 

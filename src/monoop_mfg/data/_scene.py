@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
-from ..inverse._observations import Observations
+from ..discrete._regrid import nearest_outside
 from ..problem._checks import as_count, as_field, require, require_shape
 from ..problem._game import Game
 from ..problem._grid import Grid, cell_count
 from ..problem._limits import require_memory
+from ..problem._observations import Observations
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,12 +90,6 @@ def wall_cells(grid: Grid, walls: Any) -> np.ndarray | None:
     reach = np.maximum(np.diff(boxes)[..., 0], grid.spacing) / 2 * (1 + 1e-9)
     centres = np.moveaxis(grid.centres, 0, -1)[..., None, :]
     return np.any(np.all(np.abs(centres - boxes.mean(2)) <= reach, axis=-1), axis=-1)
-
-
-def nearest_outside(blocked: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
-    """For each cell, the index of the nearest that is not `blocked`."""
-    options: Any = dict(sampling=grid.spacing, return_distances=False, return_indices=True)
-    return tuple(np.asarray(scipy.ndimage.distance_transform_edt(blocked, **options)))
 
 
 def out_of_walls(densities: np.ndarray, walls: np.ndarray | None, grid: Grid) -> np.ndarray:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..inverse._observations import Observations
+from ..discrete._regrid import cell_means, nearest_outside
 from ..problem._checks import as_count, as_field, require
 from ..problem._grid import Grid
+from ..problem._observations import Observations
 from ._layout import gather, is_path
-from ._scene import Scene, check_window, nearest_outside, out_of_walls, usual_game, wall_cells
+from ._scene import Scene, check_window, out_of_walls, usual_game, wall_cells
 
 
 def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
@@ -27,12 +28,7 @@ def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
     if len(shape) > fine.ndim or any(np.greater(shape, fine.shape[fine.ndim - len(shape) :])):
         raise ValueError(f"shape {tuple(shape)} must be no finer than the last axes of densities, {fine.shape}")
     require("densities", fine, lambda value: ~np.isinf(value), "finite or NaN")
-    both = np.stack([np.nan_to_num(fine), ~np.isnan(fine)])
-    for axis, count in enumerate(shape, -len(shape)):
-        if (before := both.shape[axis]) > count:
-            edges = np.minimum(np.arange(count + 1)[:, None] * before - np.arange(before) * count, count)
-            shares = np.diff(np.maximum(edges, 0), axis=0) / before
-            both = np.moveaxis(np.moveaxis(both, axis, -1) @ shares.T, -1, axis)
+    both = cell_means(np.stack([np.nan_to_num(fine), ~np.isnan(fine)]), tuple(shape), reach=2)
     return np.where(both[1] > 0.5 - 1e-9, both[0] / np.maximum(both[1], 0.25), np.nan)
 
 

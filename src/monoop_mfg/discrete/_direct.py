@@ -13,7 +13,9 @@ _RIDGE = 16  # In rounding units, relative to a cell's conductances. It keeps th
 def _face_numbers(shape: tuple[int, ...]) -> np.ndarray:
     """For two cells, the place of the face between them among all faces, counted from 1. It is 0 if there is none."""
     cells = np.arange(np.prod(shape)).reshape(shape)
-    lower, upper = (np.concatenate([np.delete(cells, end, axis).ravel() for axis in range(len(shape))]) for end in (-1, 0))
+    lower, upper = (
+        np.concatenate([np.delete(cells, end, axis).ravel() for axis in range(len(shape))]) for end in (-1, 0)
+    )
     numbers = np.zeros((cells.size, cells.size), np.int32)
     numbers[lower, upper] = numbers[upper, lower] = 1 + np.arange(len(lower))
     return numbers

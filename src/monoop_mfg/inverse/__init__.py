@@ -1,1 +1,1 @@
-"""From observed densities back to the mobility."""
+"""`invert`, and the fit that it returns."""

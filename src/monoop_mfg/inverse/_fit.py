@@ -1,6 +1,7 @@
 """The result of `invert`."""
 
 import dataclasses
+import functools
 import os
 import statistics
 from pathlib import Path
@@ -10,11 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..discrete._moments import locate
 from ..forward._solve import solve
+from ..plots._subject import Subject
+from ..problem._checks import as_count
 from ..problem._game import Game
 from ..problem._grid import Grid
-from ._observations import Observations, locate
-from ._saving import read_fit, write_fit
+from ..problem._limits import require_memory
+from ..problem._observations import Observations
+from ..storage._saving import read_fit, write_fit
+from ..unknowns._spread import Spread
 from ._scores import Scores, score
 
 
@@ -28,7 +34,7 @@ class Fit:
         congestion: The recovered congestion. `None` unless it was unknown.
         unknown: The names of what was recovered.
         converged: Whether the method's stopping rule was met.
-        message: How the fit ended.
+        message: How the fit ended, and at order 2 whether the noise or the grid limits the map.
         history: A record array with a row for each iterate. `loss` is the mean misfit. `GaussNewton` adds
             `objective`, `prior` (rows with one number share one prior) and `modes`.
         final_mobility: The last iterate.
@@ -54,6 +60,7 @@ class Fit:
     observations: list[Observations]
     _deviations: dict[str, np.ndarray]
     _densities: dict[int, np.ndarray]
+    _spreads: dict[str, Spread] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Fit(shape={self.mobility.shape}, converged={self.converged}, message={self.message!r})"
@@ -68,17 +75,37 @@ class Fit:
 
         `of` names another unknown. If the mobility was known, the default is the first unknown.
         """
-        name = self.unknown[0] if of is None else of
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, as 0.9 does, but is {level}")
+        name = self._uncertain(of)
+        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * self._deviations[name]
+        return self._moved(name, -reach), self._moved(name, reach)
+
+    def sample(self, n: int, seed: int = 0, *, of: str | None = None) -> Float[np.ndarray, "n ..."]:
+        """`n` whole maps from the posterior, with shape `(n, *shape)`. Solve the game under each to see what is sure.
+
+        `of` is as in `interval`. With one seed, the draws of different unknowns belong together.
+        """
+        name, seed = self._uncertain(of), as_count("seed", seed, 0)
+        if not self._spreads:
+            raise ValueError("this fit was saved in format 1, which holds intervals but no whole maps: fit it again")
+        require_memory("these samples", 24 * as_count("n", n) * self.mobility.size, "draw fewer at a time")
+        shared, own = (np.random.default_rng([seed, stream]) for stream in (0, 1 + self.unknown.index(name)))
+        rows = np.stack([self._spreads[name].draw(self.grid.shape, shared, own) for _ in range(n)])
+        return self._moved(name, rows if np.ndim(getattr(self, name)) else rows.reshape(n, -1).mean(1))
+
+    def _uncertain(self, of: str | None) -> str:
+        name = self.unknown[0] if of is None else of
         if name not in self.unknown:
             raise ValueError(f"of must name one of this fit's unknowns, {self.unknown}, not {of!r}")
         if not self._deviations:
             raise ValueError("this fit has no posterior, because Descent has no prior: use the default method")
-        value, reach = getattr(self, name), statistics.NormalDist().inv_cdf((1 + level) / 2) * self._deviations[name]
-        if name == "potential":
-            return value - reach, value + reach
-        return np.asarray(value / np.exp(reach)), np.asarray(value * np.exp(reach))
+        return name
+
+    def _moved(self, name: str, change: Any) -> np.ndarray:
+        """The potential plus `change`, or another unknown with `change` added to its logarithm."""
+        value = getattr(self, name)
+        return np.asarray(value + change if name == "potential" else value * np.exp(change))
 
     def _game(self, instance: int) -> Game:
         if not 0 <= instance < len(self.games):
@@ -88,7 +115,10 @@ class Fit:
         )
 
     def predict(self, times: Any, instance: int = 0) -> Float[np.ndarray, "..."]:
-        """The densities of game number `instance` under the fitted map, with shape `(len(times), *shape)`."""
+        """The densities of game number `instance` under the fitted map, with shape `(len(times), *shape)`.
+
+        They include the fit's correction for the grid's error, so at order 2 they differ a little from `solve`'s.
+        """
         game = self._game(instance)
         moments = locate(game.grid, times)
         if instance not in self._densities:
@@ -108,17 +138,30 @@ class Fit:
         """A matplotlib figure of the map, its uncertainty, the loss, and observed beside predicted snapshots."""
         from ..plots._fit import plot_fit
 
-        return plot_fit(self, instance)
+        return plot_fit(subject(self, instance))
 
     def animate(self, path: str | os.PathLike, instance: int = 0, *, overwrite: bool = False) -> None:
         """Write a GIF of the predicted density beside the nearest observed snapshot."""
         from ..plots._animation import animate
 
-        animate(self, Path(path), instance, overwrite)
+        animate(subject(self, instance), Path(path), overwrite)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write everything to one file, which `load` reads. It appears whole or not at all."""
         write_fit(Path(path), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}, overwrite)
+
+
+def subject(fit: Fit, instance: int = 0) -> Subject:
+    return Subject(
+        game=fit._game(instance),
+        seen=fit.observations[instance],
+        mobility=fit.mobility,
+        potential=fit.potential,
+        intervals={name: fit.interval(0.9, of=name) for name in fit._deviations},
+        loss=fit.history.loss,
+        predict=functools.partial(fit.predict, instance=instance),
+        trouble=None if fit.converged else fit.message,
+    )
 
 
 def load(path: str | os.PathLike, *, like: Any = None) -> Fit:

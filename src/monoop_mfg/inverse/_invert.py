@@ -7,18 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..likelihood._devices import Devices
+from ..likelihood._instances import Instance, make_instances, pair_up
+from ..likelihood._likelihood import Likelihood
+from ..methods._gauss_newton import GaussNewton
+from ..methods._method import AbstractMethod, Task
+from ..methods._progress import reporting
 from ..problem._checks import as_count
 from ..problem._grid import state_bytes
 from ..problem._limits import require_memory
-from ._checkpoint import Checkpoint, signature_of
-from ._crew import Crew
+from ..problem._observations import NUMBERS
+from ..storage._checkpoint import Checkpoint, signature_of
+from ..unknowns._models import CosineMobility
+from ..unknowns._unknowns import make_unknowns
 from ._fit import Fit
-from ._gauss_newton import GaussNewton
-from ._instances import Instance, make_instances, pair_up
-from ._method import AbstractMethod, Task
-from ._models import CosineMobility
-from ._observations import NUMBERS
-from ._unknowns import make_unknowns
 
 _FLOATING = ". Only ratios are known, since no cost of the game sets the scale of the mobility."
 
@@ -60,24 +62,21 @@ def invert(
         misfit: A JAX function `misfit(predicted, observed)` that returns one loss an entry. By default the
             squared difference, relative to the mean density.
         seed: For a network's first weights and the order of mini-batches.
-        progress: Show a progress bar.
+        progress: Say what the fit is doing: by a bar in a terminal or notebook, and else by plain lines on stderr.
         checkpoint: A file in which to keep the state. If it exists, the fit resumes from it.
         mesh: A `jax.sharding.Mesh` over whose devices the games are spread.
     """
-    from tqdm.auto import tqdm
-
     games, seen = pair_up(game, observations)
     model, method = CosineMobility() if model is None else model, GaussNewton() if method is None else method
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be an instance of GaussNewton or Descent, not {method!r}")
-    unknowns, seed, crew = make_unknowns(games, unknown, mobility), as_count("seed", seed, 0), Crew(mesh)
+    unknowns, seed, devices = make_unknowns(games, unknown, mobility), as_count("seed", seed, 0), Devices(mesh)
     if jax.default_backend() == "cpu":
-        grids = [game.grid for index, game in enumerate(games) if crew.holds(index)]
+        grids = [game.grid for index, game in enumerate(games) if devices.holds(index)]
         needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
         require_memory("this fit", needed, "use fewer cells, steps or instances")
-    quiet = not (progress and crew.leads)
-    with jax.enable_x64(True), tqdm(total=method._total_steps, desc="invert", disable=quiet) as bar:
-        instances = make_instances(games, seen, misfit, unknowns, crew)
+    with jax.enable_x64(True), reporting(method._total_steps, shown=progress and devices.leads) as report:
+        instances = make_instances(games, seen, misfit, unknowns, devices)
 
         def signature() -> dict[str, np.ndarray]:
             data = [{name: getattr(each, name) for name in NUMBERS} for each in seen]
@@ -90,15 +89,15 @@ def invert(
             }
             return {key: value for name, part in parts.items() for key, value in signature_of(name, part).items()}
 
-        def report(steps: int, loss: float) -> None:
-            bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
-            bar.update(steps - bar.n)
-
-        task = Task(games, instances, unknowns, model, seed, crew, Checkpoint(checkpoint, signature, crew), report)
-        outcome = method._run(task)
+        likelihood = Likelihood(games, instances, unknowns, devices)
+        outcome = method._run(Task(likelihood, model, seed, Checkpoint(checkpoint, signature, devices), report))
     if not outcome.converged:
         warnings.warn(f"invert: {outcome.message}", RuntimeWarning, stacklevel=2)
     values, final, best = (unknowns.values(fields) for fields in (outcome.kept, outcome.final, outcome.best))
+    each = zip(unknowns.names, outcome.spreads, unknowns.units, strict=False)  # Descent has no spreads.
+    spreads = {name: spread.scaled(float(unit)) for name, spread, unit in each}
+    deviations = {name: spread.deviation(games[0].grid.shape) for name, spread in spreads.items()}
+    deviations = {name: row if np.ndim(values[name]) else np.asarray(row.mean()) for name, row in deviations.items()}
     return Fit(
         unknown=unknowns.names,
         mobility=np.asarray(values["mobility"]),
@@ -113,6 +112,7 @@ def invert(
         model=outcome.model,
         games=games,
         observations=seen,
-        _deviations={} if outcome.deviations is None else unknowns.deviations(outcome.deviations),
+        _deviations=deviations,
+        _spreads=spreads,
         _densities=dict(enumerate(outcome.densities or [])),
     )

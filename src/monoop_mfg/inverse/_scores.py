@@ -6,11 +6,12 @@ import jax
 import numpy as np
 import scipy.optimize
 
+from ..discrete._moments import locate
 from ..forward._solve import solve
 from ..problem._checks import require_shape
 from ..problem._game import Game
-from ._observations import Observations, locate
-from ._unknowns import typical_mobility
+from ..problem._observations import Observations
+from ..unknowns._unknowns import typical_mobility
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

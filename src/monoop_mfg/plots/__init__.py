@@ -1,1 +1,1 @@
-"""Pictures. Importing from here imports matplotlib."""
+"""Pictures. They are drawn from arrays, and importing what draws them imports matplotlib."""

@@ -6,26 +6,26 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from ..inverse._archive import atomically
-from ..inverse._fit import Fit
+from ..storage._archive import atomically
 from ._panels import Painter, density_scale
+from ._subject import Subject
 
 _FRAMES = 33
 
 
-def animate(fit: Fit, path: Path, instance: int, overwrite: bool) -> None:
+def animate(subject: Subject, path: Path, overwrite: bool) -> None:
     if path.suffix.lower() != ".gif":
         raise ValueError(f"the animation is a GIF, so its path must end in .gif, unlike {path}")
-    painter, seen = Painter(fit, instance), fit.observations[instance]
+    painter, seen, grid = Painter(subject), subject.seen, subject.game.grid
     seen = seen.select(seen.mask.reshape(len(seen.times), -1).any(1))
-    times = np.linspace(0, fit.games[instance].grid.horizon, _FRAMES)
-    observed, predicted = np.where(seen.mask, seen.densities, np.nan), fit.predict(times, instance)
+    times = np.linspace(0, grid.horizon, _FRAMES)
+    observed, predicted = np.where(seen.mask, seen.densities, np.nan), subject.predict(times)
     norm = density_scale(predicted, observed)
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
     drawn = [painter.draw(cell, predicted[0], "Predicted", norm=norm, cmap="magma") for cell in axes]
     painter.add_scale(axes, drawn[0], painter.density_name)
-    if fit.grid.ndim == 1:
+    if grid.ndim == 1:
         axes[0].set_ylim(norm.vmin, norm.vmax)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # Or the panels would jump as the titles change.
@@ -35,6 +35,6 @@ def animate(fit: Fit, path: Path, instance: int, overwrite: bool) -> None:
             nearest = np.argmin(np.abs(seen.times - time))
             sides = ("Observed", seen.times[nearest], observed[nearest]), ("Predicted", time, density)
             for cell, artist, (name, moment, field) in zip(axes, drawn, sides, strict=True):
-                (artist.set_ydata if fit.grid.ndim == 1 else artist.set_data)(painter.visible(field))
+                (artist.set_ydata if grid.ndim == 1 else artist.set_data)(painter.visible(field))
                 cell.title.set_text(f"{name}, {painter.moment(moment)}")
             writer.grab_frame()

@@ -8,19 +8,19 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..inverse._fit import Fit
 from ._panels import PLAIN, Painter, density_scale, scale_of
+from ._subject import Subject
 
 _SNAPSHOTS = 4
 
 
-def _draw_maps(panel: Any, painter: Painter, fit: Fit, instance: int, truth: np.ndarray | None) -> None:
-    grid, uncertain = fit.grid, "mobility" in fit._deviations
-    extra = [truth is not None, uncertain, fit.potential is not None, list(fit._deviations)[:1] == ["potential"]]
+def _draw_maps(panel: Any, painter: Painter, fit: Subject, truth: np.ndarray | None) -> None:
+    grid, uncertain = fit.game.grid, "mobility" in fit.intervals
+    extra = [truth is not None, uncertain, fit.potential is not None, list(fit.intervals)[:1] == ["potential"]]
     axes = iter(panel.subplots(1, 2 + sum(extra)))
     # Cells that the data say little about, or that the crowd never visits, must not set the colour scales.
-    low, high = fit.interval(0.9, of="mobility") if uncertain else (fit.mobility, fit.mobility)
-    visits = fit.predict(fit.games[instance].grid.times, instance).max(0)
+    low, high = fit.intervals.get("mobility", (fit.mobility, fit.mobility))
+    visits = fit.predict(grid.times).max(0)
     informed = (np.log(high / low) <= max(np.median(np.log(high / low)), 3.0)) & (visits >= 0.1 * visits.mean())
     informed |= not informed.any()
     norm = scale_of(fit.mobility[informed], *([] if truth is None else [truth]))
@@ -37,22 +37,22 @@ def _draw_maps(panel: Any, painter: Painter, fit: Fit, instance: int, truth: np.
         norm = Normalize(fit.potential[informed].min(), fit.potential[informed].max())
         painter.draw_with_scale(next(axes), fit.potential, "Potential", painter.rate_unit, norm, cmap="cividis")
     if extra[-1]:
-        width = np.subtract(*reversed(fit.interval(0.9)))
+        width = np.subtract(*reversed(fit.intervals["potential"]))
         painter.draw_with_scale(
             next(axes), width, "90 % interval: width", painter.rate_unit, scale_of(width), cmap="Purples"
         )
     loss = next(axes)
-    loss.plot(fit.history.loss)
-    loss.set(title="Loss", xlabel="iterate", yscale="log" if (fit.history.loss > 0).all() else "linear")
+    loss.plot(fit.loss)
+    loss.set(title="Loss", xlabel="iterate", yscale="log" if (fit.loss > 0).all() else "linear")
     loss.xaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
-def _draw_snapshots(panel: Any, painter: Painter, fit: Fit, instance: int) -> None:
-    seen = fit.observations[instance]
+def _draw_snapshots(panel: Any, painter: Painter, fit: Subject) -> None:
+    seen = fit.seen
     later = [k for k in np.argsort(seen.times) if seen.times[k] > 0 and seen.mask[k].any()]
     chosen = [later[k] for k in np.unique(np.linspace(0, len(later) - 1, _SNAPSHOTS).round().astype(int))]
     observed = np.where(seen.mask[chosen], seen.densities[chosen], np.nan)
-    both = np.stack([observed, fit.predict(seen.times[chosen], instance)])
+    both = np.stack([observed, fit.predict(seen.times[chosen])])
     norm = density_scale(both)
     axes, drawn = panel.subplots(2, len(chosen), squeeze=False, sharex=True, sharey=True), None
     for (row, column), cell in np.ndenumerate(axes):
@@ -62,15 +62,15 @@ def _draw_snapshots(panel: Any, painter: Painter, fit: Fit, instance: int) -> No
     painter.add_scale(axes, drawn, painter.density_name)
 
 
-def plot_fit(fit: Fit, instance: int = 0, truth: np.ndarray | None = None) -> Figure:
-    figure, painter = Figure(figsize=(14, 10.5), layout="constrained"), Painter(fit, instance)
+def plot_fit(fit: Subject, truth: np.ndarray | None = None) -> Figure:
+    figure, painter = Figure(figsize=(14, 10.5), layout="constrained"), Painter(fit)
     top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))  # pyright: ignore
-    _draw_maps(top, painter, fit, instance, truth)
-    _draw_snapshots(bottom, painter, fit, instance)
+    _draw_maps(top, painter, fit, truth)
+    _draw_snapshots(bottom, painter, fit)
     lines = [
         painter.labels.get("source"),
-        None if fit.converged else f"Not converged: {textwrap.fill(fit.message, 130)}",
+        fit.trouble and f"Not converged: {textwrap.fill(fit.trouble, 130)}",
     ]
     if any(lines):
-        figure.suptitle("\n".join(filter(None, lines)), color="black" if fit.converged else "firebrick", **PLAIN)
+        figure.suptitle("\n".join(filter(None, lines)), color="firebrick" if fit.trouble else "black", **PLAIN)
     return figure

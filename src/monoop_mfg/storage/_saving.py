@@ -9,8 +9,9 @@ import numpy as np
 
 from ..problem._game import Game
 from ..problem._grid import Grid
+from ..problem._observations import NUMBERS, Observations
+from ..unknowns._spread import Spread
 from ._archive import read_archive, write_archive
-from ._observations import NUMBERS, Observations
 
 _KIND = "monoop fit"
 _PLAIN = ("converged", "message", "unknown", "congestion", "noise")
@@ -38,6 +39,7 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
         "": {name: fit[name] for name in _MAPS},
         "history/": {name: fit["history"][name] for name in fit["history"].dtype.names},
         "deviation/": fit["_deviations"],
+        **{f"spread/{name}/": vars(spread) for name, spread in fit["_spreads"].items()},
         "model/": _model_arrays(fit["model"]),
         "predicted/": fit["_densities"],
     }
@@ -70,6 +72,7 @@ def read_fit(path: Path, like: Any) -> dict[str, Any]:
                 Observations(**group(f"observations/{k}/"), labels=each["labels"]) for k, each in instances
             ],
             "_deviations": group("deviation/"),
+            "_spreads": {name: Spread(**parts) for name in header["unknown"] if (parts := group(f"spread/{name}/"))},
             "_densities": {int(index): density for index, density in group("predicted/").items()},
         }
     except (LookupError, TypeError, ValueError) as error:

@@ -2,39 +2,34 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..problem._game import Game
+from ..likelihood._likelihood import Likelihood
 from ..problem._grid import Grid
-from ._checkpoint import Checkpoint
-from ._crew import Crew
-from ._instances import Instance
-from ._unknowns import Unknowns
+from ..storage._checkpoint import Checkpoint
+from ..unknowns._spread import Spread
+from ._progress import Progress
 
 
-def table(rows: list, **columns: type) -> np.recarray:
+def table(rows: Any, **columns: type) -> np.recarray:
     return np.array([tuple(row) for row in rows], list(columns.items())).view(np.recarray)
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    games: list[Game]
-    instances: list[Instance]
-    unknowns: Unknowns
+    likelihood: Likelihood
     model: Any
     seed: int
-    crew: Crew
     checkpoint: Checkpoint
-    report: Callable[[int, float], None]  # Told the number of steps and the loss after each step.
+    progress: Progress
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """`kept`, `final` and `best` are fields, and `deviations` their standard deviations."""
+    """`kept`, `final` and `best` are fields, and `spreads` their posterior's."""
 
     kept: np.ndarray
     final: np.ndarray
@@ -43,7 +38,7 @@ class Outcome:
     message: str
     history: np.recarray
     model: eqx.Module | None = None
-    deviations: np.ndarray | None = None
+    spreads: list[Spread] = dataclasses.field(default_factory=list)
     noise: float | None = None
     densities: list[np.ndarray] | None = None
 

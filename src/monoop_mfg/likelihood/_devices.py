@@ -4,8 +4,10 @@ Instances need different numbers of solver steps, so each runs by itself on one 
 Their results are small. Every process gets all of them and adds them up in one order, so all take the same steps.
 """
 
+import contextlib
 import io
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,23 +16,25 @@ import numpy as np
 from jaxtyping import PyTree
 
 Results = Mapping[int, Sequence[Any]]
+_MOST_THREADS = 8  # Each holds a workspace.
 
 
-class Crew:
+class Devices:
     """Instance `k` lives on device `k` of the mesh, counted round and round. No mesh means the default device."""
 
     def __init__(self, mesh: Any) -> None:
         if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-        self._devices = [None] if mesh is None else list(mesh.devices.flat)
-        processes = {jax.process_index() if device is None else device.process_index for device in self._devices}
+        self._all = [None] if mesh is None else list(mesh.devices.flat)
+        processes = {jax.process_index() if device is None else device.process_index for device in self._all}
         if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("mesh must hold devices of this process alone, or of every process")
         self.alone, self.shared = mesh is None, len(processes) > 1
+        self._default = jax.config.jax_default_device  # pyright: ignore
         self.leads = not self.shared or jax.process_index() == 0
 
     def _device(self, index: int) -> Any:
-        return self._devices[index % len(self._devices)]
+        return self._all[index % len(self._all)]
 
     def holds(self, index: int) -> bool:
         return not self.shared or self._device(index).process_index == jax.process_index()
@@ -38,20 +42,42 @@ class Crew:
     def place(self, index: int, tree: PyTree) -> PyTree:
         return jax.device_put(tree, self._device(index)) if self.holds(index) else tree
 
+    @contextlib.contextmanager
+    def using(self, index: int) -> Iterator[None]:
+        """Compute in float64 on the device of this instance. Each thread has its own such settings."""
+        with jax.enable_x64(True), jax.default_device(self._device(index) or self._default):
+            yield
+
+    def together(self, work: Callable[[Any], Any], jobs: Iterable[Any], *, small: bool) -> list[Any]:
+        """Do the jobs of this process. `small` ones would leave a CPU's cores idle, so several run at once."""
+        if not (small and self.alone and jax.default_backend() == "cpu"):
+            return list(map(work, jobs))
+
+        def in_thread(job: Any) -> Any:
+            with self.using(0):
+                return work(job)
+
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            return list(pool.map(in_thread, jobs))
+
+    def total(self, work: Callable[[int], Sequence[Any]], indices: Sequence[int]) -> Any:
+        """The sum of the one array that `work` returns for each instance. Only one a device is held at a time."""
+        turns = (indices[first : first + len(self._all)] for first in range(0, len(indices), len(self._all)))
+        return sum(part for turn in turns for (part,) in self.map(work, turn))
+
     def map(self, work: Callable[[int], Sequence[Any]], indices: Iterable[Any]) -> list[Sequence[Any]]:
         """The arrays that `work` returns for each instance, wherever it lives. All processes call this together."""
         indices = [int(index) for index in indices]
         if self.alone:
-            with jax.enable_x64(True):  # Each thread has its own setting.
-                return [work(index) for index in indices]
+            return [work(index) for index in indices]
 
         def shift(device: Any) -> Results:
             with jax.enable_x64(True):
                 mine = [index for index in indices if self._device(index) == device and self.holds(index)]
                 return {index: [np.asarray(array) for array in work(index)] for index in mine}
 
-        with ThreadPoolExecutor(len(self._devices)) as pool:
-            results = self.exchange({k: v for part in pool.map(shift, self._devices) for k, v in part.items()})
+        with ThreadPoolExecutor(len(self._all)) as pool:
+            results = self.exchange({k: v for part in pool.map(shift, self._all) for k, v in part.items()})
         return [results[index] for index in indices]
 
     def exchange(self, mine: Results) -> Results:

@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..likelihood._devices import Devices
 from ._archive import read_archive, write_archive
-from ._crew import Crew
 
-State = dict[str, Any]
+Arrays = dict[str, Any]
 _KIND = "monoop checkpoint"
 _PATIENCE = 50  # Saving waits this many times as long as it last took, and so costs 2 % of the time.
 
@@ -43,60 +43,61 @@ def disagreement(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> 
     return None
 
 
-def flatten(name: str, tree: Any) -> State:
+def flatten(name: str, tree: Any) -> Arrays:
     """The arrays of `tree`, numbered."""
     return {f"{name}.{k}": leaf for k, leaf in enumerate(jax.tree.leaves(eqx.filter(tree, eqx.is_array)))}
 
 
-def unflatten(name: str, state: State, like: Any) -> Any:
+def unflatten(name: str, state: Arrays, like: Any) -> Any:
     arrays, rest = eqx.partition(like, eqx.is_array)
     structure = jax.tree.structure(arrays)
     return eqx.combine(structure.unflatten([state[f"{name}.{k}"] for k in range(structure.num_leaves)]), rest)
 
 
-def gather_states(crew: Crew, states: Sequence[Any]) -> State:
+def gather_states(devices: Devices, states: Sequence[Any]) -> Arrays:
     """The solver's warm state of every instance, from the devices that hold them."""
-    return flatten("states", crew.map(lambda index: jax.tree.leaves(states[index]), range(len(states))))
+    return flatten("states", devices.map(lambda index: jax.tree.leaves(states[index]), range(len(states))))
 
 
-def scatter_states(crew: Crew, state: State, like: list[Any]) -> list[Any]:
+def scatter_states(devices: Devices, state: Arrays, like: list[Any]) -> list[Any]:
     shapes = jax.tree.map(lambda _: np.zeros(()), like)
-    return [crew.place(index, z) for index, z in enumerate(unflatten("states", state, shapes))]
+    return [devices.place(index, z) for index, z in enumerate(unflatten("states", state, shapes))]
 
 
-def read_checkpoint(path: Path) -> tuple[State, State]:
+def read_checkpoint(path: Path) -> tuple[Arrays, Arrays]:
     """The signature of the problem, and the method's state."""
     header, arrays = read_archive(path, _KIND)
     problem, state = (
         {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
         for prefix in ("problem/", "state/")
     )
-    if header["version"] == 1:  # Every grid was of order 1.
+    if header["version"] == 1:  # Every grid was of order 1, for which there is no correction to turn off.
         problem |= {
             name.removesuffix("steps") + "order": np.array(1) for name in problem if name.endswith(".grid.steps")
         }
+        problem |= {"method.correct": np.array(True)} if problem.get("method.class") == "GaussNewton" else {}
     return problem, state
 
 
 class Checkpoint:
     """With no path it does nothing. Only the leading process touches the file."""
 
-    def __init__(self, path: Any, signature: Callable[[], dict[str, np.ndarray]], crew: Crew) -> None:
+    def __init__(self, path: Any, signature: Callable[[], dict[str, np.ndarray]], devices: Devices) -> None:
         if path is not None and not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-        self._path, self._crew, self._due = None if path is None else Path(path), crew, 0.0
-        self._signature = signature() if path is not None or crew.shared else {}
-        if crew.shared:
+        self._path, self._devices, self._due = None if path is None else Path(path), devices, 0.0
+        self._signature = signature() if path is not None or devices.shared else {}
+        if devices.shared:
             theirs = self._from_leader(self._signature)
             mine = {jax.process_index(): [np.array(disagreement(self._signature, theirs) or "")]}
-            if name := max(str(found[0]) for found in crew.exchange(mine).values()):
+            if name := max(str(found[0]) for found in devices.exchange(mine).values()):
                 raise ValueError(f"every process must pass the same problem to invert, but {name} differs")
 
-    def _from_leader(self, arrays: State) -> State:
-        names, *values = self._crew.from_leader([np.array(list(arrays), str), *arrays.values()])
+    def _from_leader(self, arrays: Arrays) -> Arrays:
+        names, *values = self._devices.from_leader([np.array(list(arrays), str), *arrays.values()])
         return dict(zip(names.tolist(), values, strict=True))
 
-    def _read(self, path: Path) -> State:
+    def _read(self, path: Path) -> Arrays:
         if not path.exists():
             if not os.access(path.parent, os.W_OK):
                 raise OSError(f"cannot write the checkpoint {path}: its folder is missing or read-only")
@@ -108,12 +109,12 @@ class Checkpoint:
             )
         return state
 
-    def load(self) -> State:
+    def load(self) -> Arrays:
         """The saved state, which is empty at a fresh start."""
         if self._path is None:
             return {}
         try:
-            state = self._read(self._path) if self._crew.leads else {}
+            state = self._read(self._path) if self._devices.leads else {}
         except (ValueError, OSError) as error:
             self._from_leader({"error": np.array(str(error))})
             raise
@@ -121,12 +122,12 @@ class Checkpoint:
             raise ValueError(str(state["error"]))
         return state
 
-    def offer(self, state: Callable[[], State]) -> None:
+    def offer(self, state: Callable[[], Arrays]) -> None:
         """Save `state()`, unless the last save is too recent."""
-        if self._path is None or not self._crew.from_leader([np.array(time.monotonic() >= self._due)])[0]:
+        if self._path is None or not self._devices.from_leader([np.array(time.monotonic() >= self._due)])[0]:
             return
         start = time.monotonic()
         arrays = {f"problem/{k}": v for k, v in self._signature.items()} | {f"state/{k}": v for k, v in state().items()}
-        if self._crew.leads:
+        if self._devices.leads:
             write_archive(self._path, _KIND, {}, arrays, overwrite=True)
         self._due = time.monotonic() + _PATIENCE * (time.monotonic() - start)

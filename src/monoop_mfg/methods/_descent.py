@@ -68,6 +68,8 @@ class Descent(AbstractMethod):
         return solve_bytes(grid) + 2 * int(taped) * state_bytes(grid)
 
     def _run(self, task: Task) -> Outcome:
-        if self.batch_size is not None and self.batch_size > len(task.games):
-            raise ValueError(f"batch_size is {self.batch_size}, but there are only {len(task.games)} instances")
+        if self.batch_size is not None and self.batch_size > len(task.likelihood.games):
+            raise ValueError(
+                f"batch_size is {self.batch_size}, but there are only {len(task.likelihood.games)} instances"
+            )
         return Training(self, task).run()

@@ -1,15 +1,12 @@
-"""Observed densities, and how they line up with a grid."""
+"""Observed densities."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..discrete._scheme import scheme_of
-from ..problem._checks import as_field, concrete, require, require_nonnegative, require_shape
-from ..problem._grid import Grid
+from ._checks import as_field, require, require_nonnegative, require_shape
 
 NUMBERS = ("times", "densities", "mask", "accuracy")  # The fields of `Observations` on which a fit depends.
 
@@ -64,43 +61,3 @@ class Observations(eqx.Module):
         return Observations(
             self.times[which], self.densities[which], self.mask[which], accuracy=self.accuracy, labels=self.labels
         )
-
-
-class Moments(NamedTuple):
-    """Times, each as a weighted sum of the slices around it."""
-
-    slices: Any
-    weights: Any
-
-    @property
-    def later(self) -> Bool[np.ndarray, "*times"]:
-        """Which of them see more than the initial density."""
-        return np.any((self.slices > 0) & (self.weights != 0), axis=-1)
-
-    def of(self, densities: Any) -> Any:
-        """The densities at these times, from those on the slices."""
-        space, xp = tuple(range(1 - densities.ndim, 0)), np if concrete(densities, self) else jnp
-        columns = zip(xp.moveaxis(self.weights, -1, 0), xp.moveaxis(self.slices, -1, 0), strict=True)
-        found = sum(xp.expand_dims(weight, space) * densities[index] for weight, index in columns)
-        if self.slices.shape[-1] == 2:
-            return found
-        # Beside a sharp edge a curve can dip below zero, where a straight line cannot. Cut that off, and keep the mass.
-        kept = xp.where(found < 0, 0, found)
-        return kept * (xp.sum(found, space, keepdims=True) / xp.sum(kept, space, keepdims=True))
-
-
-def locate(grid: Grid, times: Any) -> Moments:
-    """Interpolate by the polynomial through as many of the nearest slices as the grid's scheme asks for."""
-    times = as_field("times", times)
-    slack = 1e-6 * grid.horizon  # Room for times that were computed, or stored in float32.
-    require(
-        "times",
-        times,
-        lambda t: (t >= -slack) & (t <= grid.horizon + slack),
-        f"within the horizon, 0 to {grid.horizon:g}",
-    )
-    position = np.clip(np.asarray(times, float) / grid.time_step, 0, grid.steps)[..., None]
-    nodes = np.arange(min(scheme_of(grid).reach, grid.steps + 1))
-    slices = np.clip(np.floor(position).astype(int) + 1 - len(nodes) // 2, 0, grid.steps + 1 - len(nodes)) + nodes
-    weights = [np.prod((position - slices)[..., nodes != k] / (k - nodes[nodes != k]), axis=-1) for k in nodes]
-    return Moments(slices, np.stack(weights, -1))

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ..discrete._moments import Moments, locate
 from ..problem._checks import require_shape
 from ..problem._game import Game
-from ._crew import Crew
-from ._observations import Moments, Observations, locate
-from ._unknowns import Unknowns
+from ..problem._observations import Observations
+from ..unknowns._unknowns import Unknowns
+from ._devices import Devices
 
 
 class SquaredError(eqx.Module):
@@ -29,6 +30,7 @@ class Instance(eqx.Module):
     """All instances of a fit are padded to one number of snapshots, so that they share compiled code."""
 
     game: Game
+    times: Float[Array, " times"]
     moments: Moments
     observed: Float[Array, "times ..."]
     mask: Bool[Array, "times ..."]
@@ -55,6 +57,10 @@ class Instance(eqx.Module):
         return slope, jnp.maximum(jnp.maximum(bend, secant), 0)
 
 
+def in_float64(game: Game) -> Game:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
+
+
 def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observations]]:
     """Check the arguments of `invert` against each other."""
     many = isinstance(games, list | tuple)
@@ -79,7 +85,7 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
 
 
 def make_instances(
-    games: list[Game], observations: list[Observations], misfit: Any, unknowns: Unknowns, crew: Crew
+    games: list[Game], observations: list[Observations], misfit: Any, unknowns: Unknowns, devices: Devices
 ) -> list[Instance]:
     scale = float(np.mean([np.mean(game.initial) for game in games]))
     misfit = SquaredError(jax.device_put(np.asarray(scale))) if misfit is None else misfit
@@ -97,8 +103,14 @@ def make_instances(
         # The initial slice does not depend on the map, so a snapshot of it would only distort the noise level.
         useful = (np.arange(count) < len(seen.times)) & moments.later
         mask = seen.mask[order] & useful.reshape(-1, *[1] * game.grid.ndim)
-        arrays = moments, np.where(mask, seen.densities[order], scale), mask, np.asarray(seen.accuracy)
-        game = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
-        return Instance(*crew.place(index, (game, *arrays)), misfit=misfit, unknowns=crew.place(index, unknowns))
+        arrays = (
+            seen.times[order],
+            moments,
+            np.where(mask, seen.densities[order], scale),
+            mask,
+            np.asarray(seen.accuracy),
+        )
+        *placed, own = devices.place(index, (in_float64(game), *arrays, unknowns))
+        return Instance(*placed, misfit=misfit, unknowns=own)
 
     return [make(index, *pair) for index, pair in enumerate(zip(games, observations, strict=True))]

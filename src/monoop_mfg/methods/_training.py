@@ -15,12 +15,12 @@ import monoop as mo
 from ..discrete._continuity import cold_start
 from ..forward._maps import pdhg
 from ..forward._matched import Detail, choose_detail, matched
+from ..likelihood._instances import Instance
 from ..problem._game import Game
 from ..problem._units import Units, longest_side
-from ._checkpoint import State, flatten, gather_states, scatter_states, unflatten
-from ._instances import Instance
+from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states, unflatten
+from ..unknowns._models import Parameters, first_parameters, fitted_model
 from ._method import Outcome, Task, table
-from ._models import Parameters, first_parameters, fitted_model
 
 
 @functools.cache  # One object for each budget, so that a second fit finds the compiled update.
@@ -90,40 +90,41 @@ class Training:
     """The state of one fit."""
 
     def __init__(self, method: Any, task: Task) -> None:
-        self.method, self.task, crew = method, task, task.crew
+        self.method, self.task, self.likelihood = method, task, task.likelihood
+        games, instances, devices = task.likelihood.games, task.likelihood.instances, task.likelihood.devices
         self.optimiser = method.optimiser or _paper_optimiser(method.outer_steps)
         self.solver = (
             method.adjoint,
             int(method.inner_steps),
-            choose_detail(method.metric, task.games),
+            choose_detail(method.metric, games),
             method.newton_steps,
         )
-        self.bound = self.best = self.final = first_parameters(task.model, task.games[0].grid, task.unknowns, task.seed)
+        self.bound = self.best = self.final = first_parameters(
+            task.model, games[0].grid, task.likelihood.unknowns, task.seed
+        )
         self.moments = jax.tree.map(_strong, self.optimiser.init(eqx.filter(self.bound, eqx.is_inexact_array)))
         self.searches = _needs_loss(self.optimiser, self.bound, self.moments)
-        if self.searches and not crew.alone:
+        if self.searches and not devices.alone:
             raise ValueError("an optimiser with a line search cannot use a mesh: choose another, or the default method")
-        self.counts = np.array([np.asarray(instance.mask).sum() for instance in task.instances])
-        self.first, self.losses, self.above = np.full(len(task.games), np.nan), [], 0
+        self.counts = np.array([np.asarray(instance.mask).sum() for instance in instances])
+        self.first, self.losses, self.above = np.full(len(games), np.nan), [], 0
         self.random = np.random.default_rng(task.seed)
         if state := task.checkpoint.load():
             self.restore(state)
         else:
-            self.states = [
-                _start(instance.game) if crew.holds(k) else None for k, instance in enumerate(task.instances)
-            ]
+            self.states = [_start(instance.game) if devices.holds(k) else None for k, instance in enumerate(instances)]
 
-    def store(self) -> State:
+    def store(self) -> Arrays:
         progress = {"first": self.first, "losses": self.losses, "above": self.above}
         trained = flatten("trained", (self.bound, self.best, self.final, self.moments))
-        return progress | trained | gather_states(self.task.crew, self.states)
+        return progress | trained | gather_states(self.likelihood.devices, self.states)
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: Arrays) -> None:
         self.first, self.losses, self.above = state["first"].copy(), state["losses"].tolist(), int(state["above"])
         like = self.bound, self.best, self.final, self.moments
         self.bound, self.best, self.final, self.moments = unflatten("trained", state, like)
-        shapes = [eqx.filter_eval_shape(_start, instance.game) for instance in self.task.instances]
-        self.states = scatter_states(self.task.crew, state, shapes)
+        shapes = [eqx.filter_eval_shape(_start, instance.game) for instance in self.likelihood.instances]
+        self.states = scatter_states(self.likelihood.devices, state, shapes)
         for _ in self.losses:
             self.draw()
 
@@ -132,14 +133,14 @@ class Training:
 
     def work(self, index: int) -> list:
         (value, self.states[index]), part = _gradient(
-            self.bound, self.task.instances[index], self.states[index], self.solver
+            self.bound, self.likelihood.instances[index], self.states[index], self.solver
         )
         return [value, *jax.tree.leaves(part)]
 
     def step(self, step: int) -> str:
         """Take the loss of one batch and, unless this is the last pass, update. Return the trouble, if any."""
         batch = self.draw()
-        results = self.task.crew.map(self.work, batch)
+        results = self.likelihood.devices.map(self.work, batch)
         sums, count = [float(result[0]) for result in results], self.counts[batch].sum()
         if not np.isfinite(sum(sums)):
             return f"the loss is not finite at step {step}"
@@ -153,16 +154,17 @@ class Training:
         if last:
             return ""
         if self.searches:
-            pairs = [(self.task.instances[index], self.states[index]) for index in batch]
+            pairs = [(self.likelihood.instances[index], self.states[index]) for index in batch]
             self.bound, self.moments = _search_update(self.bound, self.moments, pairs, self.solver, self.optimiser)
         else:
             total = functools.reduce(_accumulate, [result[1:] for result in results])
             self.bound, self.moments = _update(self.bound, self.moments, total, np.asarray(count), self.optimiser)
-        self.task.report(step + 1, loss)
+        self.task.progress.step(step + 1, loss)
         return ""
 
     def run(self) -> Outcome:
         trouble = ""
+        self.task.progress.doing("compiling, then descending")
         # One pass more than there are updates, so that the final iterate has a loss too.
         for step in range(len(self.losses), self.method.outer_steps + 1):
             self.task.checkpoint.offer(self.store)

@@ -46,10 +46,10 @@ class Unknowns(eqx.Module):
             values["congestion"] = xp.exp(rows["congestion"].mean())
         return values
 
-    def deviations(self, deviations: np.ndarray) -> dict[str, np.ndarray]:
-        """From the standard deviations of the fields, those of the potential and of the others' logarithms."""
-        scaled = {"mobility": lambda d: d, "potential": lambda d: d * float(self.potential), "congestion": np.mean}
-        return {name: np.asarray(scaled[name](row)) for name, row in zip(self.names, deviations, strict=True)}
+    @property
+    def units(self) -> np.ndarray:
+        """What turns a change of each field into one of the potential, or of the others' logarithms."""
+        return np.array([float(self.potential) if name == "potential" else 1.0 for name in self.names])
 
     def pose(self, game: Game, fields: Field) -> tuple[Game, Array]:
         """The game and the mobility that `fields` stand for."""

@@ -1,0 +1,61 @@
+"""What each rule of the default `invert` is worth: `python benchmarks/heuristics.py [rule ...]`.
+
+Each rule is taken out in turn. Of each fit it prints the error in per cent, and the work in seconds once compiled.
+The error is the map's for the continuous games, and the density's on held-out snapshots for the real tracks.
+"""
+
+import functools
+import sys
+import warnings
+from unittest import mock
+
+import numpy as np
+
+import monoop_mfg as mfg
+from monoop_mfg.methods import _extrapolate, _minimise, _stages, _state
+
+import problems
+import suite
+from common import clock
+from problems import relative_error
+
+WITHOUT = {
+    "nothing": (_stages, "_COOLING", _stages._COOLING),
+    "margin": (_state, "MARGIN", 0.0),
+    "sure_map": (_extrapolate, "sure_fields", lambda state: state.point.fields),
+    "remainder": (_extrapolate, "_REMAINDER", dict.fromkeys(_extrapolate._REMAINDER, 0.0)),
+    "grid_stop": (_extrapolate, "_UNEXPLAINED", 0.0),
+    "cooling": (_stages, "_COOLING", 1e9),
+    "correlation": (_stages, "_CORRELATION_POWER", 0.0),
+    "partial_correlation": (_stages, "_CORRELATION_POWER", 1.0),
+    "matters": (_stages, "_MATTERS", 0.0),
+    "worthwhile": (_stages, "_WORTHWHILE", 0.0),
+    "regrowth": (_minimise, "_REGROWTH", np.inf),
+}
+
+
+def continuous(name, noisy):
+    game, seen, truth = suite.problem(name, 2, noisy)
+    return relative_error(mfg.invert(game, seen, progress=False).mobility, truth)
+
+
+def real(scene):
+    seen, unseen = (scene.observations.select(slice(first, None, 2)) for first in (0, 1))
+    fit = mfg.invert(scene.game, seen, unknown=["mobility", "potential"], progress=False)
+    return relative_error(fit.predict(unseen.times), unseen.densities)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    fits = {
+        "valley, clean": functools.partial(continuous, "valley", False),
+        "pair, noisy": functools.partial(continuous, "pair", True),
+        "school": functools.partial(real, problems.school()),
+        "entrance": functools.partial(real, mfg.from_tracks(mfg.read_tracks(problems.DATA / "entrance_gate.txt"))),
+    }
+    for fit in fits.values():
+        fit()
+    print("without", *fits, sep=" | ")
+    for rule in sys.argv[1:] or WITHOUT:
+        with mock.patch.object(*WITHOUT[rule]):
+            print(rule, *(f"{100 * e:.3g} in {s:.0f} s" for s, e in map(clock, fits.values())), sep=" | ", flush=True)

@@ -1,0 +1,95 @@
+"""The same fields and games on a finer or a coarser grid of the same box."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse
+
+from ..problem._game import Game
+from ..problem._grid import Grid
+
+_STEEPEST = 0.9  # The share of a cell's density by which a part of it may differ, so that no density turns negative.
+
+
+def lagrange(positions: np.ndarray, nodes: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `reach` nearest of the nodes 0, 1, ... to each position, and their weights in the polynomial through them."""
+    own, positions = np.arange(min(reach, nodes)), positions[..., None]
+    nearest = np.clip(np.floor(positions).astype(int) + 1 - len(own) // 2, 0, nodes - len(own)) + own
+    weights = [np.prod((positions - nearest)[..., own != k] / (k - own[own != k]), axis=-1) for k in own]
+    return nearest, np.stack(weights, -1)
+
+
+def _matrix(columns: np.ndarray, weights: np.ndarray, width: int) -> Any:
+    rows = np.broadcast_to(np.arange(len(columns))[:, None], columns.shape)
+    return scipy.sparse.csr_array((weights.ravel(), (rows.ravel(), columns.ravel())), (len(columns), width))
+
+
+def _values(old: int, new: int) -> Any:
+    return _matrix(*lagrange((np.arange(new) + 0.5) * old / new - 0.5, old, 6), old)
+
+
+def _means(old: int, new: int, reach: int) -> Any:
+    """Interpolates the mass below each new edge, and takes differences. With a `reach` of 2 it averages overlaps."""
+    edges = np.arange(new + 1) * old / new
+    whole, (nodes, weights) = np.floor(edges).astype(int), lagrange(edges, old + 1, reach)
+    # Only the mass beyond the whole cells is interpolated, so that far cells add no rounding error to a thin tail.
+    beyond = np.cumsum(weights[:, :0:-1], 1)[:, ::-1] - (nodes[:, :-1] < whole[:, None])
+    parts = _matrix(nodes[:, :-1], beyond, old)
+    wholes = scipy.sparse.csr_array((np.ones(old), np.arange(old), whole), (new, old))
+    return (wholes + parts[1:] - parts[:-1]) * (new / old)
+
+
+def _each_axis(field: Any, shape: tuple[int, ...], change: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+    field = np.asarray(field, float)
+    for axis, new in enumerate(shape, -len(shape)):
+        if field.shape[axis] != new:
+            rows = np.moveaxis(field, axis, 0)
+            field = np.moveaxis(change(rows.reshape(len(rows), -1), new).reshape(new, *rows.shape[1:]), 0, axis)
+    return field
+
+
+def point_values(field: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """From values at the cells' centres, those at the centres of `shape`. It acts on the last axes."""
+    return _each_axis(field, shape, lambda rows, new: _values(len(rows), new) @ rows)
+
+
+def cell_means(field: Any, shape: tuple[int, ...], reach: int = 6) -> np.ndarray:
+    """From means over the cells, those over the cells of `shape`. The total is kept."""
+    return _each_axis(field, shape, lambda rows, new: _means(len(rows), new, reach) @ rows)
+
+
+def _density(field: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def limited(rows: np.ndarray, new: int) -> np.ndarray:
+        flat, curved = (_means(len(rows), new, reach) @ rows for reach in (2, 6))
+        return flat + np.clip(curved - flat, -_STEEPEST * flat, _STEEPEST * flat)
+
+    found = _each_axis(field, shape, limited)
+    return found * (np.mean(field) / np.mean(found))
+
+
+def nearest_outside(blocked: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
+    """For each cell, the index of the nearest that is not `blocked`."""
+    options: Any = dict(sampling=grid.spacing, return_distances=False, return_indices=True)
+    return tuple(np.asarray(scipy.ndimage.distance_transform_edt(blocked, **options)))
+
+
+def regrid_map(game: Game, field: Any, grid: Grid) -> np.ndarray:
+    """Maps of `game` at the centres of `grid`. Their values in its walls are not used."""
+    return point_values(_over_walls(game, field), grid.shape)
+
+
+def _over_walls(game: Game, field: Any) -> np.ndarray:
+    field = np.asarray(field, float)
+    return field if game.walls is None else field[..., *nearest_outside(np.asarray(game.walls), game.grid)]
+
+
+def regrid(game: Game, grid: Grid) -> Game:
+    """`game` on another grid. With walls that must be finer, since a coarse cell cannot be both wall and gap."""
+    walls = None if game.walls is None else cell_means(game.walls, grid.shape, 2) > 0.5
+    ends = {name: _density(_over_walls(game, getattr(game, name)), grid.shape) for name in ("initial", "target")}
+    ends = {name: density if walls is None else density * ~walls for name, density in ends.items()}
+    potential = None if game.potential is None else regrid_map(game, game.potential, grid)
+    return dataclasses.replace(game, grid=grid, walls=walls, potential=potential, **ends)

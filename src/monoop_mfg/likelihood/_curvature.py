@@ -1,0 +1,150 @@
+"""The Gauss-Newton curvature `J^T W J` of the misfit, where `J` is the paper's JFB Jacobian of some depth.
+
+It steers the fit and sets the interval's width, for which a few digits are enough. So `J` is found in float32,
+on a coarser grid if the fit's is large, and its rows are pooled if there are very many.
+"""
+
+import dataclasses
+import logging
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+import monoop as mo
+
+from ..discrete._moments import Moments, locate
+from ..discrete._regrid import cell_means, point_values
+from ..forward._matched import Detail
+from ..problem._checks import Field
+from ..problem._grid import Grid, cell_count
+from ._likelihood import Likelihood, Point
+from ._solving import Posed, program, setting
+
+_CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
+_RTOL = 0.05  # Of the truncation.
+_DEEPEST = 400
+_RESIDUAL = 0.01  # The metric is that for a state with this residual, which keeps its contrast within float32.
+MOST_ROWS = 2**15  # More are added up with random signs. An eigenvalue then errs by about 2 sqrt(size / rows).
+_SMALL = 2**15  # Cells times steps. On a grid this small, compiling for a coarser one costs more than it saves.
+_FEWEST_STEPS = 16  # Of a coarser grid.
+_FINEST_WAVE = 0.8  # The most half-waves a cell that a coarser grid is trusted with.
+_BLUR = 0.05  # The most that a coarser grid may lose of the densities, in relative L2 norm.
+_COARSE_TOL = 1e-4
+
+_log = logging.getLogger("monoop_mfg")
+
+
+@program
+def _responses(
+    posed: Posed, z: PyTree, moments: Moments, roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
+) -> Array:
+    """`sqrt(W) J map` for the first `count` maps."""
+    build, units, z = setting(posed.game, posed.unknowns, posed.fields, z, detail, jnp.float32)
+    J = mo.linearise(lambda fields: build(fields)(z, jnp.float32(_RESIDUAL)), posed.fields, z, depth=depth)
+
+    def respond(k: Array, rows: Array) -> Array:
+        change = J.mv(maps[k])[0].density * units.density
+        seen = moments.linear(jnp.concatenate([jnp.zeros_like(change[:1]), change]))
+        return rows.at[k].set((roots * seen).astype(rows.dtype))
+
+    return jax.lax.fori_loop(0, count, respond, jnp.zeros((len(maps), *roots.shape), jnp.float32))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Linearised:
+    """One instance, on the grid of its curvature."""
+
+    posed: Posed
+    z: PyTree
+    moments: Moments
+    roots: Field
+    detail: Detail
+
+    def respond(self, maps: np.ndarray, depth: int) -> np.ndarray:
+        padded = np.zeros((_CHUNK, *self.posed.fields.shape))
+        padded[: len(maps)] = point_values(maps, self.posed.game.grid.shape)
+        arguments = self.posed, self.z, self.moments, self.roots, self.detail
+        rows = _responses(*arguments, np.asarray(depth), padded, np.asarray(len(maps)))
+        return np.asarray(rows).reshape(_CHUNK, -1)[: len(maps)]
+
+    def depth(self, probe: np.ndarray) -> int:
+        """The depth from which the answer to `probe` changes by less than `_RTOL`."""
+        depth, answer = 4, self.respond(probe, 4)
+        while depth < _DEEPEST:
+            deeper = self.respond(probe, depth + depth // 2)
+            if np.linalg.norm(deeper - answer) <= _RTOL * np.linalg.norm(deeper):
+                break
+            depth, answer = depth + depth // 2, deeper
+        return depth
+
+
+def coarsest_grid(grid: Grid, density: np.ndarray, waves: np.ndarray) -> Grid:
+    """The coarsest that is still large, and resolves both `density` and so many half-waves along each axis."""
+
+    def resolves(shape: tuple[int, ...]) -> bool:
+        loss = np.linalg.norm(cell_means(cell_means(density, shape), grid.shape) - density)
+        return bool(np.all(waves <= _FINEST_WAVE * np.array(shape)) and loss <= _BLUR * np.linalg.norm(density))
+
+    found = grid
+    while cell_count(found) > _SMALL and resolves(shape := tuple(math.ceil(n / 2) for n in found.shape)):
+        steps = min(grid.steps, max(_FEWEST_STEPS, max(shape) // 2))
+        if (shape, steps) == (found.shape, found.steps):
+            break
+        found = dataclasses.replace(grid, shape=shape, steps=steps)
+    return found
+
+
+def _on_own_grid(likelihood: Likelihood, index: int, fields: np.ndarray, solved: PyTree, detail: Detail) -> _Linearised:
+    instance = likelihood.instances[index]
+    posed = Posed(instance.game, instance.unknowns, fields)
+    return _Linearised(posed, solved.z, instance.moments, np.sqrt(np.asarray(solved.weights)), detail)
+
+
+def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray) -> _Linearised:
+    game, solved = likelihood.games[index], point.solved[index]
+    grid = game.grid if game.walls is not None else coarsest_grid(game.grid, np.asarray(solved.z[0].density), waves)
+    if grid != game.grid:
+        coarse = likelihood.devices.place(index, Posed(game, likelihood.unknowns, point.fields).on(grid))
+        if (z := coarse.solve(_COARSE_TOL, point.detail, whole=True)) is not None:
+            weights = cell_means(solved.weights, grid.shape, 2) * (math.prod(game.grid.shape) / math.prod(grid.shape))
+            moments = locate(grid, likelihood.instances[index].times)
+            return _Linearised(coarse, z, moments, np.sqrt(np.maximum(weights, 0)), point.detail)
+    return _on_own_grid(likelihood, index, point.fields, solved, point.detail)
+
+
+def pooling(entries: int, seed: int) -> Callable[[np.ndarray], np.ndarray]:
+    """A map of `entries` columns to at most `MOST_ROWS`, which on average keeps the products of rows."""
+    if entries <= MOST_ROWS:
+        return lambda rows: rows
+    random, folds = np.random.default_rng(seed), -(-entries // MOST_ROWS)
+    order, signs = random.permutation(entries), random.choice(np.float32([-1, 1]), entries)
+    return lambda rows: np.add.reduceat(rows[:, order] * signs, np.arange(0, entries, folds), axis=1)
+
+
+def curvature(
+    likelihood: Likelihood, point: Point, push: Callable[[np.ndarray], np.ndarray], size: int, waves: np.ndarray
+) -> Float[np.ndarray, "size size"]:
+    """Along the `size` coordinates that `push` turns into maps, which have at most `waves` half-waves on each axis."""
+    probe, chunks = push(np.random.default_rng(0).normal(size=(1, size))), range(0, size, _CHUNK)
+
+    def work(index: int) -> list[np.ndarray]:
+        linearised = _linearised(likelihood, index, point, waves)
+        depth, seen = linearised.depth(probe), np.flatnonzero(linearised.roots)
+        _log.debug("curvature %d: grid %s, depth %d", index, linearised.posed.game.grid.shape, depth)
+        pool = pooling(len(seen), index)
+        columns = np.zeros((size, pool(np.zeros((1, len(seen)))).size), np.float32)
+
+        def fill(first: int) -> None:
+            steps = np.eye(min(_CHUNK, size - first), size, first)
+            columns[first : first + _CHUNK] = pool(linearised.respond(push(steps), depth)[:, seen])
+
+        likelihood.devices.together(fill, chunks, small=cell_count(linearised.posed.game.grid) <= 4 * _SMALL)
+        # In float64 the product stays semidefinite down to directions that the data hardly inform.
+        blocks = (block.astype(float) for block in np.array_split(columns, 8, axis=1))
+        return [np.asarray(sum(block @ block.T for block in blocks))]
+
+    return likelihood.devices.total(work, range(len(likelihood.games)))

@@ -1,0 +1,88 @@
+"""Solving the game that a set of fields stands for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+import monoop as mo
+
+from ..discrete._regrid import regrid, regrid_map
+from ..discrete._scheme import scheme_of
+from ..forward._maps import physical_state, plain_state
+from ..forward._matched import AbstractMatched, Detail, matched
+from ..forward._solve import settle
+from ..problem._checks import Field
+from ..problem._game import Game
+from ..problem._grid import Grid
+from ..problem._units import Units
+from ..unknowns._unknowns import Unknowns
+from ._instances import in_float64
+
+MAX_STEPS = 4000  # A map under which a solve takes longer is treated as out of reach.
+
+
+def program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, compiled. On a CPU the lighter optimisation takes a third less time, and the code is as fast."""
+    return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 1})  # pyright: ignore
+
+
+def cold_state(game: Game) -> PyTree:
+    """Nobody moves. The multiplier is NaN, which `setting` replaces by that of a crowd at rest."""
+    zero = np.zeros((game.grid.steps, *game.grid.shape))
+    return scheme_of(game.grid).filled(zero + game.initial, zero), zero + np.nan
+
+
+def setting(
+    game: Game, unknowns: Unknowns, fields: Field, z: PyTree, detail: Detail, dtype: Any = float
+) -> tuple[Callable[[Any], AbstractMatched], Units, PyTree]:
+    """The solver as a function of the fields, the units that it works in, and the state `z` in those units."""
+    units = Units.around(*unknowns.pose(game, fields))
+
+    def cast(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.asarray(leaf, dtype), tree)
+
+    def build(fields: Field) -> AbstractMatched:
+        posed, mobility = unknowns.pose(game, fields)
+        return matched(*cast((Units(posed, units.mobility).plain_game(), mobility / units.mobility)), detail)
+
+    (flow, phi), (_, at_rest) = plain_state(units, z), plain_state(units, None)
+    return build, units, cast((flow, jnp.where(jnp.isnan(phi), at_rest, phi)))
+
+
+def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.AbstractAdjoint) -> tuple[PyTree, Array]:
+    """The equilibrium from `z`, and whether it was found as nearly as `tol` or rounding allows."""
+    solution = settle(solver, z, solver.detail, tol=tol, max_steps=MAX_STEPS, adjoint=adjoint, throw=False)
+    return solution.value, solution.converged | (solution.result == mo.RESULTS.precision_reached)
+
+
+@program
+def _equilibrium(game: Game, unknowns: Unknowns, fields: Field, tol: Field, detail: Detail, whole: bool) -> tuple:
+    build, units, z = setting(game, unknowns, fields, None, detail)
+    z, solved = settled(build(fields), z, tol, mo.Implicit(throw=False))
+    z = physical_state(units, z)
+    return z if whole else z[0].density, solved
+
+
+class Posed(eqx.Module):
+    """A game, what is unknown in it, and fields for those unknowns."""
+
+    game: Game
+    unknowns: Unknowns
+    fields: Field
+
+    def on(self, grid: Grid) -> "Posed":
+        unknowns = self.unknowns
+        if np.ndim(unknowns.mobility):
+            known = np.exp(regrid_map(self.game, np.log(unknowns.mobility), grid))
+            unknowns = eqx.tree_at(lambda unknowns: unknowns.mobility, unknowns, known)
+        return Posed(in_float64(regrid(self.game, grid)), unknowns, regrid_map(self.game, self.fields, grid))
+
+    def solve(self, tol: float, detail: Detail, *, whole: bool) -> PyTree | None:
+        """The whole state or just its densities, from a cold start. `None` if the solve fails."""
+        found, solved = _equilibrium(self.game, self.unknowns, self.fields, np.asarray(tol), detail, whole)
+        return found if solved else None

@@ -1,0 +1,1 @@
+"""Outer optimisers: Gauss-Newton in stages, and the paper's descent."""

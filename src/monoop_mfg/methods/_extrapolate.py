@@ -1,0 +1,75 @@
+"""The stage that makes a fit at order 2 stand for the continuous game, and what it leaves of the grid's error."""
+
+import numpy as np
+
+from ..likelihood._correction import Source, grid_errors, resized, with_corrections
+from ._state import FREE_ROUNDS, LINEAR, Problem, State, rms
+
+# The share of the grid's error that a correction leaves and the map can absorb. It is treated as further noise.
+_REMAINDER = {Source.FINER: 0.06, Source.COARSER: 0.24, Source.NONE: 1.0}
+_UNEXPLAINED = 0.2  # On narrow peaks it leaves up to this share in the residuals, where no map can explain it.
+_DOUBTED = 0.1  # Of the grid's temperature, for the map at which it is estimated. Less risks feedback, more a bias.
+_OUTDATED = 0.005  # The root mean square change of that map that calls for a new estimate.
+
+
+def grid_temperature(state: State) -> float:
+    """That of the error which the correction leaves."""
+    return _REMAINDER[Source(state.source)] ** 2 * state.point.residuals.grid_temperature()
+
+
+def within_grid_error(state: State) -> bool:
+    """Whether the residuals are so small that they may be all the grid's."""
+    residuals = state.point.residuals
+    return bool(residuals.misfit.square < _UNEXPLAINED**2 * residuals.correction.square)
+
+
+def sure_fields(state: State) -> np.ndarray:
+    """The fields without the detail that an error as large as the grid's could have made.
+
+    The grid's error is large in just such detail, so a correction that included it would feed on itself.
+    """
+    fitted = state.but(size=len(state.curvature))
+    temperature = max(state.temperature * state.inflation, _DOUBTED * state.point.residuals.grid_temperature())
+    posterior, curvature = fitted.posterior(temperature), state.curvature / temperature
+
+    def shrunk(
+        coordinates: np.ndarray,
+    ) -> np.ndarray:  # By the share f that the data would determine of each direction.
+        return posterior.solve(curvature @ coordinates)
+
+    # The step 3 f² - 2 f³ keeps what is well determined almost whole, where f alone would flatten it.
+    twice = shrunk(shrunk(fitted.coordinates))
+    return state.basis.field(state.basis.moved(state.theta, 3 * twice - 2 * shrunk(twice) - fitted.coordinates))
+
+
+def correct_for_grid(state: State, problem: Problem) -> State:
+    """Estimate the grid's error once the fit is near its map, and again whenever it has moved on."""
+    late = state.rounds_at_size >= FREE_ROUNDS and state.corrected.size
+    if not problem.correct or state.moved >= LINEAR or late:
+        return state
+    point, fields = state.point, sure_fields(state)
+    if state.corrected.size and rms(fields - state.corrected) < _OUTDATED:
+        return state
+    problem.progress.doing("estimating the grid's error")
+    sure = problem.evaluate(fields, point.solved, point.detail, state.tol) or point
+    errors, source = grid_errors(problem.likelihood, sure, state.tol)
+    found = problem.evaluate(point.fields, with_corrections(problem.likelihood, point, errors), point.detail, state.tol)
+    return state.but(point=found or point, corrected=fields, source=int(source if found else Source.NONE))
+
+
+def what_limits(state: State, problem: Problem) -> str:
+    """Whether the noise or the grid limits the map. It is empty if the grid's error was not looked for."""
+    if not state.corrected.size:
+        return ""
+    if state.source == Source.NONE:
+        return "The grid's error could not be estimated, for lack of memory or of a second solve that converges."
+    caveat = " The grid's error was estimated from a coarser grid, since a finer one would not fit in memory."
+    caveat *= state.source == Source.COARSER
+    grid = grid_temperature(state)
+    noise = 0.0 if within_grid_error(state) else state.temperature * state.inflation - grid
+    if grid <= noise:
+        return "The noise limits the map, not the grid." + caveat
+    # What the correction leaves is of fourth order, so its variance falls as the eighth power of the cells' width.
+    finer = resized(problem.likelihood.games[0].grid, 1.5 if grid < 1.5**8 * noise else 2)
+    cells = " x ".join(map(str, finer.shape))
+    return f"The grid limits the map, not the noise: {cells} cells and {finer.steps} steps would help." + caveat

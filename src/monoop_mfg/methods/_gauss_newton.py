@@ -1,0 +1,111 @@
+"""The default method: regularised Gauss-Newton that chooses its own prior, noise level and resolution."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+import monoop as mo
+
+from ..likelihood._instances import SquaredError
+from ..problem._checks import as_count, require_positive
+from ..problem._grid import Grid, fit_bytes
+from ..unknowns._bases import make_basis
+from ._extrapolate import what_limits
+from ._method import AbstractMethod, Outcome, Task, table
+from ._minimise import negligible_fall
+from ._stages import one_round
+from ._state import LINEAR, Problem, State, first_state, from_arrays, to_arrays
+
+
+class GaussNewton(AbstractMethod):
+    """The default method: the most probable map under a Gaussian prior, with a posterior around it.
+
+    At a fixed prior the objective never rises. The fit stops when a further round would move the map by less
+    than its own uncertainty, or by less than `tol`.
+
+    Attributes:
+        noise: The standard deviation of independent noise on the densities. By default it is estimated, with an
+            allowance for correlated residuals. With your own misfit, the temperature `v` of the likelihood
+            `exp(-misfit / v)` is `2 * noise²`.
+        tol: The relative accuracy of the map beyond which exact data are not pursued.
+        max_steps: The most updates of the map.
+        adjoint: How gradients are computed. By default `AdaptiveTruncated`, as tight as the data warrant.
+        correct: At order 2, estimate the grid's error on a second grid and correct for it, so that the fit is that
+            of the continuous game. Pass `False` only for data that `solve` made on the fit's own grid.
+    """
+
+    noise: float | None = eqx.field(default=None, kw_only=True)
+    tol: float = eqx.field(default=2e-4, kw_only=True)
+    max_steps: int = eqx.field(default=500, kw_only=True)
+    adjoint: mo.AbstractAdjoint | None = eqx.field(default=None, kw_only=True)
+    correct: bool = eqx.field(default=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.noise is not None:
+            require_positive("noise", self.noise)
+        require_positive("tol", self.tol)
+        if not isinstance(self.correct, bool | np.bool_):
+            raise TypeError(f"correct must be True or False, not {self.correct!r}")
+        as_count("max_steps", self.max_steps)
+        if self.adjoint is not None and not isinstance(self.adjoint, mo.AbstractAdjoint):
+            raise TypeError(f"adjoint must be an instance such as monoop.Implicit(), not {self.adjoint!r}")
+
+    @property
+    def _total_steps(self) -> int | None:
+        return None
+
+    def _signature(self) -> dict[str, Any]:
+        return {"class": "GaussNewton"} | {name: getattr(self, name) for name in ("noise", "tol", "adjoint", "correct")}
+
+    def _workspace(self, grid: Grid) -> int:
+        return fit_bytes(grid)
+
+    def _run(self, task: Task) -> Outcome:
+        likelihood, misfit = task.likelihood, task.likelihood.instances[0].misfit
+        unit = float(misfit.scale) if isinstance(misfit, SquaredError) else 1.0
+        noise = None if self.noise is None else 2 * (self.noise / unit) ** 2
+        basis = functools.partial(make_basis, task.model, likelihood.games[0].grid, likelihood.unknowns, task.seed)
+        correct = self.correct and any(game.grid.order == 2 for game in likelihood.games)
+        problem = Problem(likelihood, basis, task.progress, noise, self.tol, self.max_steps, self.adjoint, correct)
+        saved = task.checkpoint.load()
+        task.progress.doing("compiling")
+        state = from_arrays(saved, problem) if saved else first_state(problem)
+        while True:
+            task.checkpoint.offer(functools.partial(to_arrays, state, problem))
+            before, state = state, one_round(state, problem)
+            if found := ending(before, state, problem):
+                break
+        (converged, message), limit = found, what_limits(state, problem)
+        return Outcome(
+            kept=state.point.fields,
+            final=state.point.fields,
+            best=state.best,
+            converged=converged,
+            message=f"{message}. {limit}" if converged and limit else message,
+            history=table(state.history, loss=float, objective=float, prior=int, modes=int),
+            model=state.basis.model(state.theta),
+            spreads=state.spreads(),
+            noise=unit * float(np.sqrt(state.dispersion / 2)),
+            densities=likelihood.densities(state.point),
+        )
+
+
+def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
+    """Whether the round between two states was the last: if so, whether the fit converged, and a message.
+
+    It has converged once another round has nothing to add that the data could tell.
+    """
+    residuals, steps, refined = after.point.residuals, after.steps, after.size > len(after.curvature)
+    corrected = not problem.correct or after.corrected.size > 0
+    if residuals.misfit.square < residuals.known and corrected:
+        return True, f"converged in {steps} steps, to within the accuracy of the data"
+    still = after.fall < negligible_fall(after.but(size=len(after.curvature))) or after.moved < problem.tol
+    if still and after.settled and before.moved < LINEAR and not (after.cooling or refined):
+        return True, f"converged in {steps} steps, with {after.size} coordinates"
+    if steps >= problem.max_steps and not refined:
+        return False, f"not converged within max_steps = {problem.max_steps}. The last map is kept."
+    if steps == before.steps and not (after.settled or before.settled) and np.array_equal(after.built, after.theta):
+        return False, f"stalled after {steps} steps: no step lowers the objective. The last map is kept."
+    return None

@@ -1,0 +1,88 @@
+"""Descending at a fixed prior and temperature, by quasi-Newton steps that start from the curvature.
+
+The curvature only steers: where the descent ends is decided by error-controlled gradients.
+"""
+
+import numpy as np
+
+from ..unknowns._posterior import Posterior
+from ._state import Problem, State, rms
+
+_ROUND_STEPS = 30  # After so many steps the curvature is likely to be worth building again.
+_LONGEST = 1.0  # The most that a step may change a field, and so the mobility's logarithm, in any cell.
+_REGROWTH = 3.0  # After backtracking, the next step tries this multiple of the share that was taken.
+_BACKTRACKS = 8
+_ARMIJO = 1e-4
+_BEND = 0.1  # A step teaches the curvature only if the slope along it rose by this share of what was predicted.
+_UNTOLD = 0.15  # In standard deviations: a move by so much in each informed direction is one that no data can tell.
+_THOROUGH = 0.2  # A descent stops at this share of what ends the fit, since its forecasts fall short.
+
+
+def negligible_fall(state: State) -> float:
+    """A fall of the objective that says nothing new about the map."""
+    informed = float(state.posterior(state.temperature).learnt().sum())
+    return _UNTOLD**2 / 2 * max(informed, 1) * state.inflation**0.5
+
+
+def quasi_newton(posterior: Posterior, slope: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The L-BFGS step, with the posterior covariance as its first inverse curvature."""
+    weights = []
+    for step, change in reversed(pairs):
+        weights.append(step @ slope / (step @ change))
+        slope = slope - weights[-1] * change
+    direction = posterior.solve(slope)
+    for (step, change), weight in zip(pairs, reversed(weights), strict=True):
+        direction = direction + (weight - change @ direction / (step @ change)) * step
+    return -direction
+
+
+def objective(state: State) -> float:
+    return state.point.loss / state.temperature + float(np.sum(state.coordinates**2 / state.variances)) / 2
+
+
+def _slope(state: State) -> np.ndarray:
+    return state.gradient / state.temperature + state.coordinates / state.variances
+
+
+def _recorded(state: State) -> State:
+    loss = state.point.loss / state.point.residuals.entries
+    best = state.point.fields if loss < state.history[:, 0].min(initial=np.inf) else state.best
+    return state.but(history=np.vstack([state.history, (loss, objective(state), state.round, state.size)]), best=best)
+
+
+def _backtrack(state: State, problem: Problem, step: np.ndarray, share: float) -> tuple[State, float] | None:
+    """Shorten the `share` of `step` until the objective falls. Return the new state and the share, if it does."""
+    start, rate, point = objective(state), float(_slope(state) @ step), state.point
+    for _ in range(_BACKTRACKS):
+        theta = state.basis.moved(state.theta, share * step)
+        found = problem.evaluate(state.basis.field(theta), point.solved, point.detail, state.tol)
+        trial = state.but(theta=theta, point=found, steps=state.steps + 1) if found else None
+        rise = objective(trial) - start if trial else np.inf
+        if trial and rise <= _ARMIJO * share * rate:
+            return trial, share
+        share *= float(np.clip(-share * rate / (2 * (rise - share * rate)), 0.1, 0.5))  # The parabola's minimum.
+    return None
+
+
+def descend(state: State, problem: Problem) -> State:
+    first = state = _recorded(state)
+    posterior, negligible = state.posterior(state.temperature), negligible_fall(state)
+    pairs, share, settled = [], 1.0, False
+    for _ in range(min(_ROUND_STEPS, problem.max_steps - state.steps)):
+        slope = _slope(state)
+        step = quasi_newton(posterior, slope, pairs)
+        change, promise = state.basis.push(state.theta, step[None]), -float(slope @ step) / 2
+        if settled := promise < _THOROUGH * negligible or rms(change) < _THOROUGH**2 * problem.tol:
+            break
+        found = _backtrack(state, problem, step, min(1.0, _REGROWTH * share, _LONGEST / float(np.abs(change).max())))
+        if (
+            found is None
+        ):  # The objective has kinks, where a cell empties or a flux turns. One near the minimum will do.
+            settled = promise < max(negligible, state.inflation) or rms(change) < problem.tol
+            break
+        state, share = _recorded(found[0]), found[1]
+        problem.progress.step(state.steps, state.history[-1, 0])
+        if step @ (_slope(state) - slope) > _BEND * share * 2 * promise:
+            pairs.append((share * step, _slope(state) - slope))
+    fall, moved = objective(first) - objective(state), rms(state.point.fields - first.point.fields)
+    return state.but(settled=bool(settled), fall=fall, moved=moved)

@@ -1,0 +1,141 @@
+"""The stages of a round of Gauss-Newton. Each takes a state and returns the next.
+
+`benchmarks/heuristics.py` measures what each of the rules here is worth.
+"""
+
+import functools
+import logging
+
+import numpy as np
+
+from ..likelihood._curvature import curvature
+from ..unknowns._posterior import likeliest_settings
+from ._extrapolate import correct_for_grid, grid_temperature, within_grid_error
+from ._minimise import descend
+from ._state import FREE_ROUNDS, LINEAR, LOOSEST_TOL, Problem, State, rms
+
+_log = logging.getLogger("monoop_mfg")
+
+_COOLING = 300.0  # The most that the temperature falls in a round. Less avoids poor minima, but takes more rounds.
+_NEARLY_COOL = 3.0  # The factor above its goal within which the temperature counts as final.
+_CORRELATION_POWER = 0.3  # Of the residuals' inflation, for the fit. More flattens the map, and less roughens it.
+_CLEANEST = 1e-9  # No data are taken to be more exact than this, relative to the density.
+_SOLVER_ERROR = 0.02  # In units of the objective, so well below any fall that counts.
+_FINEST = 0.25  # The share of the coordinates, from the last, that stands for those not yet in use.
+_INFORMED = 0.1  # The data's precision over the prior's, below which a coordinate is not worth its cost.
+_MATTERS = 0.05  # The share of a typical cell's variance that the coordinates out of use may add.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 3.0  # Less is not worth a new curvature. More outruns what the prior can foresee.
+_WORTHWHILE = 0.01  # The share of the loss that a refinement must gain, for there to be another.
+_SIGNIFICANT = 5.0  # In standard deviations: the pull on a coordinate out of use that shows a hidden pattern.
+
+
+def update_curvature(state: State, problem: Problem) -> State:
+    """Build it if there are new coordinates, the map has moved, or it could not steer the last descent to its end."""
+    moved = rms(state.point.fields - state.basis.field(state.built))
+    if len(state.curvature) == state.size and moved <= LINEAR and (state.settled or not moved):
+        return state
+    problem.progress.doing(f"curvature in {state.size} coordinates")
+    basis = state.basis.centred(state.theta)
+    push = functools.partial(basis.push, state.theta)
+    found = curvature(problem.likelihood, state.point, push, state.size, basis.waves(state.size))
+    return state.but(basis=basis, built=state.theta, curvature=found)
+
+
+def _dispersion(state: State) -> float:
+    """The mean square residual that a linearised fit would leave, for each degree of freedom that it leaves."""
+    residuals, gradient = state.point.residuals, state.gradient
+    square, least = residuals.misfit.square, _CLEANEST**2 * residuals.signal / residuals.entries
+    found = max(square / residuals.entries, least)
+    for _ in range(2):  # The dispersion sets the fit, and the fit the dispersion.
+        posterior = state.posterior(found)
+        step = -posterior.solve(gradient / found + state.coordinates / state.variances)
+        left = max(square + step @ (2 * gradient + state.curvature @ step), square / _COOLING)
+        found = max(left / max(residuals.entries - posterior.learnt().sum(), 1), least)
+    return float(found)
+
+
+def _fixed(state: State) -> bool:
+    return state.rounds_at_size >= FREE_ROUNDS and not state.cooling
+
+
+def choose_noise(state: State, problem: Problem) -> State:
+    """Cool towards the temperature of the noise and the grid's error, from one at which all residuals are noise."""
+    if _fixed(state):
+        return state
+    residuals, grid = state.point.residuals, grid_temperature(state)
+    dispersion, inflation = (problem.noise, 1.0) if problem.noise else (_dispersion(state), residuals.inflation())
+    goal = dispersion * inflation**_CORRELATION_POWER + grid
+    hottest = residuals.inflation() * residuals.misfit.square / residuals.entries
+    temperature = float(max(goal, min(state.temperature, hottest) / (_COOLING if state.settled else 1)))
+    rest = max(float(dispersion * inflation + grid) / temperature, 1.0)
+    cooling = bool(temperature > _NEARLY_COOL * goal)
+    return state.but(dispersion=dispersion, temperature=temperature, inflation=rest, cooling=cooling)
+
+
+def choose_prior(state: State, problem: Problem) -> State:
+    """By the marginal likelihood of the linearised fit, which at the starting map says too little."""
+    if _fixed(state) or not state.round:
+        return state
+    curvature, gradient = state.curvature / state.temperature, state.gradient / state.temperature
+    return state.but(prior=likeliest_settings(state.basis.prior, state.prior, curvature, gradient, state.coordinates))
+
+
+def tighten(state: State, problem: Problem) -> State:
+    """Solve as accurately as this temperature can tell."""
+    point = state.point
+    tol = float(np.clip(_SOLVER_ERROR * np.sqrt(state.temperature / point.residuals.signal), 1e-12, LOOSEST_TOL))
+    if not tol < state.tol / 2:
+        return state
+    return state.but(tol=tol, point=problem.evaluate(point.fields, point.solved, point.detail, tol) or point)
+
+
+def _finest(state: State) -> slice:
+    return slice(int((1 - _FINEST) * state.size), state.size)
+
+
+def informed_size(state: State, problem: Problem) -> int:
+    """How many coordinates the data would inform, if they told as much of the next as of the finest in use."""
+    variances = state.basis.prior.variances(state.prior, state.basis.limit)
+    learnt = state.posterior(state.temperature).learnt()[_finest(state)]
+    precision = np.median(learnt / np.maximum(1 - learnt, 1e-12) / variances[_finest(state)])
+    uncertainty = np.median([spread.fitted_variance(state.point.fields.shape[1:]) for spread in state.spreads()])
+    matters = np.cumsum(variances[::-1])[::-1] > max(problem.tol**2, _MATTERS * uncertainty)
+    return state.size + int(np.sum(((precision * variances > _INFORMED) & matters)[state.size :]))
+
+
+def hidden_pattern(state: State, problem: Problem) -> int | None:
+    """The first coordinate out of use that the residuals clearly pull on, as they can beyond a gap in the spectrum."""
+    pull = state.basis.pull(state.theta, state.point.gradient, state.basis.limit)[state.size :]
+    stiffness = np.diag(state.curvature)[_finest(state)].mean()
+    # The densities answer a map's gradient, so the stiffness may grow as the square of the frequency.
+    frequency = (1 + np.arange(len(pull)) / state.size) ** (1 / (state.point.fields.ndim - 1))
+    least = np.maximum(_SIGNIFICANT * frequency * np.sqrt(stiffness * state.temperature), 2 * problem.tol * stiffness)
+    return next((state.size + int(k) for k in np.flatnonzero(np.abs(pull) > least)), None)
+
+
+def refine(state: State, problem: Problem) -> State:
+    """Add coordinates once the map stands still, unless the last ones gained nothing or the rest is the grid's."""
+    loss, limit = state.point.loss, state.basis.limit
+    paid = state.coarser_loss - loss > max(2 * state.temperature * state.inflation, _WORTHWHILE * loss)
+    still = state.settled and state.moved < LINEAR and not state.cooling
+    if state.size == limit or not (still and paid) or within_grid_error(state):
+        return state
+    size, prior = min(informed_size(state, problem), int(_MOST_GROWTH * state.size)), state.prior
+    if size < min(_LEAST_GROWTH * state.size, limit):
+        if (hidden := hidden_pattern(state, problem)) is None:
+            return state
+        size, prior = min(int(_LEAST_GROWTH * hidden) + 1, limit), state.basis.prior.rough(prior)
+    return state.but(size=size, prior=prior, coarser_loss=loss, rounds_at_size=0)
+
+
+def one_round(state: State, problem: Problem) -> State:
+    state = correct_for_grid(state, problem)
+    state = update_curvature(state, problem)
+    problem.progress.doing(f"round {state.round + 1}")
+    state = choose_noise(state, problem)
+    state = choose_prior(state, problem)
+    state = tighten(state, problem)
+    state = descend(state, problem)
+    facts = state.round, state.size, state.steps, state.history[-1, 0], state.temperature, np.exp(state.prior).round(2)
+    _log.debug("round %d: %d coordinates, %d steps, loss %.3g, temperature %.3g, prior %s", *facts)
+    return refine(state.but(round=state.round + 1, rounds_at_size=state.rounds_at_size + 1), problem)

@@ -1,0 +1,160 @@
+"""All that a round of Gauss-Newton starts from. A checkpoint is this state."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import monoop as mo
+
+from ..forward._matched import Detail
+from ..likelihood._correction import Source
+from ..likelihood._likelihood import Likelihood, Point
+from ..likelihood._noise import Residuals
+from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states
+from ..unknowns._bases import AbstractBasis
+from ..unknowns._posterior import Posterior
+from ..unknowns._spread import Spread
+from ._progress import Progress
+
+MARGIN = 0.125  # Of the side. A wider one frees the slope at the sides further, but needs more cosines.
+LOOSEST_TOL = 1e-4  # Of the densities.
+LINEAR = 0.15  # The root mean square change of the fields over which a curvature or a correction stays good.
+FREE_ROUNDS = 8  # At one size. After them the noise, the prior and the correction stay, so that the rounds must end.
+_GRADIENT_RTOL = 3e-3
+
+
+def rms(change: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(change**2)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What stays the same throughout a fit. `noise` is a given dispersion, in the misfit's units."""
+
+    likelihood: Likelihood
+    basis: Callable[[float], AbstractBasis]  # With a given margin.
+    progress: Progress
+    noise: float | None
+    tol: float
+    max_steps: int
+    adjoint: mo.AbstractAdjoint | None
+    correct: bool
+
+    def evaluate(self, fields: np.ndarray, starts: list[Any], detail: Detail, tol: float) -> Point | None:
+        return self.likelihood.evaluate(fields, starts, detail, tol, self.adjoint or _GRADIENT_RTOL)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class State:
+    """The objective is `loss / temperature + sum(coordinates² / variances) / 2`.
+
+    Attributes:
+        basis: The coordinates, centred at `built`.
+        margin: That of the basis.
+        point: The solved instances at `theta`.
+        theta: The parameters.
+        size: How many coordinates are in use.
+        prior: The prior's settings.
+        curvature: The loss's.
+        built: The parameters at which it was built.
+        corrected: The fields at which the grid's error was estimated. Empty before the first estimate.
+        source: Where that estimate came from.
+        dispersion: The mean square of the residuals that the noise explains.
+        temperature: The dispersion, raised for part of the residuals' correlation.
+        inflation: The rest of that correlation: the temperature of the intervals over that of the fit.
+        cooling: Whether the temperature has yet to fall.
+        tol: That of the solves.
+        settled: Whether the last descent reached its minimum.
+        fall: How far it lowered the objective.
+        moved: How far it moved the fields, as a root mean square.
+        coarser_loss: The loss before the last refinement.
+        best: The fields of least loss.
+        history: For each iterate, its mean loss, objective, round and size.
+    """
+
+    basis: AbstractBasis
+    margin: float
+    point: Point
+    theta: np.ndarray
+    size: int
+    prior: np.ndarray
+    built: np.ndarray
+    best: np.ndarray
+    curvature: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    corrected: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 4)))
+    source: int = int(Source.NONE)
+    dispersion: float = np.inf
+    temperature: float = np.inf
+    inflation: float = 1.0
+    cooling: bool = True
+    tol: float = LOOSEST_TOL
+    settled: bool = True
+    fall: float = np.inf
+    moved: float = np.inf
+    coarser_loss: float = np.inf
+    steps: int = 0
+    round: int = 0
+    rounds_at_size: int = 0
+
+    def but(self, **changes: Any) -> "State":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return self.basis.coordinates(self.theta, self.size)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The loss's, in the coordinates."""
+        return self.basis.pull(self.theta, self.point.gradient, self.size)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.basis.prior.variances(self.prior, self.size)
+
+    def posterior(self, temperature: float) -> Posterior:
+        return Posterior(self.curvature / temperature, self.variances)
+
+    def spreads(self) -> list[Spread]:
+        """The posterior's, for each field."""
+        return self.basis.spreads(self.theta, self.posterior(self.temperature * self.inflation).root(), self.prior)
+
+
+_PLAIN = [field.name for field in dataclasses.fields(State) if field.name not in ("basis", "point")]
+
+
+def first_state(problem: Problem, **known: Any) -> State:
+    """At the starting map, unless `known` has other parameters."""
+    basis = problem.basis(known.setdefault("margin", MARGIN))
+    fields = basis.field(theta := known.setdefault("theta", basis.start))
+    point = problem.evaluate(fields, problem.likelihood.cold(), Detail.SLICE, LOOSEST_TOL)
+    if point is None:
+        raise RuntimeError(
+            "the game, its misfit or its gradient cannot be computed at the starting map: check that misfit is "
+            "finite at the observations, and that solve(game, mobility) converges"
+        )
+    known = {"size": basis.first_size, "prior": basis.prior.first} | known
+    return State(basis=basis, point=point, built=theta, best=fields, **known)
+
+
+def to_arrays(state: State, problem: Problem) -> Arrays:
+    point = state.point
+    sums = jax.tree.map(np.asarray, (point.fields, point.loss, point.gradient, int(point.detail), point.residuals))
+    plain = {name: getattr(state, name) for name in _PLAIN}
+    return plain | flatten("point", sums) | gather_states(problem.likelihood.devices, point.solved)
+
+
+def from_arrays(arrays: Arrays, problem: Problem) -> State:
+    if "rows" in arrays:  # Format 1 held another search's state. Its map, resolution, prior and history carry over.
+        counts = {name: int(arrays[name]) for name in ("size", "steps", "round")}
+        kept = dict(theta=arrays["theta"], prior=arrays["prior"], history=arrays["rows"].reshape(-1, 4))
+        return first_state(problem, margin=0.0, **kept, **counts)
+    plain = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN}
+    sums = [arrays[name] for name in arrays if name.startswith("point.")]
+    solved = scatter_states(problem.likelihood.devices, arrays, problem.likelihood.structures())
+    point = Point(sums[0], float(sums[1]), sums[2], Residuals.from_leaves(sums[4:]), Detail(int(sums[3])), solved)
+    return State(basis=problem.basis(plain["margin"]).centred(plain["built"]), point=point, **plain)

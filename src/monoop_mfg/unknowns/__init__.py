@@ -1,0 +1,1 @@
+"""What a fit seeks: models of the maps, their coordinates, priors and posteriors."""

@@ -1,0 +1,249 @@
+"""The unknowns as Gauss-Newton sees them: a few linear coordinates for each field around the current parameters."""
+
+import abc
+import copy
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ..problem._grid import Grid
+from ..problem._units import longest_side
+from ._models import AbstractField, CosineMobility, bind, first_modes, fitted_model, frequencies
+from ._priors import AbstractPrior, Fixed, Isotropic, Matern, Product
+from ._spectra import overlaps, to_fields
+from ._spread import Spread
+from ._unknowns import Unknowns
+
+_MOST_MODES = 1024  # The curvature is a dense square of this side, and each column costs a linear solve.
+_ALL_WEIGHTS = 256  # A module with no more parameters than this has each as a coordinate.
+
+
+class AbstractBasis(abc.ABC):
+    """The parameters are a vector `theta`, zero at the start. A fit moves along the first `size` directions in it.
+
+    That size grows from `first_size` to at most `limit`. A basis never changes once it is made.
+    """
+
+    first_size: int
+    limit: int
+    start: np.ndarray
+    prior: AbstractPrior
+
+    @abc.abstractmethod
+    def field(self, theta: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The change of the field for each row of `steps`."""
+
+    @abc.abstractmethod
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        """The transpose of `push`, on one field."""
+
+    @abc.abstractmethod
+    def waves(self, size: int) -> np.ndarray:
+        """For each axis, the most half-waves across the box that the first `size` directions have."""
+
+    @abc.abstractmethod
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        """Each field's, if `root.T @ root` is the coordinates' covariance and the prior holds beyond them."""
+
+    def centred(self, theta: np.ndarray) -> "AbstractBasis":
+        """The basis whose directions suit `theta`."""
+        return self
+
+    def model(self, theta: np.ndarray) -> eqx.Module | None:
+        return None
+
+
+class _Cosines(AbstractBasis):
+    """The cosines of the box `wide`, less their means over `grid`. So the first coordinate alone moves the mean."""
+
+    def __init__(self, grid: Grid, wide: Grid, modes: int | None, prior: AbstractPrior, level: float = 0.0) -> None:
+        self._order, self._shape, self._wide, self._level = frequencies(wide)[0], grid.shape, wide.shape, level
+        self.first_size = first_modes(CosineMobility(modes), wide)
+        self.limit = self.first_size if modes else min(_MOST_MODES, len(self._order))
+        self.start, self.prior = np.zeros(self.limit), prior
+        self._means = overlaps(np.full(grid.shape, 1 / math.prod(grid.shape)), wide.shape).ravel()[self._order]
+        self._means[0] = 0
+
+    def _coefficients(self, steps: np.ndarray) -> np.ndarray:
+        return np.column_stack([steps[:, 0] - steps @ self._means[: steps.shape[1]], steps[:, 1:]])
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return self._level + self.push(theta, theta[None])[0]
+
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        return theta[:size]
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return theta + np.pad(step, (0, len(theta) - len(step)))
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        spectra = np.zeros((len(steps), len(self._order)))
+        spectra[:, self._order[: steps.shape[1]]] = self._coefficients(steps)
+        return to_fields(spectra.reshape(-1, *self._wide), self._shape)
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        return overlaps(gradient, self._wide).ravel()[self._order[:size]] - self._means[:size] * gradient.sum()
+
+    def waves(self, size: int) -> np.ndarray:
+        return np.max(np.unravel_index(self._order[:size], self._wide), axis=1) * np.divide(self._shape, self._wide)
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        size, tail = root.shape[1], np.zeros(self._wide)
+        variances = self.prior.beyond(settings, size)
+        tail.flat[self._order[size : size + len(variances)]] = np.sqrt(variances)
+        return [Spread(self._order[:size], self._coefficients(root), tail)]
+
+
+def _series(model: CosineMobility, grid: Grid, margin: float, level: float = 0.0, *, centred: bool = False) -> _Cosines:
+    shape = [n + 2 * round(margin * n) for n in grid.shape]
+    wide = Grid(shape, 1, [(0, n * h) for n, h in zip(shape, grid.spacing, strict=True)])
+    length = None if model.length is None else model.length / longest_side(grid)
+    squares = frequencies(wide)[1] * (longest_side(grid) / longest_side(wide)) ** 2
+    prior = Matern(squares, grid.ndim, model.variation, length, model.smoothness, centred=centred)
+    return _Cosines(grid, wide, model.modes, prior, level)
+
+
+def _shifted(bound: AbstractField, theta: Any) -> AbstractField:
+    parameters, rest = eqx.partition(bound, eqx.is_inexact_array)
+    flat, unravel = ravel_pytree(parameters)
+    return eqx.combine(unravel(flat + theta), rest)
+
+
+@eqx.filter_jit
+def _log_map(bound: AbstractField, theta: Any) -> jax.Array:
+    return jnp.log(_shifted(bound, theta)())
+
+
+@eqx.filter_jit
+def _push(bound: AbstractField, theta: Any, direction: Any) -> jax.Array:
+    return jax.jvp(lambda t: _log_map(bound, t), (theta,), (direction,))[1]
+
+
+@eqx.filter_jit
+def _pull(bound: AbstractField, theta: Any, weights: Any) -> jax.Array:
+    return jax.grad(lambda t: jnp.vdot(_log_map(bound, t), weights))(theta)
+
+
+class _Weights(AbstractBasis):
+    """Any module. If it has many parameters, the directions are those that move the map's low frequencies."""
+
+    def __init__(self, bound: AbstractField, grid: Grid) -> None:
+        self._bound, self._shape, self._cosines = bound, grid.shape, _series(CosineMobility(), grid, 0.0)
+        count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(bound, eqx.is_inexact_array)))
+        self.start, self.prior = np.zeros(count), Isotropic(1.0, math.exp(-12), math.exp(20))
+        size = count if count <= _ALL_WEIGHTS else min(count, 2 * self._cosines.first_size, self._cosines.limit)
+        self.first_size, self.limit, self._directions = size, size, np.eye(count, size)
+
+    def centred(self, theta: np.ndarray) -> "AbstractBasis":
+        if self.limit == len(theta):
+            return self
+        waves, new = self._cosines.push(theta, np.eye(self.limit)), copy.copy(self)
+        new._directions = np.linalg.qr(np.stack([_pull(self._bound, theta, wave) for wave in waves], 1))[0]
+        return new
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(_log_map(self._bound, theta))
+
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        return theta @ self._directions
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return theta + self._directions @ step
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return np.stack([_push(self._bound, theta, self._directions @ step) for step in steps])
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        return np.asarray(_pull(self._bound, theta, gradient)) @ self._directions
+
+    def waves(self, size: int) -> np.ndarray:
+        return np.array(self._shape)  # A module can have any detail.
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        factor = np.stack([overlaps(field, field.shape).ravel() / field.size for field in self.push(theta, root)])
+        return [Spread(np.arange(factor.shape[1]), factor, np.zeros(self._shape))]
+
+    def model(self, theta: np.ndarray) -> eqx.Module | None:
+        return fitted_model(_shifted(self._bound, theta))
+
+
+class _Joint(AbstractBasis):
+    """One basis for each field. Their coordinates are interleaved, so that all are refined together."""
+
+    def __init__(self, parts: list[AbstractBasis]) -> None:
+        ranks = np.concatenate([np.arange(part.limit) / part.first_size for part in parts])
+        owners = np.repeat(np.arange(len(parts)), [part.limit for part in parts])
+        self._parts, self._owners = parts, owners[np.argsort(ranks, kind="stable")]
+        self.first_size = sum(part.first_size for part in parts)
+        self.limit = max(min(len(ranks), _MOST_MODES), self.first_size)
+        self.start = np.concatenate([part.start for part in parts])
+        self.prior = self._priors = Product([part.prior for part in parts], self._owners)
+
+    def _each(self, theta: np.ndarray, size: int = 0) -> list[tuple[AbstractBasis, np.ndarray, np.ndarray]]:
+        """Each basis, its parameters, and which of the first `size` coordinates are its own."""
+        own = np.split(theta, np.cumsum([len(part.start) for part in self._parts[:-1]], dtype=int))
+        return [(part, own[k], np.flatnonzero(self._owners[:size] == k)) for k, part in enumerate(self._parts)]
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return np.stack([part.field(own) for part, own, _ in self._each(theta)])
+
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        result = np.zeros(size)
+        for part, own, mine in self._each(theta, size):
+            result[mine] = part.coordinates(own, len(mine))
+        return result
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.moved(own, step[mine]) for part, own, mine in self._each(theta, len(step))])
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return np.stack([part.push(own, steps[:, mine]) for part, own, mine in self._each(theta, steps.shape[1])], 1)
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        result = np.zeros(size)
+        for (part, own, mine), row in zip(self._each(theta, size), gradient, strict=True):
+            result[mine] = part.pull(own, row, len(mine))
+        return result
+
+    def waves(self, size: int) -> np.ndarray:
+        return np.max([part.waves(len(mine)) for part, _, mine in self._each(self.start, size)], axis=0)
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        each = zip(self._each(theta, root.shape[1]), self._priors.split(settings), strict=True)
+        return [found for (part, own, mine), (_, set_) in each for found in part.spreads(own, root[:, mine], set_)]
+
+    def centred(self, theta: np.ndarray) -> "AbstractBasis":
+        return _Joint([part.centred(own) for part, own, _ in self._each(theta)])
+
+    def model(self, theta: np.ndarray) -> eqx.Module | None:
+        part, own, _ = self._each(theta)[0]
+        return part.model(own)
+
+
+def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: float) -> AbstractBasis:
+    """The cosines reach beyond each side by the share `margin`, unless the model counts them."""
+    parts: list[AbstractBasis] = []
+    if "mobility" in unknowns.names and isinstance(model, CosineMobility):
+        level, centred = float(np.log(unknowns.mobility)), bool(unknowns.floating)
+        parts.append(_series(model, grid, 0.0 if model.modes else margin, level, centred=centred))
+    elif "mobility" in unknowns.names:
+        parts.append(_Weights(bind(model, grid, unknowns, seed), grid))
+    if "potential" in unknowns.names:
+        parts.append(_series(CosineMobility(), grid, margin, centred=True))
+    if "congestion" in unknowns.names:  # It may well be twenty times larger or smaller than at the start.
+        parts.append(_Cosines(grid, grid, 1, Fixed(3.0**2), float(np.log(unknowns.congestion))))
+    return _Joint(parts)

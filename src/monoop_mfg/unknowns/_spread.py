@@ -1,0 +1,43 @@
+"""The posterior's spread about a fitted field, in a form that needs no model and can be saved."""
+
+import dataclasses
+
+import numpy as np
+
+from ._spectra import Shape, pointwise_variance, to_fields
+
+_CHUNK = 32  # How many fields are held at once.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spread:
+    """A Gaussian sum of cosines with mean zero. The methods take the shape of the grid, which the spectrum may exceed.
+
+    Attributes:
+        support: The flat places in the spectrum of the cosines that the fit moved.
+        factor: Their coefficients are `z @ factor` for standard normal `z`, which all fields of a fit share.
+        tail: The prior's standard deviation of each other cosine, as a spectrum.
+    """
+
+    support: np.ndarray
+    factor: np.ndarray
+    tail: np.ndarray
+
+    def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
+        spectra = np.zeros((len(coefficients), self.tail.size))
+        spectra[:, self.support] = coefficients
+        return spectra.reshape(-1, *self.tail.shape)
+
+    def fitted_variance(self, shape: Shape) -> np.ndarray:
+        chunks = np.split(self.factor, range(_CHUNK, len(self.factor), _CHUNK))
+        return np.sum([np.sum(to_fields(self._spectra(chunk), shape) ** 2, axis=0) for chunk in chunks], axis=0)
+
+    def deviation(self, shape: Shape) -> np.ndarray:
+        return np.sqrt(self.fitted_variance(shape) + pointwise_variance(self.tail**2, shape))
+
+    def draw(self, shape: Shape, shared: np.random.Generator, own: np.random.Generator) -> np.ndarray:
+        (fitted,) = self._spectra(shared.normal(size=(1, len(self.factor))) @ self.factor)
+        return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), shape)
+
+    def scaled(self, unit: float) -> "Spread":
+        return Spread(self.support, unit * self.factor, unit * self.tail)

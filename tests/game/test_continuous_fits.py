@@ -1,0 +1,157 @@
+"""`invert` at order 2, on data from continuous games."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import monoop as mo
+import monoop_mfg as mfg
+from monoop_mfg.discrete._regrid import cell_means, point_values, regrid
+from monoop_mfg.likelihood import _correction
+from monoop_mfg.methods import _stages
+from monoop_mfg.methods._minimise import descend, objective
+from monoop_mfg.unknowns._spectra import pointwise_variance, to_fields
+
+import suite
+from game.stages import begin
+from problems import relative_error
+
+
+def line(cells, order=2):
+    grid = mfg.Grid((cells,), cells // 4, order=order)
+    (x,), sinc = grid.centres, np.sinc(3 / (2 * np.pi * cells))  # The mean of sin(3 x) over a cell.
+    game = mfg.Game(grid, 1 - 0.6 * sinc * np.sin(3 * x), 1 + 0.6 * sinc * np.sin(3 * x), terminal=0.2)
+    return game, 0.6 + 0.3 * x + 0.5 * np.exp(-((x - 0.1) ** 2) / 0.03)
+
+
+GAME, TRUTH = line(24)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return mfg.restrict(np.asarray(mfg.solve(*line(24 * 16)).density)[::16], (24,))
+
+
+def invert(densities, noise=0.0, game=GAME, **options):
+    return mfg.invert(game, suite.observe(densities, noise), progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def noisy(exact):
+    return invert(exact, 0.01)
+
+
+@pytest.mark.parametrize(("old", "new"), [(12, 24), (13, 7), (9, 18), (16, 8)])
+def test_polynomials_pass_between_grids_unchanged(old, new):
+    def means(n):
+        return np.diff(np.polyval([1, -2, 3, 1, 2, 0], np.linspace(0, 1, n + 1))) * n
+
+    def values(n):
+        return np.polyval([1, -2, 3, 1, 2, 5], (np.arange(n) + 0.5) / n)
+
+    np.testing.assert_allclose(cell_means(np.outer(means(old), means(8)), (new, 16)), np.outer(means(new), means(16)))
+    np.testing.assert_allclose(point_values(values(old), (new,)), values(new))
+
+
+def test_a_finer_game_keeps_each_cells_mass_its_empty_cells_and_its_walls():
+    grid, random = mfg.Grid((7, 5), 2), np.random.default_rng(0)
+    walls = np.zeros(grid.shape, bool)
+    walls[3, 1:] = True
+    initial, target = 10 ** random.uniform(-30, 0, (2, 7, 5)) * (random.random((2, 7, 5)) < 0.8) * ~walls
+    fine = regrid(mfg.Game(grid, initial, target, walls=walls), mfg.Grid((14, 10), 4))
+    assert np.array_equal(fine.walls, np.kron(walls, np.ones((2, 2))))
+    assert np.array_equal(fine.target > 0, np.kron(target > 0, np.ones((2, 2))))
+    np.testing.assert_allclose(mfg.restrict(fine.initial, (7, 5)), initial, rtol=1e-12)
+
+
+def test_the_pointwise_variance_is_the_sum_over_the_cosines():
+    variances = np.random.default_rng(0).random((6, 5))
+    cosines = to_fields(np.eye(30).reshape(30, 6, 5), (4, 5))
+    np.testing.assert_allclose(pointwise_variance(variances, (4, 5)), np.tensordot(variances.ravel(), cosines**2, 1))
+
+
+def test_the_correction_takes_the_grids_error_out_of_the_map_and_the_prediction(exact):
+    fit, bare = invert(exact), invert(exact, method=mfg.GaussNewton(correct=False))
+    assert fit.converged and relative_error(fit.mobility, TRUTH) < relative_error(bare.mobility, TRUTH) / 3
+    assert "The grid limits the map" in fit.message and "limits" not in bare.message
+    own = np.asarray(mfg.solve(GAME, fit.mobility).density)
+    assert relative_error(fit.predict(GAME.grid.times), exact) < relative_error(own, exact) / 5
+
+
+def test_without_the_correction_the_schemes_own_data_give_the_map():
+    fit = invert(np.asarray(mfg.solve(GAME, TRUTH, tol=1e-11).density), method=mfg.GaussNewton(correct=False))
+    assert fit.converged and relative_error(fit.mobility, TRUTH) < 1e-3
+
+
+def test_short_of_memory_the_error_comes_from_a_coarser_grid_and_the_fit_says_so(exact, monkeypatch):
+    monkeypatch.setattr(_correction, "machine_memory", lambda: 1.0)
+    fit, bare = invert(exact), invert(exact, method=mfg.GaussNewton(correct=False))
+    assert "from a coarser grid" in fit.message
+    assert relative_error(fit.mobility, TRUTH) < relative_error(bare.mobility, TRUTH)
+
+
+def test_a_finer_solve_that_fails_is_reported(exact, monkeypatch):
+    monkeypatch.setattr(_correction, "grid_error", lambda *_: None)
+    assert "could not be estimated" in invert(exact, 0.01).message
+
+
+def test_samples_have_the_intervals_spread_and_survive_saving(noisy, tmp_path):
+    assert "The noise limits the map" in noisy.message
+    maps, (low, high) = noisy.sample(2000, seed=3), noisy.interval(0.9)
+    assert maps.shape == (2000, 24) and np.abs(np.mean((low < maps) & (maps < high), 0) - 0.9).max() < 0.03
+    noisy.save(tmp_path / "fit.npz")
+    assert np.array_equal(mfg.load(tmp_path / "fit.npz").sample(5, 3), maps[:5])
+    assert not np.array_equal(noisy.sample(5, 4), maps[:5])
+    with pytest.raises(ValueError, match="n must be a whole number"):
+        noisy.sample(0)
+
+
+def test_samples_are_whole_maps_that_explain_the_data_as_a_posterior_should(noisy):
+    def excess(mobility):  # Over the best fit, in units of the noise's variance.
+        return np.sum((np.asarray(mfg.solve(GAME, mobility).density) - best) ** 2) / noisy.noise**2
+
+    maps, best = noisy.sample(40), np.asarray(mfg.solve(GAME, noisy.mobility).density)
+    shuffled = np.random.default_rng(0).permuted(maps, axis=0)  # The same intervals, without the correlations.
+    whole = np.mean([excess(each) for each in maps])
+    assert 3 < whole < 24 and np.mean([excess(each) for each in shuffled]) > 2 * whole
+
+
+def test_each_stage_does_its_one_job_and_changes_no_state(exact):
+    first, problem = begin(GAME, suite.observe(exact, 0.01))
+    assert _stages.correct_for_grid(first, problem) is first  # The first map is too far off to be worth it.
+    curved = _stages.update_curvature(first, problem)
+    assert curved.curvature.shape == (first.size,) * 2 and _stages.update_curvature(curved, problem) is curved
+    warm = _stages.choose_prior(_stages.choose_noise(curved, problem), problem)
+    assert warm.cooling and not np.array_equal(warm.prior, first.prior)
+    lower = descend(warm, problem)
+    assert objective(lower) == pytest.approx(objective(warm) - lower.fall) and lower.fall > 0
+    assert np.array_equal(descend(warm, problem).theta, lower.theta) and not warm.theta.any()
+    assert _stages.refine(lower, problem) is lower  # Not while it is cooling.
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        lower.size = 1
+
+
+def test_a_file_gets_plain_lines_that_say_what_is_being_done(exact, capsys):
+    mfg.invert(GAME, suite.observe(exact, 0.01))
+    said = capsys.readouterr().err
+    assert all(word in said for word in ("compiling", "curvature", "round 2", "grid's error")) and "\r" not in said
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:invert. the loss had not levelled off")
+@pytest.mark.parametrize("metric", ["scalar", "matched"])
+def test_descent_runs_at_order_2(exact, metric):
+    method = mfg.Descent(mo.Truncated(25), 400, metric=metric)
+    assert relative_error(invert(exact, model=mfg.CosineMobility(10), method=method).mobility, TRUTH) < 0.06
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "most"), [("ridge", 0.01), ("random-1", 0.04)])
+def test_a_continuous_game_in_the_plane_is_recovered_and_covered(name, most):
+    game, seen, truth = suite.problem(name, 2)
+    fit = mfg.invert(game, seen, progress=False)
+    low, high = fit.interval(0.9)
+    assert (
+        fit.converged and relative_error(fit.mobility, truth) < most and np.mean((low < truth) & (truth < high)) > 0.7
+    )
