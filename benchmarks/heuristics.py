@@ -21,7 +21,7 @@ from problems import relative_error
 
 WITHOUT = {
     "nothing": (_stages, "_COOLING", _stages._COOLING),
-    "margin": (_state, "MARGIN", 0.0),
+    "margin": (_state, "_MARGINS", {2: 0.0}),
     "sure_map": (_extrapolate, "sure_fields", lambda state: state.point.fields),
     "remainder": (_extrapolate, "_REMAINDER", dict.fromkeys(_extrapolate._REMAINDER, 0.0)),
     "grid_stop": (_extrapolate, "_UNEXPLAINED", 0.0),
@@ -32,16 +32,17 @@ WITHOUT = {
     "worthwhile": (_stages, "_WORTHWHILE", 0.0),
     "regrowth": (_minimise, "_REGROWTH", np.inf),
 }
+METHOD = mfg.GaussNewton(max_steps=200)
 
 
 def continuous(name, noisy):
     game, seen, truth = suite.problem(name, 2, noisy)
-    return relative_error(mfg.invert(game, seen, progress=False).mobility, truth)
+    return relative_error(mfg.invert(game, seen, progress=False, method=METHOD).mobility, truth)
 
 
 def real(scene):
     seen, unseen = (scene.observations.select(slice(first, None, 2)) for first in (0, 1))
-    fit = mfg.invert(scene.game, seen, unknown=["mobility", "potential"], progress=False)
+    fit = mfg.invert(scene.game, seen, unknown=["mobility", "potential"], progress=False, method=METHOD)
     return relative_error(fit.predict(unseen.times), unseen.densities)
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import monoop
 import monoop_mfg
+from monoop_mfg.cli._cache import compilation_cache
 
 ROOT = Path(__file__).parents[1]
 LAYERS = {
@@ -78,7 +79,8 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert any("assert" in block for block in blocks), "an example should check what it claims"
-    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
+    with compilation_cache(wanted=False):  # A page may name a cache folder, which must not outlast it.
+        exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
 
 
 @pytest.mark.slow

@@ -75,7 +75,11 @@ def test_every_format_gives_the_same_scene(tmp_path):
     scipy.io.savemat(tmp_path / "c.mat", dict(crowd=np.moveaxis(film, 0, -1), t=times, **centres))
     first = mfg.from_snapshots(tmp_path / "a.npy", times=times, bounds=bounds)
     for scene in (first, mfg.from_snapshots(tmp_path / "b.npz"), mfg.from_snapshots(tmp_path / "c.mat")):
-        assert scene.game.grid == mfg.Grid((6, 4), 16, bounds, 4.0) and scene.observations.times.tolist() == [0, 1, 4]
+        assert scene.game.grid == mfg.Grid((6, 4), 16, bounds, 4.0, order=2) and scene.observations.times.tolist() == [
+            0,
+            1,
+            4,
+        ]
         np.testing.assert_array_equal(np.where(scene.observations.mask, scene.observations.densities, np.nan), film)
         assert scene.game.initial[0, 0] in (film[0, 0, 1], film[0, 1, 0]) and "1 unobserved cells" in str(scene)
 

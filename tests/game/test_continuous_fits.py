@@ -10,6 +10,7 @@ import monoop_mfg as mfg
 from monoop_mfg.discrete._regrid import cell_means, point_values, regrid
 from monoop_mfg.likelihood import _correction
 from monoop_mfg.methods import _stages
+from monoop_mfg.methods._extrapolate import correct_for_grid
 from monoop_mfg.methods._minimise import descend, objective
 from monoop_mfg.unknowns._spectra import pointwise_variance, to_fields
 
@@ -119,11 +120,11 @@ def test_samples_are_whole_maps_that_explain_the_data_as_a_posterior_should(nois
 
 def test_each_stage_does_its_one_job_and_changes_no_state(exact):
     first, problem = begin(GAME, suite.observe(exact, 0.01))
-    assert _stages.correct_for_grid(first, problem) is first  # The first map is too far off to be worth it.
+    assert correct_for_grid(first, problem) is first  # The first map is too far off to be worth it.
     curved = _stages.update_curvature(first, problem)
     assert curved.curvature.shape == (first.size,) * 2 and _stages.update_curvature(curved, problem) is curved
-    warm = _stages.choose_prior(_stages.choose_noise(curved, problem), problem)
-    assert warm.cooling and not np.array_equal(warm.prior, first.prior)
+    warm = _stages.choose_noise(curved, problem)
+    assert warm.cooling and not np.array_equal(_stages.choose_prior(warm.but(round=1), problem).prior, first.prior)
     lower = descend(warm, problem)
     assert objective(lower) == pytest.approx(objective(warm) - lower.fall) and lower.fall > 0
     assert np.array_equal(descend(warm, problem).theta, lower.theta) and not warm.theta.any()

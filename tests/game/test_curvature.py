@@ -12,6 +12,7 @@ import monoop_mfg as mfg
 from monoop_mfg.likelihood import _curvature
 from monoop_mfg.methods._stages import update_curvature
 
+import suite
 from game.stages import begin
 
 
@@ -35,7 +36,7 @@ def dense_curvature(state, problem):
     return 2 * J @ J.T
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_the_curvature_is_that_of_finite_differences_in_every_direction(order):
     state, problem = problem_on(24, 6, order)
     ratios = scipy.linalg.eigvalsh(update_curvature(state, problem).curvature, dense_curvature(state, problem))
@@ -51,10 +52,23 @@ def test_a_coarser_grid_gives_nearly_the_same_curvature(monkeypatch, caplog):
     assert "grid (24,)" in caplog.text and ratios.min() > 0.7 and ratios.max() < 1.3
 
 
+@pytest.mark.slow
+def test_a_fit_that_starts_on_a_coarser_grid_ends_at_the_same_map(monkeypatch, capsys):
+    grid = mfg.Grid((127,), 20, order=2)
+    (x,) = grid.centres
+    game = mfg.Game(grid, 1 - x, 1 + x, terminal=0.2)
+    seen = suite.observe(np.asarray(mfg.solve(game, 0.7 + 0.2 * np.sin(7 * x)).density), 0.01)
+    direct = mfg.invert(game, seen, progress=False)
+    monkeypatch.setattr(_curvature, "_SMALL", 64 * 20)
+    started, (low, high) = mfg.invert(game, seen), direct.interval(0.3)
+    assert "starting on 64 cells" in capsys.readouterr().err and started.converged
+    assert ((low < started.mobility) & (started.mobility < high)).all()
+
+
 def test_a_coarser_grid_must_resolve_the_densities_and_the_modes():
     grid = mfg.Grid((256, 256), 32, order=2)
     x, y = grid.centres
-    coarsest = functools.partial(_curvature.coarsest_grid, grid)
+    coarsest = functools.partial(_curvature.coarsest_grid, mfg.Game(grid, 1 + x, 1 + y))
     broad, narrow = (0.01 + np.exp(-(x**2 + y**2) / (2 * width**2))[None] for width in (0.1, 0.008))
     assert coarsest(broad, np.array([10, 10])) == mfg.Grid((32, 32), 16, order=2)
     assert (

@@ -55,6 +55,7 @@ def test_any_adjoint_and_optimiser_lowers_the_loss(density, options):
     assert loss[-1] < loss[0] / 5
 
 
+@pytest.mark.filterwarnings("ignore:invert. diverged")  # At the rate 0, the loss may rise by a rounding error.
 def test_the_loss_blends_slices_and_ignores_what_is_masked(density):
     mask = np.arange(16) % 3 > 0
     seen = mfg.Observations([0.1, 0.6], np.where(mask, density[[1, 2]], np.nan), mask)

@@ -43,7 +43,8 @@ def test_equilibria_equal_cvxpys(grid, contrast, entropy):
     assert relative_error(mfg.solve(game, mobility).density, cvxpy_density(game, mobility, **TIGHT)) < 1e-6
 
 
-@pytest.mark.parametrize("slope", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.slow
 def test_first_order_convergence_to_the_exact_solutions(slope):
     errors = []
     for cells in (64, 128, 256):

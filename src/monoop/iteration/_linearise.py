@@ -40,9 +40,9 @@ def linearise(
         rtol: Without a depth, each product is solved to this relative residual, as by `Implicit(rtol)`.
         throw: Raise if such a solve fails. With `False`, the product is NaN.
 
-    >>> import monoop as mo
-    >>> build = lambda t: lambda z: z / 2 + t
-    >>> [round(float(mo.linearise(build, 1.0, 2.0, depth=depth).mv(1.0)), 3) for depth in (1, 3, None)]
+    >>> import jax.numpy as jnp, monoop as mo
+    >>> build, one = lambda t: lambda z: z / 2 + t, jnp.ones(())
+    >>> [round(float(mo.linearise(build, 1.0, 2.0, depth=depth).mv(one)), 3) for depth in (1, 3, None)]
     [1.0, 1.75, 2.0]
     """
     if not callable(build):

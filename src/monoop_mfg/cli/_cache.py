@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 MOST_BYTES = 200_000_000  # About thirty grids' programs.
+_SETTINGS = ("jax_enable_compilation_cache", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 _ENTRIES = "*-cache"  # As JAX names them. Nothing else in the folder is ever deleted.
 
 
@@ -44,7 +45,7 @@ def compilation_cache(*, wanted: bool) -> Iterator[None]:
                 cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
                 folder = cache_folder()
                 settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.1}
-    before, show, damaged = {name: jax.config.values[name] for name in settings}, warnings.showwarning, []
+    before, show, damaged = {name: jax.config.values[name] for name in _SETTINGS}, warnings.showwarning, []
 
     def quietly(message: Any, *details: Any) -> None:
         if "persistent compilation cache" not in str(message):

@@ -36,7 +36,7 @@ def demo(options: argparse.Namespace) -> int:
     folder = options.out or next(path for path in fresh if options.overwrite or not path.exists())
     prepare(folder, options.overwrite)
     # The snapshots are those of the continuous game, from far finer grids. `benchmarks/suite.py` makes them.
-    with resources.files(__package__).joinpath("demo.npz").open("rb") as file:
+    with resources.files("monoop_mfg.cli").joinpath("demo.npz").open("rb") as file:
         data = {name: array.astype(float) for name, array in np.load(file).items()}
     grid, noise, truth, clean = Grid((32, 32), steps=16, order=2), 0.005, data["mobility"], data["snapshots"]
     game = Game(grid, data["initial"], data["target"])

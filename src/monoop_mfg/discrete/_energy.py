@@ -101,7 +101,7 @@ class Energy(mo.functions.AbstractFunction):
         layers, shifts, terms = scheme.layers(x), [], []
         for lag, slots, steps in zip(scheme.lags, layers, scheme.layers(step), strict=True):
             # Slots that share one step array also share one term of the equation.
-            squares = [sum(m * m for m in slots)] if all(s is steps[0] for s in steps) else [m * m for m in slots]
+            squares: Any = [sum(m * m for m in slots)] if all(s is steps[0] for s in steps) else [m * m for m in slots]
             shifts.append([jnp.asarray(s, dtype) / mobility for s in steps[: len(squares)]])
             for square, shift in zip(squares, shifts[-1], strict=True):
                 push = at_carrier(square, lag) * (density_step * (0.5 / mobility))

@@ -56,6 +56,11 @@ def point_values(field: Any, shape: tuple[int, ...]) -> np.ndarray:
     return _each_axis(field, shape, lambda rows, new: _values(len(rows), new) @ rows)
 
 
+def point_values_transposed(field: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The transpose of `point_values` from `shape` to that of `field`."""
+    return _each_axis(field, shape, lambda rows, old: _values(old, len(rows)).T @ rows)
+
+
 def cell_means(field: Any, shape: tuple[int, ...], reach: int = 6) -> np.ndarray:
     """From means over the cells, those over the cells of `shape`. The total is kept."""
     return _each_axis(field, shape, lambda rows, new: _means(len(rows), new, reach) @ rows)

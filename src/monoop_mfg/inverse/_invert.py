@@ -90,7 +90,7 @@ def invert(
             return {key: value for name, part in parts.items() for key, value in signature_of(name, part).items()}
 
         likelihood = Likelihood(games, instances, unknowns, devices)
-        outcome = method._run(Task(likelihood, model, seed, Checkpoint(checkpoint, signature, devices), report))
+        outcome = method._run(Task(likelihood, seen, model, seed, Checkpoint(checkpoint, signature, devices), report))
     if not outcome.converged:
         warnings.warn(f"invert: {outcome.message}", RuntimeWarning, stacklevel=2)
     values, final, best = (unknowns.values(fields) for fields in (outcome.kept, outcome.final, outcome.best))

@@ -41,7 +41,7 @@ def source_for(game: Game) -> Source:
     return Source.COARSER if game.walls is None and max(grid.shape) >= 2 * _FEWEST_CELLS else Source.NONE
 
 
-def resized(grid: Grid, factor: float) -> Grid:
+def resized(grid: Grid, factor: int | float) -> Grid:
     shape, steps = [math.ceil(n * factor) for n in grid.shape], math.ceil(grid.steps * factor)
     return dataclasses.replace(grid, shape=shape, steps=steps)
 

@@ -20,10 +20,12 @@ from ..discrete._moments import Moments, locate
 from ..discrete._regrid import cell_means, point_values
 from ..forward._matched import Detail
 from ..problem._checks import Field
+from ..problem._game import Game
 from ..problem._grid import Grid, cell_count
 from ._likelihood import Likelihood, Point
 from ._solving import Posed, program, setting
 
+ROUNDING = 2e-6  # Relative to the densities. Against noise below this, the rounding in `J` would pass for information.
 _CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
 _RTOL = 0.05  # Of the truncation.
 _DEEPEST = 400
@@ -82,8 +84,11 @@ class _Linearised:
         return depth
 
 
-def coarsest_grid(grid: Grid, density: np.ndarray, waves: np.ndarray) -> Grid:
-    """The coarsest that is still large, and resolves both `density` and so many half-waves along each axis."""
+def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
+    """The first that is small, or the last to resolve the walls, `density` and so many half-waves along each axis."""
+    grid = game.grid
+    if game.walls is not None:
+        return grid
 
     def resolves(shape: tuple[int, ...]) -> bool:
         loss = np.linalg.norm(cell_means(cell_means(density, shape), grid.shape) - density)
@@ -106,7 +111,7 @@ def _on_own_grid(likelihood: Likelihood, index: int, fields: np.ndarray, solved:
 
 def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray) -> _Linearised:
     game, solved = likelihood.games[index], point.solved[index]
-    grid = game.grid if game.walls is not None else coarsest_grid(game.grid, np.asarray(solved.z[0].density), waves)
+    grid = coarsest_grid(game, np.asarray(solved.z[0].density), waves)
     if grid != game.grid:
         coarse = likelihood.devices.place(index, Posed(game, likelihood.unknowns, point.fields).on(grid))
         if (z := coarse.solve(_COARSE_TOL, point.detail, whole=True)) is not None:
@@ -121,7 +126,7 @@ def pooling(entries: int, seed: int) -> Callable[[np.ndarray], np.ndarray]:
     if entries <= MOST_ROWS:
         return lambda rows: rows
     random, folds = np.random.default_rng(seed), -(-entries // MOST_ROWS)
-    order, signs = random.permutation(entries), random.choice(np.float32([-1, 1]), entries)
+    order, signs = random.permutation(entries), random.choice(np.array([-1, 1], np.float32), entries)
     return lambda rows: np.add.reduceat(rows[:, order] * signs, np.arange(0, entries, folds), axis=1)
 
 

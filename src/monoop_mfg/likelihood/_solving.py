@@ -48,7 +48,7 @@ def setting(
 
     def build(fields: Field) -> AbstractMatched:
         posed, mobility = unknowns.pose(game, fields)
-        return matched(*cast((Units(posed, units.mobility).plain_game(), mobility / units.mobility)), detail)
+        return matched(cast(Units(posed, units.mobility).plain_game()), cast(mobility / units.mobility), detail)
 
     (flow, phi), (_, at_rest) = plain_state(units, z), plain_state(units, None)
     return build, units, cast((flow, jnp.where(jnp.isnan(phi), at_rest, phi)))

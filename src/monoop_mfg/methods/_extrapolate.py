@@ -3,12 +3,13 @@
 import numpy as np
 
 from ..likelihood._correction import Source, grid_errors, resized, with_corrections
-from ._state import FREE_ROUNDS, LINEAR, Problem, State, rms
+from ._state import LINEAR, Problem, State, rms
 
 # The share of the grid's error that a correction leaves and the map can absorb. It is treated as further noise.
 _REMAINDER = {Source.FINER: 0.06, Source.COARSER: 0.24, Source.NONE: 1.0}
 _UNEXPLAINED = 0.2  # On narrow peaks it leaves up to this share in the residuals, where no map can explain it.
 _DOUBTED = 0.1  # Of the grid's temperature, for the map at which it is estimated. Less risks feedback, more a bias.
+_MOST_CORRECTIONS = 4  # More gain nothing measurable, and would let any feedback grow.
 _OUTDATED = 0.005  # The root mean square change of that map that calls for a new estimate.
 
 
@@ -44,22 +45,22 @@ def sure_fields(state: State) -> np.ndarray:
 
 def correct_for_grid(state: State, problem: Problem) -> State:
     """Estimate the grid's error once the fit is near its map, and again whenever it has moved on."""
-    late = state.rounds_at_size >= FREE_ROUNDS and state.corrected.size
-    if not problem.correct or state.moved >= LINEAR or late:
+    if not problem.correct or state.moved >= LINEAR or state.corrections >= _MOST_CORRECTIONS:
         return state
     point, fields = state.point, sure_fields(state)
-    if state.corrected.size and rms(fields - state.corrected) < _OUTDATED:
+    if state.corrections and rms(fields - state.corrected) < _OUTDATED:
         return state
     problem.progress.doing("estimating the grid's error")
     sure = problem.evaluate(fields, point.solved, point.detail, state.tol) or point
     errors, source = grid_errors(problem.likelihood, sure, state.tol)
     found = problem.evaluate(point.fields, with_corrections(problem.likelihood, point, errors), point.detail, state.tol)
-    return state.but(point=found or point, corrected=fields, source=int(source if found else Source.NONE))
+    source = int(source if found else Source.NONE)
+    return state.but(point=found or point, corrected=fields, corrections=state.corrections + 1, source=source)
 
 
 def what_limits(state: State, problem: Problem) -> str:
     """Whether the noise or the grid limits the map. It is empty if the grid's error was not looked for."""
-    if not state.corrected.size:
+    if not state.corrections:
         return ""
     if state.source == Source.NONE:
         return "The grid's error could not be estimated, for lack of memory or of a second solve that converges."

@@ -12,11 +12,12 @@ from ..likelihood._instances import SquaredError
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, fit_bytes
 from ..unknowns._bases import make_basis
+from ._coarse_start import start
 from ._extrapolate import what_limits
 from ._method import AbstractMethod, Outcome, Task, table
 from ._minimise import negligible_fall
 from ._stages import one_round
-from ._state import LINEAR, Problem, State, first_state, from_arrays, to_arrays
+from ._state import LINEAR, Problem, State, from_arrays, to_arrays
 
 
 class GaussNewton(AbstractMethod):
@@ -71,7 +72,7 @@ class GaussNewton(AbstractMethod):
         problem = Problem(likelihood, basis, task.progress, noise, self.tol, self.max_steps, self.adjoint, correct)
         saved = task.checkpoint.load()
         task.progress.doing("compiling")
-        state = from_arrays(saved, problem) if saved else first_state(problem)
+        state = from_arrays(saved, problem) if saved else start(problem, task.observations)
         while True:
             task.checkpoint.offer(functools.partial(to_arrays, state, problem))
             before, state = state, one_round(state, problem)
@@ -98,7 +99,7 @@ def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | 
     It has converged once another round has nothing to add that the data could tell.
     """
     residuals, steps, refined = after.point.residuals, after.steps, after.size > len(after.curvature)
-    corrected = not problem.correct or after.corrected.size > 0
+    corrected = not problem.correct or after.corrections > 0
     if residuals.misfit.square < residuals.known and corrected:
         return True, f"converged in {steps} steps, to within the accuracy of the data"
     still = after.fall < negligible_fall(after.but(size=len(after.curvature))) or after.moved < problem.tol

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..likelihood._likelihood import Likelihood
 from ..problem._grid import Grid
+from ..problem._observations import Observations
 from ..storage._checkpoint import Checkpoint
 from ..unknowns._spread import Spread
 from ._progress import Progress
@@ -21,6 +22,7 @@ def table(rows: Any, **columns: type) -> np.recarray:
 @dataclasses.dataclass(frozen=True)
 class Task:
     likelihood: Likelihood
+    observations: list[Observations]
     model: Any
     seed: int
     checkpoint: Checkpoint

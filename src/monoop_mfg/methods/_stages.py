@@ -11,19 +11,21 @@ import numpy as np
 from ..likelihood._curvature import curvature
 from ..unknowns._posterior import likeliest_settings
 from ._extrapolate import correct_for_grid, grid_temperature, within_grid_error
-from ._minimise import descend
-from ._state import FREE_ROUNDS, LINEAR, LOOSEST_TOL, Problem, State, rms
+from ._minimise import descend, negligible_fall
+from ._state import LINEAR, LOOSEST_TOL, Problem, State, rms
 
 _log = logging.getLogger("monoop_mfg")
 
+_FREE_ROUNDS = 8  # At one size. After them the noise and the prior stay as they are, so that the rounds must end.
+_PRIOR_ROUNDS = 2  # The same for the prior of a map at rest. With an inexact curvature, more choices can cycle.
 _COOLING = 300.0  # The most that the temperature falls in a round. Less avoids poor minima, but takes more rounds.
 _NEARLY_COOL = 3.0  # The factor above its goal within which the temperature counts as final.
 _CORRELATION_POWER = 0.3  # Of the residuals' inflation, for the fit. More flattens the map, and less roughens it.
 _CLEANEST = 1e-9  # No data are taken to be more exact than this, relative to the density.
-_SOLVER_ERROR = 0.02  # In units of the objective, so well below any fall that counts.
+_SOLVER_ERROR = 0.1  # The share of a negligible fall of the objective that the solver's error may amount to.
 _FINEST = 0.25  # The share of the coordinates, from the last, that stands for those not yet in use.
 _INFORMED = 0.1  # The data's precision over the prior's, below which a coordinate is not worth its cost.
-_MATTERS = 0.05  # The share of a typical cell's variance that the coordinates out of use may add.
+_MATTERS = 0.05  # The share of a typical cell's variance, or of `tol²`, that the coordinates out of use may add.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 3.0  # Less is not worth a new curvature. More outruns what the prior can foresee.
 _WORTHWHILE = 0.01  # The share of the loss that a refinement must gain, for there to be another.
 _SIGNIFICANT = 5.0  # In standard deviations: the pull on a coordinate out of use that shows a hidden pattern.
@@ -55,7 +57,7 @@ def _dispersion(state: State) -> float:
 
 
 def _fixed(state: State) -> bool:
-    return state.rounds_at_size >= FREE_ROUNDS and not state.cooling
+    return state.rounds_at_size >= _FREE_ROUNDS and not state.cooling
 
 
 def choose_noise(state: State, problem: Problem) -> State:
@@ -74,7 +76,8 @@ def choose_noise(state: State, problem: Problem) -> State:
 
 def choose_prior(state: State, problem: Problem) -> State:
     """By the marginal likelihood of the linearised fit, which at the starting map says too little."""
-    if _fixed(state) or not state.round:
+    chosen = min(state.rounds_at_size, state.round - 1) >= _PRIOR_ROUNDS and state.moved < LINEAR and not state.cooling
+    if chosen or _fixed(state) or not state.round:
         return state
     curvature, gradient = state.curvature / state.temperature, state.gradient / state.temperature
     return state.but(prior=likeliest_settings(state.basis.prior, state.prior, curvature, gradient, state.coordinates))
@@ -83,7 +86,8 @@ def choose_prior(state: State, problem: Problem) -> State:
 def tighten(state: State, problem: Problem) -> State:
     """Solve as accurately as this temperature can tell."""
     point = state.point
-    tol = float(np.clip(_SOLVER_ERROR * np.sqrt(state.temperature / point.residuals.signal), 1e-12, LOOSEST_TOL))
+    tol = _SOLVER_ERROR * min(negligible_fall(state), 1) * np.sqrt(state.temperature / point.residuals.signal)
+    tol = float(np.clip(tol, 1e-12, LOOSEST_TOL))
     if not tol < state.tol / 2:
         return state
     return state.but(tol=tol, point=problem.evaluate(point.fields, point.solved, point.detail, tol) or point)
@@ -99,7 +103,7 @@ def informed_size(state: State, problem: Problem) -> int:
     learnt = state.posterior(state.temperature).learnt()[_finest(state)]
     precision = np.median(learnt / np.maximum(1 - learnt, 1e-12) / variances[_finest(state)])
     uncertainty = np.median([spread.fitted_variance(state.point.fields.shape[1:]) for spread in state.spreads()])
-    matters = np.cumsum(variances[::-1])[::-1] > max(problem.tol**2, _MATTERS * uncertainty)
+    matters = np.cumsum(variances[::-1])[::-1] > _MATTERS * max(problem.tol**2, uncertainty)
     return state.size + int(np.sum(((precision * variances > _INFORMED) & matters)[state.size :]))
 
 
@@ -120,12 +124,12 @@ def refine(state: State, problem: Problem) -> State:
     still = state.settled and state.moved < LINEAR and not state.cooling
     if state.size == limit or not (still and paid) or within_grid_error(state):
         return state
-    size, prior = min(informed_size(state, problem), int(_MOST_GROWTH * state.size)), state.prior
+    size = min(informed_size(state, problem), int(_MOST_GROWTH * state.size))
     if size < min(_LEAST_GROWTH * state.size, limit):
         if (hidden := hidden_pattern(state, problem)) is None:
             return state
-        size, prior = min(int(_LEAST_GROWTH * hidden) + 1, limit), state.basis.prior.rough(prior)
-    return state.but(size=size, prior=prior, coarser_loss=loss, rounds_at_size=0)
+        size = min(int(_LEAST_GROWTH * hidden) + 1, limit)
+    return state.but(size=size, coarser_loss=loss, rounds_at_size=0)
 
 
 def one_round(state: State, problem: Problem) -> State:

@@ -11,6 +11,7 @@ import monoop as mo
 
 from ..forward._matched import Detail
 from ..likelihood._correction import Source
+from ..likelihood._curvature import ROUNDING
 from ..likelihood._likelihood import Likelihood, Point
 from ..likelihood._noise import Residuals
 from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states
@@ -19,11 +20,12 @@ from ..unknowns._posterior import Posterior
 from ..unknowns._spread import Spread
 from ._progress import Progress
 
-MARGIN = 0.125  # Of the side. A wider one frees the slope at the sides further, but needs more cosines.
+# For each order, by what share of a side the cosines reach beyond it. More frees the map's slope there, but takes more
+# cosines. Upwinding never sees the cell in which a flow ends, so at order 1 a flat side is all that can be said.
+_MARGINS = {1: 0.0, 2: 0.125}
 LOOSEST_TOL = 1e-4  # Of the densities.
 LINEAR = 0.15  # The root mean square change of the fields over which a curvature or a correction stays good.
-FREE_ROUNDS = 8  # At one size. After them the noise, the prior and the correction stay, so that the rounds must end.
-_GRADIENT_RTOL = 3e-3
+_GRADIENT_RTOL = 1e-2  # A tenth of this gives the same maps on the continuous games.
 
 
 def rms(change: np.ndarray) -> float:
@@ -43,6 +45,10 @@ class Problem:
     adjoint: mo.AbstractAdjoint | None
     correct: bool
 
+    @property
+    def margin(self) -> float:
+        return max(_MARGINS[game.grid.order] for game in self.likelihood.games)
+
     def evaluate(self, fields: np.ndarray, starts: list[Any], detail: Detail, tol: float) -> Point | None:
         return self.likelihood.evaluate(fields, starts, detail, tol, self.adjoint or _GRADIENT_RTOL)
 
@@ -60,7 +66,8 @@ class State:
         prior: The prior's settings.
         curvature: The loss's.
         built: The parameters at which it was built.
-        corrected: The fields at which the grid's error was estimated. Empty before the first estimate.
+        corrected: The fields at which the grid's error was estimated.
+        corrections: How often it was.
         source: Where that estimate came from.
         dispersion: The mean square of the residuals that the noise explains.
         temperature: The dispersion, raised for part of the residuals' correlation.
@@ -96,6 +103,7 @@ class State:
     fall: float = np.inf
     moved: float = np.inf
     coarser_loss: float = np.inf
+    corrections: int = 0
     steps: int = 0
     round: int = 0
     rounds_at_size: int = 0
@@ -121,7 +129,9 @@ class State:
 
     def spreads(self) -> list[Spread]:
         """The posterior's, for each field."""
-        return self.basis.spreads(self.theta, self.posterior(self.temperature * self.inflation).root(), self.prior)
+        least = ROUNDING**2 * float(self.point.residuals.signal / self.point.residuals.entries)
+        posterior = self.posterior(max(self.temperature * self.inflation, least))
+        return self.basis.spreads(self.theta, posterior.root(), self.prior)
 
 
 _PLAIN = [field.name for field in dataclasses.fields(State) if field.name not in ("basis", "point")]
@@ -129,7 +139,7 @@ _PLAIN = [field.name for field in dataclasses.fields(State) if field.name not in
 
 def first_state(problem: Problem, **known: Any) -> State:
     """At the starting map, unless `known` has other parameters."""
-    basis = problem.basis(known.setdefault("margin", MARGIN))
+    basis = problem.basis(known.setdefault("margin", problem.margin))
     fields = basis.field(theta := known.setdefault("theta", basis.start))
     point = problem.evaluate(fields, problem.likelihood.cold(), Detail.SLICE, LOOSEST_TOL)
     if point is None:

@@ -39,7 +39,7 @@ class Units(eqx.Module):
     def value_offset(self, left: Array) -> Array:
         """What rescaling the densities inside the logarithms takes off the value function, with the time `left`."""
         game, density = self.game, self.density
-        return game.entropy * jnp.log(density) * left + soft_terminal(game) * jnp.log(density / self.target)
+        return jnp.log(density) * game.entropy * left + soft_terminal(game) * jnp.log(density / self.target)
 
     def plain_game(self) -> Game:
         game, grid = self.game, self.game.grid

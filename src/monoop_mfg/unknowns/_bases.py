@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ..discrete._regrid import point_values, point_values_transposed
 from ..problem._grid import Grid
 from ..problem._units import longest_side
 from ._models import AbstractField, CosineMobility, bind, first_modes, fitted_model, frequencies
@@ -20,6 +21,7 @@ from ._spread import Spread
 from ._unknowns import Unknowns
 
 _MOST_MODES = 1024  # The curvature is a dense square of this side, and each column costs a linear solve.
+_FIRST_MODES = {1: 40, 2: 100, 3: 128}  # For each number of dimensions. Fewer would only add a round.
 _ALL_WEIGHTS = 256  # A module with no more parameters than this has each as a coordinate.
 
 
@@ -72,8 +74,8 @@ class _Cosines(AbstractBasis):
 
     def __init__(self, grid: Grid, wide: Grid, modes: int | None, prior: AbstractPrior, level: float = 0.0) -> None:
         self._order, self._shape, self._wide, self._level = frequencies(wide)[0], grid.shape, wide.shape, level
-        self.first_size = first_modes(CosineMobility(modes), wide)
-        self.limit = self.first_size if modes else min(_MOST_MODES, len(self._order))
+        self.limit = min(modes or _MOST_MODES, len(self._order))
+        self.first_size = min(modes or _FIRST_MODES[grid.ndim], self.limit)
         self.start, self.prior = np.zeros(self.limit), prior
         self._means = overlaps(np.full(grid.shape, 1 / math.prod(grid.shape)), wide.shape).ravel()[self._order]
         self._means[0] = 0
@@ -145,7 +147,9 @@ class _Weights(AbstractBasis):
         self._bound, self._shape, self._cosines = bound, grid.shape, _series(CosineMobility(), grid, 0.0)
         count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(bound, eqx.is_inexact_array)))
         self.start, self.prior = np.zeros(count), Isotropic(1.0, math.exp(-12), math.exp(20))
-        size = count if count <= _ALL_WEIGHTS else min(count, 2 * self._cosines.first_size, self._cosines.limit)
+        size = (
+            count if count <= _ALL_WEIGHTS else min(count, 2 * first_modes(CosineMobility(), grid), self._cosines.limit)
+        )
         self.first_size, self.limit, self._directions = size, size, np.eye(count, size)
 
     def centred(self, theta: np.ndarray) -> "AbstractBasis":
@@ -232,6 +236,39 @@ class _Joint(AbstractBasis):
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         part, own, _ = self._each(theta)[0]
         return part.model(own)
+
+
+class Resampled(AbstractBasis):
+    """Another basis's fields, at the centres of a grid of this shape."""
+
+    def __init__(self, basis: AbstractBasis, shape: tuple[int, ...]) -> None:
+        self._basis, self._shape, self._own = basis, shape, basis.field(basis.start).shape[1:]
+        self.first_size = self.limit = basis.first_size
+        self.start, self.prior = basis.start, basis.prior
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return point_values(self._basis.field(theta), self._shape)
+
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        return self._basis.coordinates(theta, size)
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return self._basis.moved(theta, step)
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return point_values(self._basis.push(theta, steps), self._shape)
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        return self._basis.pull(theta, point_values_transposed(gradient, self._own), size)
+
+    def waves(self, size: int) -> np.ndarray:
+        return self._basis.waves(size)
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        return self._basis.spreads(theta, root, settings)
+
+    def centred(self, theta: np.ndarray) -> AbstractBasis:
+        return Resampled(self._basis.centred(theta), self._shape)
 
 
 def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: float) -> AbstractBasis:

@@ -23,7 +23,8 @@ class CosineMobility(eqx.Module):
     Whatever is left as `None` is chosen from the data.
 
     Attributes:
-        modes: How many cosines to use in all, taken from the lowest frequency up.
+        modes: How many of the box's cosines to use in all, taken from the lowest frequency up. Left to choose,
+            `GaussNewton` at order 2 uses those of a wider box, which need not be flat at the sides.
         smoothness: The prior's number of derivatives (Matérn's nu).
         variation: The prior's standard deviation of `log(mobility)` about its mean.
         length: The distance over which the prior is correlated, in the grid's units.

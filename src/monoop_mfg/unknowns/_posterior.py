@@ -46,7 +46,7 @@ class Posterior:
 def likeliest_settings(
     prior: AbstractPrior, settings: np.ndarray, curvature: np.ndarray, gradient: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
-    """From `settings`, climb the marginal likelihood of the data, linearised at the coordinates `at`."""
+    """From `settings` or a rough prior, climb the marginal likelihood of the data, linearised at the coordinates `at`."""
     size, offset = len(at), None
 
     def cost(settings: np.ndarray) -> tuple[float, np.ndarray]:
@@ -67,5 +67,7 @@ def likeliest_settings(
 
     if not len(settings):
         return settings
+    # From a smooth prior, the likelihood would feel no pull towards a fine pattern.
+    settings = min(settings, prior.rough(settings), key=lambda start: cost(start)[0])
     options = {"maxfun": 25, "ftol": 1e-3, "gtol": 3e-2}  # The fit hardly feels a tenth more or less variance.
     return scipy.optimize.minimize(cost, settings, jac=True, bounds=prior.bounds, options=options).x

@@ -26,7 +26,7 @@ class AbstractPrior(abc.ABC):
         return np.zeros(0)
 
     def rough(self, settings: np.ndarray) -> np.ndarray:
-        """A member that allows fine detail. From a smooth one, the likelihood would feel no pull towards it."""
+        """A member that allows fine detail."""
         return settings
 
 
