@@ -22,6 +22,11 @@ def default():
         row(4, cells, "noisy", "default")
 
 
+def continuous():
+    """The same ten games at order 2, on data from the continuous game."""
+    row(4, 32, "continuous", "default")
+
+
 def same_grid():
     """The same noise on data from the fit's own grid, to show how much of the error is the gap between two grids."""
     for method in ("JFB-25", "default"):
@@ -38,4 +43,4 @@ def times():
 
 
 if __name__ == "__main__":
-    run(recovery, default, same_grid, picture, times)
+    run(recovery, default, continuous, same_grid, picture, times)

@@ -1,6 +1,6 @@
 """What each rule of the default `invert` is worth: `python benchmarks/heuristics.py [rule ...]`.
 
-Each rule is taken out in turn. Of each fit it prints the error in per cent, and the work in seconds once compiled.
+Each rule is taken out in turn. Of each fit it prints the error in per cent, and its steps and final coordinates.
 The error is the map's for the continuous games, and the density's on held-out snapshots for the real tracks.
 """
 
@@ -16,7 +16,6 @@ from monoop_mfg.methods import _extrapolate, _minimise, _stages, _state
 
 import problems
 import suite
-from common import clock
 from problems import relative_error
 
 WITHOUT = {
@@ -35,28 +34,30 @@ WITHOUT = {
 METHOD = mfg.GaussNewton(max_steps=200)
 
 
+def verdict(fit, error):
+    return f"{100 * error:.3g} ({len(fit.history) - len(set(fit.history.prior))}, {fit.history.modes[-1]})"
+
+
 def continuous(name, noisy):
     game, seen, truth = suite.problem(name, 2, noisy)
-    return relative_error(mfg.invert(game, seen, progress=False, method=METHOD).mobility, truth)
+    fit = mfg.invert(game, seen, progress=False, method=METHOD)
+    return verdict(fit, relative_error(fit.mobility, truth))
 
 
 def real(scene):
     seen, unseen = (scene.observations.select(slice(first, None, 2)) for first in (0, 1))
     fit = mfg.invert(scene.game, seen, unknown=["mobility", "potential"], progress=False, method=METHOD)
-    return relative_error(fit.predict(unseen.times), unseen.densities)
+    return verdict(fit, relative_error(fit.predict(unseen.times), unseen.densities))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     fits = {
         "valley, clean": functools.partial(continuous, "valley", False),
-        "pair, noisy": functools.partial(continuous, "pair", True),
+        "ridge, noisy": functools.partial(continuous, "ridge", True),
         "school": functools.partial(real, problems.school()),
-        "entrance": functools.partial(real, mfg.from_tracks(mfg.read_tracks(problems.DATA / "entrance_gate.txt"))),
     }
-    for fit in fits.values():
-        fit()
     print("without", *fits, sep=" | ")
     for rule in sys.argv[1:] or WITHOUT:
         with mock.patch.object(*WITHOUT[rule]):
-            print(rule, *(f"{100 * e:.3g} in {s:.0f} s" for s, e in map(clock, fits.values())), sep=" | ", flush=True)
+            print(rule, *(fit() for fit in fits.values()), sep=" | ", flush=True)

@@ -87,13 +87,6 @@ def random_field(x, y, seed):
     return random.uniform(0.5, 1.0) * np.exp(np.tensordot(sizes, features, 1))
 
 
-def noisy_half(grid, density, seed, noise=0.05):
-    """Experiment 3's hardest setting: the observed slices, and their values with uniform noise."""
-    random = np.random.default_rng(seed)
-    slices = np.sort(random.choice(grid.steps, grid.steps // 2, replace=False)) + 1
-    return slices, np.maximum(density[slices] + noise * random.uniform(-0.5, 0.5, density[slices].shape), 1e-8)
-
-
 def school():
     """The school bottleneck of Seyfried, Schadschneider and Boltes (doi 10.34735/ped.2014.1), as a scene."""
     tracks = mfg.read_tracks(DATA / "school_bottleneck.csv")

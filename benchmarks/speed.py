@@ -41,7 +41,7 @@ def two_calls(name, order, version):
 def calls():
     """Seconds for the first and the second call, and the error in per cent."""
     RESULTS.mkdir(exist_ok=True)
-    for name in ("paper", "ridge", "ford"):
+    for name in ("paper", "ford"):
         data(name, 1)
         old, new = apart(two_calls, name, 1, "release", environment=released()), apart(two_calls, name, 1, "now")
         print(f"{name}: release {old}; order 1 {new}, faster by {np.divide(old, new)[:2].round(1)}", end="")

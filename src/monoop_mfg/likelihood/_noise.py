@@ -60,6 +60,11 @@ class Residuals(NamedTuple):
     def from_leaves(leaves: Any) -> "Residuals":
         return jax.tree.structure(Residuals(0, 0, 0, 0, Sums(0, 0), Sums(0, 0))).unflatten(leaves)
 
+    @property
+    def accurate(self) -> bool:
+        """Whether they are within the data's stated accuracy."""
+        return bool(self.misfit.square < self.known)
+
     def _correlation(self, errors: Sums) -> float:
         """The factor by which their correlation makes these errors worse than independent noise of their size."""
         correlation = np.asarray(errors.lagged) / (errors.square or 1)

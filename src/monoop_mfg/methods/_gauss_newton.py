@@ -32,7 +32,7 @@ class GaussNewton(AbstractMethod):
             `exp(-misfit / v)` is `2 * noise²`.
         tol: The relative accuracy of the map beyond which exact data are not pursued.
         max_steps: The most updates of the map.
-        adjoint: How gradients are computed. By default `AdaptiveTruncated`, as tight as the data warrant.
+        adjoint: How gradients are computed. By default `AdaptiveTruncated`, to one per cent.
         correct: At order 2, estimate the grid's error on a second grid and correct for it, so that the fit is that
             of the continuous game. Pass `False` only for data that `solve` made on the fit's own grid.
     """
@@ -98,9 +98,9 @@ def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | 
 
     It has converged once another round has nothing to add that the data could tell.
     """
-    residuals, steps, refined = after.point.residuals, after.steps, after.size > len(after.curvature)
+    steps, refined = after.steps, after.size > len(after.curvature)
     corrected = not problem.correct or after.corrections > 0
-    if residuals.misfit.square < residuals.known and corrected:
+    if after.point.residuals.accurate and corrected:
         return True, f"converged in {steps} steps, to within the accuracy of the data"
     still = after.fall < negligible_fall(after.but(size=len(after.curvature))) or after.moved < problem.tol
     if still and after.settled and before.moved < LINEAR and not (after.cooling or refined):

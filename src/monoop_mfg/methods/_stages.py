@@ -118,11 +118,11 @@ def hidden_pattern(state: State, problem: Problem) -> int | None:
 
 
 def refine(state: State, problem: Problem) -> State:
-    """Add coordinates once the map stands still, unless the last ones gained nothing or the rest is the grid's."""
+    """Add coordinates once the map stands still, unless the last ones gained nothing or the rest is a known error."""
     loss, limit = state.point.loss, state.basis.limit
     paid = state.coarser_loss - loss > max(2 * state.temperature * state.inflation, _WORTHWHILE * loss)
     still = state.settled and state.moved < LINEAR and not state.cooling
-    if state.size == limit or not (still and paid) or within_grid_error(state):
+    if state.size == limit or not (still and paid) or within_grid_error(state) or state.point.residuals.accurate:
         return state
     size = min(informed_size(state, problem), int(_MOST_GROWTH * state.size))
     if size < min(_LEAST_GROWTH * state.size, limit):

@@ -46,7 +46,7 @@ class Posterior:
 def likeliest_settings(
     prior: AbstractPrior, settings: np.ndarray, curvature: np.ndarray, gradient: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
-    """From `settings` or a rough prior, climb the marginal likelihood of the data, linearised at the coordinates `at`."""
+    """From `settings` or a rough prior, climb the marginal likelihood, linearised at the coordinates `at`."""
     size, offset = len(at), None
 
     def cost(settings: np.ndarray) -> tuple[float, np.ndarray]:
