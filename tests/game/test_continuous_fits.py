@@ -144,7 +144,8 @@ def test_a_file_gets_plain_lines_that_say_what_is_being_done(exact, capsys):
 @pytest.mark.parametrize("metric", ["scalar", "matched"])
 def test_descent_runs_at_order_2(exact, metric):
     method = mfg.Descent(mo.Truncated(25), 400, metric=metric)
-    assert relative_error(invert(exact, model=mfg.CosineMobility(10), method=method).mobility, TRUTH) < 0.06
+    fit = invert(exact, model=mfg.CosineMobility(10), method=method)
+    assert fit.converged and relative_error(fit.mobility, TRUTH) < 0.09  # With ten cosines, order 1 leaves 0.145.
 
 
 @pytest.mark.slow

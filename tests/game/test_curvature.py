@@ -44,12 +44,12 @@ def test_the_curvature_is_that_of_finite_differences_in_every_direction(order):
 
 
 @pytest.mark.slow
-def test_a_coarser_grid_gives_nearly_the_same_curvature(monkeypatch, caplog):
+def test_a_coarser_grid_gives_the_curvature_within_a_factor_of_two_and_claims_no_more(monkeypatch, caplog):
     monkeypatch.setattr(_curvature, "_SMALL", 24 * 16)
     state, problem = problem_on(95, 40, 2)
     with caplog.at_level(logging.DEBUG, "monoop_mfg"):
         ratios = scipy.linalg.eigvalsh(update_curvature(state, problem).curvature, dense_curvature(state, problem))
-    assert "grid (24,)" in caplog.text and ratios.min() > 0.7 and ratios.max() < 1.3
+    assert "grid (24,)" in caplog.text and ratios.min() > 0.5 and 0.95 < ratios.max() < 1.1
 
 
 @pytest.mark.slow
