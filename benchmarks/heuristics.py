@@ -23,7 +23,7 @@ WITHOUT = {
     "margin": (_state, "_MARGINS", {2: 0.0}),
     "sure_map": (_extrapolate, "sure_fields", lambda state: state.point.fields),
     "remainder": (_extrapolate, "_REMAINDER", dict.fromkeys(_extrapolate._REMAINDER, 0.0)),
-    "grid_stop": (_extrapolate, "_UNEXPLAINED", 0.0),
+    "grid_stop": (_stages, "within_grid_error", lambda state: False),
     "cooling": (_stages, "_COOLING", 1e9),
     "correlation": (_stages, "_CORRELATION_POWER", 0.0),
     "partial_correlation": (_stages, "_CORRELATION_POWER", 1.0),

@@ -114,5 +114,5 @@ def invert(
         observations=seen,
         _deviations=deviations,
         _spreads=spreads,
-        _densities=dict(enumerate(outcome.densities or [])),
+        _densities=dict(enumerate(outcome.densities)),
     )

@@ -4,14 +4,22 @@ import dataclasses
 
 import jax
 import numpy as np
-import scipy.optimize
 
 from ..discrete._moments import locate
-from ..forward._solve import solve
+from ..likelihood._devices import Devices
+from ..likelihood._instances import make_instances
+from ..likelihood._likelihood import Likelihood
+from ..methods._gauss_newton import GaussNewton
+from ..methods._method import Outcome, Task
+from ..methods._progress import Progress
 from ..problem._checks import require_shape
 from ..problem._game import Game
 from ..problem._observations import Observations
-from ..unknowns._unknowns import typical_mobility
+from ..storage._checkpoint import Checkpoint
+from ..unknowns._models import CosineMobility
+from ..unknowns._unknowns import make_unknowns
+
+_LEVEL_TOL = 0.01  # Of a constant map. Its error is flat around the best one.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -55,36 +63,22 @@ def _neighbour_blend(game: Game, seen: Observations, times: np.ndarray) -> np.nd
     return np.stack(snapshots)
 
 
-def _constant_map(game: Game, seen: Observations, times: np.ndarray) -> np.ndarray:
-    typical, least = typical_mobility([game]), np.inf
-    latest = best = None
-
-    def misfit(log_factor: float) -> float:
-        nonlocal latest, best, least
-        with jax.enable_x64(True):
-            found = solve(game, typical * np.exp(log_factor), tol=1e-4, start=latest, throw=False)
-        if not found.converged:
-            return 1e6
-        error = _error(locate(game.grid, seen.times).of(np.asarray(found.density)), seen)
-        latest = found
-        if error < least:
-            best, least = found, error
-        return error
-
-    scan = [0.0, 1.5, 3.0, 4.5, -1.5, -3.0, -4.5]
-    middle = scan[int(np.argmin([misfit(log_factor) for log_factor in scan]))]
-    scipy.optimize.minimize_scalar(misfit, bounds=(middle - 1.5, middle + 1.5), options={"xatol": 0.02})
-    if best is None:
-        raise RuntimeError("the game could not be solved under any constant mobility")
-    return locate(game.grid, times).of(np.asarray(best.density))
+def constant_map(game: Game, seen: Observations) -> Outcome:
+    """The fit of one mobility for all cells. It runs the same compiled code as that of a whole map."""
+    unknowns, devices = make_unknowns([game], "mobility", None), Devices(None)
+    with jax.enable_x64(True):
+        likelihood = Likelihood([game], make_instances([game], [seen], None, unknowns, devices), unknowns, devices)
+        task = Task(likelihood, [seen], CosineMobility(modes=1), 0, Checkpoint(None, dict, devices), Progress())
+        return GaussNewton(tol=_LEVEL_TOL, correct=False)._run(task)
 
 
 def score(predicted: np.ndarray, game: Game, seen: Observations, held_out: Observations) -> Scores:
     require_shape("each snapshot in held_out", held_out.densities[0], game.grid.shape)
     if not held_out.densities[held_out.mask].any():
         raise ValueError("held_out is zero wherever it is observed, so it has no relative error")
+    (constant,) = constant_map(game, seen).densities
     return Scores(
         fit=_error(predicted, held_out),
-        constant=_error(_constant_map(game, seen, held_out.times), held_out),
+        constant=_error(locate(game.grid, held_out.times).of(constant), held_out),
         blend=_error(_neighbour_blend(game, seen, held_out.times), held_out),
     )

@@ -23,11 +23,12 @@ from ..problem._checks import Field
 from ..problem._game import Game
 from ..problem._grid import Grid, cell_count
 from ._likelihood import Likelihood, Point
-from ._solving import Posed, program, setting
+from ._programs import program
+from ._solving import Posed, setting
 
 ROUNDING = 2e-6  # Relative to the densities. Against noise below this, the rounding in `J` would pass for information.
 _CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
-_RTOL = 0.05  # Of the truncation.
+_RTOL = 0.1  # Of the truncation.
 _DEEPEST = 400
 _RESIDUAL = 0.01  # The metric is that for a state with this residual, which keeps its contrast within float32.
 MOST_ROWS = 2**15  # More are added up with random signs. An eigenvalue then errs by about 2 sqrt(size / rows).
@@ -40,7 +41,7 @@ _COARSE_TOL = 1e-4
 _log = logging.getLogger("monoop_mfg")
 
 
-@program
+@program(quickly=False)
 def _responses(
     posed: Posed, z: PyTree, moments: Moments, roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
 ) -> Array:

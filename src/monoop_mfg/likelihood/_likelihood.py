@@ -22,7 +22,8 @@ from ..unknowns._unknowns import Unknowns
 from ._devices import Devices
 from ._instances import Instance
 from ._noise import Residuals
-from ._solving import MAX_STEPS, cold_state, program, setting, settled
+from ._programs import program
+from ._solving import MAX_STEPS, cold_state, setting, settled
 
 
 class Solved(NamedTuple):
@@ -51,7 +52,7 @@ class Point:
     solved: list[Any]
 
 
-@program
+@program(quickly=True)
 def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, detail: Detail, adjoint: Any) -> tuple:
     build, units, z = setting(instance.game, instance.unknowns, fields, start.z, detail)
 

@@ -22,13 +22,9 @@ from ..problem._grid import Grid
 from ..problem._units import Units
 from ..unknowns._unknowns import Unknowns
 from ._instances import in_float64
+from ._programs import program
 
 MAX_STEPS = 4000  # A map under which a solve takes longer is treated as out of reach.
-
-
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, compiled. On a CPU the lighter optimisation takes a third less time, and the code is as fast."""
-    return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 1})  # pyright: ignore
 
 
 def cold_state(game: Game) -> PyTree:
@@ -60,7 +56,7 @@ def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.Abstract
     return solution.value, solution.converged | (solution.result == mo.RESULTS.precision_reached)
 
 
-@program
+@program(quickly=True)
 def _equilibrium(game: Game, unknowns: Unknowns, fields: Field, tol: Field, detail: Detail, whole: bool) -> tuple:
     build, units, z = setting(game, unknowns, fields, None, detail)
     z, solved = settled(build(fields), z, tol, mo.Implicit(throw=False))

@@ -14,15 +14,15 @@ from ..problem._grid import Grid
 from ..problem._observations import Observations
 from ..unknowns._bases import AbstractBasis, Resampled
 from ._stages import one_round
-from ._state import LINEAR, Problem, State, first_state
+from ._state import LINEAR, NoStart, Problem, State, first_state
 
 _MOST_ROUNDS = 6  # A map that has not come to rest by then is better left to the fit's own grid.
 
 
-def _restricted(seen: Observations, grid: Grid) -> Observations:
-    """A coarse cell counts as observed if all of it was."""
+def _restricted(seen: Observations, grid: Grid) -> Observations | None:
+    """A coarse cell counts as observed if all of it was. A scattered mask leaves none."""
     densities, share = cell_means(np.stack([np.where(seen.mask, seen.densities, 0), seen.mask]), grid.shape, reach=2)
-    return Observations(seen.times, densities, share > 1 - 1e-9)
+    return Observations(seen.times, densities, whole) if (whole := share > 1 - 1e-9).any() else None
 
 
 def _coarser(likelihood: Likelihood, observations: list[Observations], basis: AbstractBasis) -> Likelihood | None:
@@ -32,9 +32,8 @@ def _coarser(likelihood: Likelihood, observations: list[Observations], basis: Ab
     if (shape := max(grid.shape for grid in grids)) == games[0].grid.shape:
         return None
     fields, grids = basis.field(basis.start), [dataclasses.replace(grid, shape=shape) for grid in grids]
-    try:
-        seen = [_restricted(*pair) for pair in zip(observations, grids, strict=True)]
-    except ValueError:  # A scattered mask covers no coarse cell.
+    seen = [found for pair in zip(observations, grids, strict=True) if (found := _restricted(*pair)) is not None]
+    if len(seen) < len(games):
         return None
     posed = [Posed(game, likelihood.unknowns, fields).on(grid) for game, grid in zip(games, grids, strict=True)]
     coarse, unknowns = [each.game for each in posed], posed[0].unknowns
@@ -51,7 +50,10 @@ def start(problem: Problem, observations: list[Observations]) -> State:
     shape = coarse.games[0].grid.shape
     problem.progress.doing(f"starting on {' x '.join(map(str, shape))} cells")
     rough = dataclasses.replace(problem, likelihood=coarse, basis=lambda _: Resampled(basis, shape), correct=False)
-    state = first_state(rough)
+    try:
+        state = first_state(rough)
+    except NoStart:
+        return first_state(problem)
     while state.round < _MOST_ROUNDS and (state.cooling or state.moved >= LINEAR):
         state = one_round(state, rough)
     problem.progress.doing("compiling for the fit's own grid")

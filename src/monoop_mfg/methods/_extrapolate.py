@@ -11,6 +11,7 @@ _UNEXPLAINED = 0.2  # On narrow peaks it leaves up to this share in the residual
 _DOUBTED = 0.1  # Of the grid's temperature, for the map at which it is estimated. Less risks feedback, more a bias.
 _MOST_CORRECTIONS = 4  # More gain nothing measurable, and would let any feedback grow.
 _OUTDATED = 0.005  # The root mean square change of that map that calls for a new estimate.
+_MINOR = 0.2  # The share of all errors' variance below which the grid's is minor, and its estimate may be older.
 
 
 def grid_temperature(state: State) -> float:
@@ -19,9 +20,9 @@ def grid_temperature(state: State) -> float:
 
 
 def within_grid_error(state: State) -> bool:
-    """Whether the residuals are so small that they may be all the grid's."""
+    """Whether the residuals are no larger than the error which the correction leaves."""
     residuals = state.point.residuals
-    return bool(residuals.misfit.square < _UNEXPLAINED**2 * residuals.correction.square)
+    return bool(residuals.misfit.square < _REMAINDER[Source(state.source)] ** 2 * residuals.correction.square)
 
 
 def sure_fields(state: State) -> np.ndarray:
@@ -48,7 +49,8 @@ def correct_for_grid(state: State, problem: Problem) -> State:
     if not problem.correct or state.moved >= LINEAR or state.corrections >= _MOST_CORRECTIONS:
         return state
     point, fields = state.point, sure_fields(state)
-    if state.corrections and rms(fields - state.corrected) < _OUTDATED:
+    weight = min(grid_temperature(state) / (_MINOR * state.temperature * state.inflation), 1)
+    if state.corrections and rms(fields - state.corrected) * weight**0.5 < _OUTDATED:
         return state
     problem.progress.doing("estimating the grid's error")
     sure = problem.evaluate(fields, point.solved, point.detail, state.tol) or point
@@ -66,8 +68,9 @@ def what_limits(state: State, problem: Problem) -> str:
         return "The grid's error could not be estimated, for lack of memory or of a second solve that converges."
     caveat = " The grid's error was estimated from a coarser grid, since a finer one would not fit in memory."
     caveat *= state.source == Source.COARSER
-    grid = grid_temperature(state)
-    noise = 0.0 if within_grid_error(state) else state.temperature * state.inflation - grid
+    grid, residuals = grid_temperature(state), state.point.residuals
+    noisy = residuals.misfit.square > _UNEXPLAINED**2 * residuals.correction.square
+    noise = state.temperature * state.inflation - grid if noisy else 0.0
     if grid <= noise:
         return "The noise limits the map, not the grid." + caveat
     # What the correction leaves is of fourth order, so its variance falls as the eighth power of the cells' width.

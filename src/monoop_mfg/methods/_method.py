@@ -42,7 +42,7 @@ class Outcome:
     model: eqx.Module | None = None
     spreads: list[Spread] = dataclasses.field(default_factory=list)
     noise: float | None = None
-    densities: list[np.ndarray] | None = None
+    densities: list[np.ndarray] = dataclasses.field(default_factory=list)
 
 
 class AbstractMethod(eqx.Module):

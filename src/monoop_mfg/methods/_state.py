@@ -28,6 +28,10 @@ LINEAR = 0.15  # The root mean square change of the fields over which a curvatur
 _GRADIENT_RTOL = 1e-2  # A tenth of this gives the same maps on the continuous games.
 
 
+class NoStart(RuntimeError):
+    """Nothing can be computed at the starting map."""
+
+
 def rms(change: np.ndarray) -> float:
     return float(np.sqrt(np.mean(change**2)))
 
@@ -143,7 +147,7 @@ def first_state(problem: Problem, **known: Any) -> State:
     fields = basis.field(theta := known.setdefault("theta", basis.start))
     point = problem.evaluate(fields, problem.likelihood.cold(), Detail.SLICE, LOOSEST_TOL)
     if point is None:
-        raise RuntimeError(
+        raise NoStart(
             "the game, its misfit or its gradient cannot be computed at the starting map: check that misfit is "
             "finite at the observations, and that solve(game, mobility) converges"
         )
