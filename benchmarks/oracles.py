@@ -72,6 +72,7 @@ def cvxpy_density(game, mobility, **options):
     )
     divergence, objective, constraints = {1: upwind, 2: centred}[grid.order](game, each_step(mobility), density, walls)
     source = np.pad(game.initial.ravel(), (0, density.size - cells))
+    source = source if game.source is None else source + grid.time_step * game.source.ravel()
     constraints.append((continuity_blocks(grid)[0] @ density + divergence) * grid.time_step == source)
     constraints += [density[walls] == 0] if walls.any() else []
     last, target = density[-cells:], game.target.ravel()

@@ -17,7 +17,7 @@ LAYERS = {
     "monoop": ["_core", "functions", "operators", "metrics", "maps", "splittings", "iteration", "verify"],
     "monoop_mfg": [
         *("problem", "discrete", "forward", "theory", "unknowns", "likelihood", "storage", "methods", "plots"),
-        *("inverse", "data", "cli"),
+        *("inverse", "data", "study", "cli"),
     ],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

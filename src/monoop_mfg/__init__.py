@@ -18,7 +18,8 @@ from .methods._descent import Descent
 from .methods._gauss_newton import GaussNewton
 from .problem._game import Game
 from .problem._grid import Grid
-from .problem._observations import Observations
+from .problem._observations import Observations, Vectors
+from .study._study import Study, study_tracks
 from .theory._case import paper_case
 from .unknowns._models import CosineMobility, NeuralMobility
 
@@ -36,7 +37,9 @@ __all__ = [
     "Observations",
     "Scene",
     "Scores",
+    "Study",
     "Tracks",
+    "Vectors",
     "cold_start",
     "continuity",
     "from_snapshots",
@@ -50,4 +53,5 @@ __all__ = [
     "restrict",
     "schur_metric",
     "solve",
+    "study_tracks",
 ]

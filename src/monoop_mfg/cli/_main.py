@@ -13,6 +13,7 @@ import numpy as np
 from ..unknowns._unknowns import NAMES
 from . import _commands
 from ._cache import compilation_cache
+from ._fitting import invert_files
 
 
 def _number_or_text(text: str) -> float | str:
@@ -30,9 +31,11 @@ def _column(text: str) -> tuple[str, str | None]:
 
 
 def _add_reading(command: Any) -> None:
-    command.add_argument("file", type=Path, help="tracks (CSV, TSV, PeTrack text) or snapshots (.npy, .npz, .mat)")
+    command.add_argument(
+        "file", type=Path, nargs="+", help="tracks (CSV, TSV, PeTrack text) or snapshots (.npy, .npz, .mat)"
+    )
     add = command.add_argument_group("reading tracks").add_argument
-    roles = "ROLE is id, time, date, x, y, z, lon or lat; NAME is a name, a number from 1, or nothing"
+    roles = "ROLE is id, time, date, x, y, z, lon, lat or group; NAME is a name, a number from 1, or nothing"
     add("--column", dest="columns", type=_column, action="append", metavar="ROLE=NAME", help=roles)
     add("--frame-rate", type=float, metavar="RATE", help="frames a second, if the file does not say")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or , if numbers like 1,234 leave it open")
@@ -49,17 +52,29 @@ def _add_fitting(command: Any) -> None:
     add("--window", type=_number_or_text, nargs=2, metavar=("START", "END"), help="times, frames or ISO timestamps")
     add("--bounds", type=float, nargs="+", metavar="EDGE", help="the box: XMIN XMAX YMIN YMAX")
     add("--wall", dest="walls", type=float, nargs="+", action="append", metavar="EDGE", help="a box that nobody enters")
-    add("--cells", type=int, metavar="N", help="along the longest side (default: 32, or an array's own)")
-    add("--steps", type=int, metavar="N", help="time steps (default for tracks: 16)")
+    add("--cells", type=int, metavar="N", help="along the longest side (default: by the agents, or an array's own)")
+    add("--steps", type=int, metavar="N", help="time steps (default: by the cells or the snapshots)")
     add("--order", type=int, choices=(1, 2), help="of the scheme (default: 2; 1 is the paper's, and less accurate)")
-    add("--smoothing", type=float, metavar="CELLS", help="of the counts from tracks (default: 1.3)")
+    add("--smoothing", type=float, metavar="CELLS", help="of the counts from tracks (default: chosen from the agents)")
+    add("--hold", action="store_true", default=None, help="hold agents in place beyond their tracks; fit snapshots")
+    add("--no-split", dest="split", action="store_false", default=None, help="keep opposing flows in one game")
     add = command.add_argument_group("the fit").add_argument
-    add("--unknown", nargs="+", choices=NAMES, help="default: the mobility, and for tracks also the potential")
+    add("--unknown", nargs="+", choices=NAMES, help="default: the mobility, and for snapshots of tracks the potential")
     add("--mobility", type=float, metavar="VALUE", help="a known constant mobility")
-    add("--entropy", type=float, metavar="WEIGHT", help="default: 0.01 / horizon")
-    add("--terminal", type=float, metavar="WEIGHT", help="default: 1; inf makes the last snapshot binding")
+    add(
+        "--entropy",
+        type=float,
+        metavar="WEIGHT",
+        help="the unit of the mobility (default: 0.1 / horizon; for snapshots 0.01)",
+    )
+    add(
+        "--terminal",
+        type=float,
+        metavar="WEIGHT",
+        help="inf makes the last snapshot binding (default: inf; for snapshots 1)",
+    )
     add("--congestion", type=float, metavar="WEIGHT", help="default: 0")
-    add("--fit-every", type=int, metavar="N", help="fit every Nth snapshot and test on the rest (default: 2)")
+    add("--fit-every", type=int, metavar="N", help="fit every Nth snapshot, no velocities, and test on the rest")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     invert.add_argument("--out", type=Path, metavar="DIR", required=True, help="where to write, and to resume from")
     _add_reading(invert)
     _add_fitting(invert)
-    invert.set_defaults(run=_commands.invert_file)
+    invert.set_defaults(run=invert_files)
 
     for command in (demo, invert):
         command.add_argument("--overwrite", action="store_true", help="replace the results already in DIR")
@@ -125,6 +140,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"monoop-mfg: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, RuntimeError) else 2
     except KeyboardInterrupt:
-        resumes = options.run is _commands.invert_file
+        resumes = options.run is invert_files
         print("monoop-mfg: interrupted" + ". The same command resumes the fit." * resumes, file=sys.stderr)
         return 130

@@ -2,10 +2,12 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..inverse._fit import Fit, subject
+from ..plots._subject import Subject
 from ..storage._archive import atomically
 
 _FIT, _SUMMARY, _PICTURE, _FILM = _ALL = "fit.npz", "summary.txt", "fit.png", "fit.gif"
@@ -39,7 +41,9 @@ def _findings(fit: Fit) -> list[str]:
     return lines
 
 
-def write(folder: Path, fit: Fit, lines: list[str], overwrite: bool, truth: np.ndarray | None = None) -> int:
+def write(
+    folder: Path, fit: Fit, lines: list[str], overwrite: bool, *, truth: Any = None, drawn: Subject | None = None
+) -> int:
     """Write and print the results, and return the exit code."""
     from ..plots._fit import plot_fit
 
@@ -48,7 +52,7 @@ def write(folder: Path, fit: Fit, lines: list[str], overwrite: bool, truth: np.n
     with atomically(folder / _SUMMARY, overwrite=overwrite) as scratch:
         scratch.write_text(summary + "\n", encoding="utf-8", errors="replace")
     with atomically(folder / _PICTURE, overwrite=overwrite) as scratch:
-        plot_fit(subject(fit), truth).savefig(scratch, dpi=100)
+        plot_fit(drawn or subject(fit), truth).savefig(scratch, dpi=100)
     fit.animate(folder / _FILM, overwrite=overwrite)
     print(summary, f"Wrote {', '.join(_ALL)} to {folder}", sep="\n")
     return 0 if fit.converged else 3

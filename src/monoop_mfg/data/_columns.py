@@ -11,6 +11,7 @@ USUAL = {
     "time": "timestamp timestamputc datetime datetimeutc time timeutc t seconds positiont frame frameid framenumber "
     "frameno framenr frames fr",
     "date": "date",
+    "group": "",  # Which population an agent belongs to. It is read only if asked for.
     "x": "x posx xpos positionx xposition xcoord easting utmeasting",
     "y": "y posy ypos positiony yposition ycoord northing utmnorthing",
     "z": "",  # Usually a person's height, so it is read only if asked for.

@@ -86,7 +86,8 @@ def read_tracks(
     Args:
         source: A path or a DataFrame.
         columns: Names, or numbers from 1, for columns whose names are not the usual ones. The keys are `"id"`,
-            `"time"`, `"date"`, `"x"`, `"y"`, `"z"`, `"lon"` and `"lat"`. `None` as a name ignores that column.
+            `"time"`, `"date"`, `"x"`, `"y"`, `"z"`, `"lon"`, `"lat"` and `"group"`.
+            `None` as a name ignores that column.
         frame_rate: Frames a second, if the times are frames and the file does not say.
         decimal: `"."` or `","`, if numbers like 1,234 leave it open.
         dayfirst: Whether 01/02/2024 is in February, if the dates leave it open.
@@ -117,6 +118,8 @@ def read_tracks(
         require_positive("frame_rate", frame_rate)
         if not counted:
             raise ValueError(f"frame_rate was given, but column {table.names['time']!r} holds timestamps, not frames")
+    if "group" in table.cells:
+        table.complain("group", table.cells["group"] == "", "but every row needs a group")
     ids = _ids(table) if "id" in table.cells else None
     return Tracks(
         ids,
@@ -126,4 +129,5 @@ def read_tracks(
         frame_rate=frame_rate or (_frame_rate(table) if frames else None),
         labels={key: text for key, text in labels.items() if text},
         notes=table.notes,
+        groups=np.array(table.cells["group"], str) if "group" in table.cells else None,
     )

@@ -167,7 +167,7 @@ def from_frame(frame: Any, chosen: dict[str, Any]) -> Table:
     roles = assign(names, chosen, source)
 
     def cleaned(role: str, column: Any) -> Any:
-        if column.dtype.kind in "iufMm" and role not in ("id", "date"):
+        if column.dtype.kind in "iufMm" and role not in ("id", "date", "group"):
             return column
         return column.astype(object).where(column.notna(), "").map(lambda cell: str(cell).strip()).astype(object)
 

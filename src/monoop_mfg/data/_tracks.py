@@ -1,11 +1,14 @@
 """Tracks of agents."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
 from ..problem._checks import as_field, require, require_positive, require_shape
+from ._paths import Paths
+from ._populations import by_heading
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -20,6 +23,7 @@ class Tracks:
         frame_rate: Frames a second, if `times` are frames at a known rate.
         labels: As in `Observations`.
         notes: How the source was read, and what was skipped.
+        groups: Which population each row belongs to, or `None`.
     """
 
     ids: np.ndarray | None
@@ -29,6 +33,7 @@ class Tracks:
     frame_rate: float | None
     labels: dict[str, str]
     notes: tuple[str, ...]
+    groups: np.ndarray | None
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Tracks:
         frame_rate: Any = None,
         labels: Any = None,
         notes: Any = (),
+        groups: Any = None,
     ) -> None:
         ids, times = None if ids is None else np.asarray(ids), np.asarray(as_field("times", times), float)
         positions = np.asarray(as_field("positions", positions), float)
@@ -48,27 +54,68 @@ class Tracks:
             raise ValueError(
                 f"positions must have at least one row and 1 to 3 columns, but has shape {positions.shape}"
             )
-        for name, column in (("ids", times if ids is None else ids), ("times", times)):
+        groups = None if groups is None else np.asarray(groups)
+        for name, column in (("ids", ids), ("times", times), ("groups", groups)):
+            column = times if column is None else column
             require_shape(name, column, positions.shape[:1], "one entry a row of positions, so shape")
         for name, value in (("times", times), ("positions", positions)):
             require(name, value, np.isfinite, "finite")
         if frame_rate is not None:
             require_positive("frame_rate", frame_rate := float(frame_rate))
-        fields = dict(ids=ids, times=times, positions=positions, start=start, frame_rate=frame_rate)
+        fields = dict(ids=ids, times=times, positions=positions, start=start, frame_rate=frame_rate, groups=groups)
         for name, value in (fields | dict(labels=dict(labels or {}), notes=tuple(notes))).items():
             object.__setattr__(self, name, value)
 
-    def _each(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each agent's times, in order, and its positions at them."""
+    @functools.cached_property
+    def _paths(self) -> Paths:
+        """One for each agent, without repeated rows."""
         names, agents = np.unique(np.asarray(self.ids), return_inverse=True)
         order = np.lexsort((self.times, agents))
         agents, times, positions = agents[order], self.times[order], self.positions[order]
-        clash = (np.diff(agents) == 0) & (np.diff(times) == 0) & np.diff(positions, axis=0).any(1)
+        repeated = (np.diff(agents) == 0) & (np.diff(times) == 0)
+        clash = repeated & np.diff(positions, axis=0).any(1)
         if clash.any():
             row = int(np.argmax(clash))
             raise ValueError(f"agent {names[agents[row]]} is in two places at time {times[row]:.10g}")
-        cuts = np.flatnonzero(np.diff(agents)) + 1
-        return list(zip(np.split(times, cuts), np.split(positions, cuts), strict=True))
+        return Paths(agents, agents, times, positions).rows(np.r_[True, ~repeated])
+
+    def _rows(self, which: np.ndarray) -> "Tracks":
+        ids, groups = (None if column is None else column[which] for column in (self.ids, self.groups))
+        details = {name: getattr(self, name) for name in ("start", "frame_rate", "labels", "notes")}
+        return Tracks(ids, self.times[which], self.positions[which], groups=groups, **details)
+
+    def _during(self, window: tuple[float, float]) -> "Tracks":
+        """The whole tracks that overlap the window, or the points in it. If there are none, all."""
+        if self.ids is None:
+            kept = (self.times >= window[0]) & (self.times <= window[1])
+        else:
+            first, last = (self._paths.times[rows] for rows in self._paths.ends)
+            kept = ((first <= window[1]) & (last >= window[0]))[np.unique(self.ids, return_inverse=True)[1]]
+        return self._rows(kept) if kept.any() and not kept.all() else self
+
+    @property
+    def _agents(self) -> int:
+        """Without ids, the points at one time, or in one of sixteen spans of time."""
+        if self.ids is None:
+            return -(-len(self.times) // min(len(np.unique(self.times)), 16))
+        return int(self._paths.agent[-1]) + 1
+
+    def split(self) -> list["Tracks"]:
+        """One crowd cannot walk both ways, so give the tracks of each: by `groups`, or else by where they head.
+
+        Without groups, agents are parted only if their flows cross or oppose, into at most four crowds.
+
+        >>> ways = np.repeat([[0, 9], [9, 0]], 5, axis=0)
+        >>> len(Tracks(np.repeat(range(10), 10), np.tile(range(10), 10), np.linspace(*ways.T, 10).T.ravel()).split())
+        2
+        """
+        if self.groups is not None:
+            crowds = self.groups
+        elif self.ids is None:
+            return [self]
+        else:
+            crowds = by_heading(self._paths)[np.unique(self.ids, return_inverse=True)[1]]
+        return [self._rows(crowds == name) for name in names] if len(names := np.unique(crowds)) > 1 else [self]
 
     def __str__(self) -> str:
         length, unit = (f" {self.labels[key]}" if key in self.labels else "" for key in ("length", "time"))
@@ -79,3 +126,9 @@ class Tracks:
         edges = zip("xyz", self.positions.min(0), self.positions.max(0), strict=False)
         box = ", ".join(f"{self.labels.get(axis, axis)} {low:.6g} to {high:.6g}{length}" for axis, low, high in edges)
         return "\n".join([*self.notes, f"Rows: {len(self.times)} {who}", f"Time: {span}", f"Bounds: {box}"])
+
+
+def require_tracks(tracks: Any) -> Tracks:
+    if not isinstance(tracks, Tracks):
+        raise TypeError(f"tracks must be Tracks, as read_tracks returns, not {type(tracks).__name__}")
+    return tracks

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..problem._game import Game
+from ..problem._game import Game, totals
 from ._flow import Flow, along_time
 from ._stencil import following, previous
 
@@ -19,7 +19,7 @@ def pins(game: Game, dtype: Any) -> tuple[Array, Array]:
     """Where the density is prescribed, and its value there: walls, a hard terminal, and the target's empty cells."""
     target, hard = jnp.asarray(game.target, dtype), jnp.isinf(game.terminal)
     pinned = last_slice(game) & (hard | (target == 0))
-    value = target * jnp.asarray(jnp.sum(game.initial) / jnp.sum(target), dtype)
+    value = target * jnp.asarray(totals(game)[-1] / jnp.sum(target), dtype)
     return (pinned, value) if game.walls is None else (pinned | game.walls, jnp.where(game.walls, 0, value))
 
 

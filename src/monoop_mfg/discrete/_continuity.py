@@ -30,9 +30,10 @@ def divergence(grid: Grid, dtype: Any) -> lx.AbstractLinearOperator:
 
 
 def continuity(game: Game) -> tuple[lx.AbstractLinearOperator, Float[Array, "steps *shape"]]:
-    """The operator `K`, from a `Flow` to one number per cell and step, and the `b` that holds the initial density."""
+    """The operator `K`, from a `Flow` to one number per cell and step, and the `b` of initial density and source."""
     initial = jnp.asarray(game.initial)
-    return divergence(game.grid, initial.dtype), pad(initial[None] / game.grid.time_step, 0, 0, game.grid.steps - 1)
+    b = pad(initial[None] / game.grid.time_step, 0, 0, game.grid.steps - 1)
+    return divergence(game.grid, initial.dtype), b if game.source is None else b + jnp.asarray(game.source, b.dtype)
 
 
 def cold_start(game: Game) -> tuple[Flow, Float[Array, "steps *shape"]]:

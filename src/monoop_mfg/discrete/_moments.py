@@ -1,4 +1,4 @@
-"""Densities at times between the slices."""
+"""Values at times between the slices."""
 
 from typing import Any, NamedTuple
 
@@ -42,8 +42,8 @@ def without_dips(densities: Any, ndim: int) -> Any:
     return kept * (xp.sum(densities, space, keepdims=True) / xp.sum(kept, space, keepdims=True))
 
 
-def locate(grid: Grid, times: Any) -> Moments:
-    """Interpolate by the polynomial through as many of the nearest slices as the grid's scheme asks for."""
+def _positions(grid: Grid, times: Any) -> np.ndarray:
+    """In time steps."""
     times = as_field("times", times)
     slack = 1e-6 * grid.horizon  # Room for times that were computed, or stored in float32.
     require(
@@ -52,5 +52,14 @@ def locate(grid: Grid, times: Any) -> Moments:
         lambda t: (t >= -slack) & (t <= grid.horizon + slack),
         f"within the horizon, 0 to {grid.horizon:g}",
     )
-    positions = np.clip(np.asarray(times, float) / grid.time_step, 0, grid.steps)
-    return Moments(*lagrange(np.asarray(positions), grid.steps + 1, scheme_of(grid).reach))
+    return np.asarray(np.clip(np.asarray(times, float) / grid.time_step, 0, grid.steps))
+
+
+def locate(grid: Grid, times: Any) -> Moments:
+    """Interpolate by the polynomial through as many of the nearest slices as the grid's scheme asks for."""
+    return Moments(*lagrange(_positions(grid, times), grid.steps + 1, scheme_of(grid).reach))
+
+
+def locate_in_steps(grid: Grid, times: Any) -> Moments:
+    """For values that belong to the middles of the steps: by the line through the two nearest."""
+    return Moments(*lagrange(np.asarray(_positions(grid, times) - 0.5), grid.steps, 2))

@@ -97,4 +97,7 @@ def regrid(game: Game, grid: Grid) -> Game:
     ends = {name: _density(_over_walls(game, getattr(game, name)), grid.shape) for name in ("initial", "target")}
     ends = {name: density if walls is None else density * ~walls for name, density in ends.items()}
     potential = None if game.potential is None else regrid_map(game, game.potential, grid)
-    return dataclasses.replace(game, grid=grid, walls=walls, potential=potential, **ends)
+    source = game.source
+    if source is not None:  # It is constant within a step. A curve across space would reach into the walls.
+        source = cell_means(cell_means(source, grid.shape, 6 if walls is None else 2), (grid.steps, *grid.shape), 2)
+    return dataclasses.replace(game, grid=grid, walls=walls, potential=potential, source=source, **ends)

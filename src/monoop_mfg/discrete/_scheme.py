@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..problem._game import Game
+from ..problem._game import Game, mean_density
 from ..problem._grid import Grid
 from ._bounds import open_ways, pins
 from ._flow import Flow
@@ -98,7 +98,7 @@ class Upwind(AbstractScheme):
 
     def carriers(self, game: Game, density: Array) -> list[Array]:
         # Nothing could leave a cell that must end empty, so there the price is as if a trace were left.
-        mean, (pinned, value) = jnp.asarray(jnp.mean(game.initial), density.dtype), pins(game, density.dtype)
+        mean, (pinned, value) = jnp.asarray(mean_density(game), density.dtype), pins(game, density.dtype)
         return [jnp.where(pinned & (value < _EMPTY * mean), _TRACE * mean, density)]
 
     def allows(self, slot: Array, sign: int) -> Any:

@@ -49,7 +49,8 @@ def choose_detail(metric: Any, games: list[Game], mobility: Any = 1.0) -> Detail
         return Detail.NOTHING
     if not concrete(densities) or not within(1e5, densities) or any(game.walls is not None for game in games):
         return Detail.SLOT
-    even = within(8.0, densities) and (not concrete(mobility) or within(20.0, [mobility]))
+    closed = all(game.source is None for game in games)  # Else the ends say little of the densities in between.
+    even = closed and within(8.0, densities) and (not concrete(mobility) or within(20.0, [mobility]))
     return Detail.SLICE if even and metric == "matched" else Detail.CELL
 
 

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..discrete._moments import locate
+from ..discrete._moments import locate, locate_in_steps
+from ..discrete._motion import motion_from_outflows
 from ..forward._solve import solve
 from ..plots._subject import Subject
 from ..problem._checks import as_count
 from ..problem._game import Game
 from ..problem._grid import Grid
 from ..problem._limits import require_memory
-from ..problem._observations import Observations
+from ..problem._observations import Observations, movements
 from ..storage._saving import read_fit, write_fit
 from ..unknowns._spread import Spread
 from ._scores import Scores, score
@@ -39,7 +40,8 @@ class Fit:
             `objective`, `prior` (rows with one number share one prior) and `modes`.
         final_mobility: The last iterate.
         best_mobility: The iterate of least loss.
-        noise: The standard deviation of the noise, given or estimated. `None` for `Descent`.
+        noise: The standard deviation of the densities' noise, given or estimated. For counts it is that at the mean
+            density. `None` for `Descent`, or if no density was observed.
         model: Your own module with its fitted parameters, if you passed one.
         games: The games as they were given.
         observations: Their observations.
@@ -60,6 +62,7 @@ class Fit:
     observations: list[Observations]
     _deviations: dict[str, np.ndarray]
     _densities: dict[int, np.ndarray]
+    _velocities: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     _spreads: dict[str, Spread] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -119,12 +122,27 @@ class Fit:
 
         They include the fit's correction for the grid's error, so at order 2 they differ a little from `solve`'s.
         """
-        game = self._game(instance)
-        moments = locate(game.grid, times)
+        moments = locate(self._game(instance).grid, times)
         if instance not in self._densities:
-            with jax.enable_x64(True):
-                self._densities[instance] = np.asarray(solve(game, self.mobility, tol=1e-7).density)
+            self._solve(instance)
         return moments.of(self._densities[instance])
+
+    def predict_velocities(self, times: Any, instance: int = 0) -> Float[np.ndarray, "..."]:
+        """The same for the velocities at the cells' centres, with shape `(len(times), ndim, *shape)`.
+
+        They are 0 where there is no mass.
+        """
+        moments = locate_in_steps(self._game(instance).grid, times)
+        if instance not in self._velocities:
+            self._solve(instance)
+        return moments.linear(self._velocities[instance])
+
+    def _solve(self, instance: int) -> None:
+        with jax.enable_x64(True):
+            found = solve(self._game(instance), self.mobility, tol=1e-7)
+        motion = motion_from_outflows(np.asarray(found.density), np.asarray(found.flux))
+        self._densities.setdefault(instance, motion.density)
+        self._velocities.setdefault(instance, motion.velocity(self.games[instance].walls))
 
     def score(self, held_out: Observations, instance: int = 0) -> Scores:
         """The errors of this fit and of two plain baselines on snapshots that it has not seen."""
@@ -152,6 +170,7 @@ class Fit:
 
 
 def subject(fit: Fit, instance: int = 0) -> Subject:
+    moves = [each.weights * each.values.any(1) for seen in fit.observations for each in movements(seen).values()]
     return Subject(
         game=fit._game(instance),
         seen=fit.observations[instance],
@@ -161,6 +180,7 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
         loss=fit.history.loss,
         predict=functools.partial(fit.predict, instance=instance),
         trouble=None if fit.converged else fit.message,
+        passed=np.concatenate(moves).sum(0) if moves else None,
     )
 
 

@@ -7,16 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..discrete._moments import locate
+from ..likelihood._channels import without_repeats
 from ..likelihood._devices import Devices
 from ..likelihood._instances import Instance, make_instances, pair_up
 from ..likelihood._likelihood import Likelihood
 from ..methods._gauss_newton import GaussNewton
-from ..methods._method import AbstractMethod, Task
+from ..methods._method import AbstractMethod, Outcome, Task
 from ..methods._progress import reporting
 from ..problem._checks import as_count
+from ..problem._game import Game
 from ..problem._grid import state_bytes
 from ..problem._limits import require_memory
-from ..problem._observations import NUMBERS
+from ..problem._observations import Observations, numbers
 from ..storage._checkpoint import Checkpoint, signature_of
 from ..unknowns._models import CosineMobility
 from ..unknowns._unknowns import make_unknowns
@@ -27,9 +30,18 @@ _FLOATING = ". Only ratios are known, since no cost of the game sets the scale o
 
 def _misfit_sample(instance: Instance) -> Any:
     """What a misfit gives at gaps of many sizes: a fingerprint, since a function's text cannot be compared."""
-    observed = np.asarray(instance.observed)
+    if (channel := instance.channels.get("densities")) is None:
+        return None
+    observed = np.asarray(channel.observed)
     gaps = np.mean(instance.game.initial) * np.resize(np.geomspace(1e-4, 10, 7), observed.shape)
-    return np.nansum(np.asarray(instance.misfit(*jax.numpy.array([np.abs(observed) + gaps, observed]))))
+    return np.nansum(np.asarray(channel.misfit(*jax.numpy.array([np.abs(observed) + gaps, observed]))))
+
+
+def _scatter(games: list[Game], seen: list[Observations], outcome: Outcome) -> float | None:
+    """That of snapshots which were not fitted, about the prediction."""
+    each = zip(games, seen, outcome.predictions, strict=False)  # Descent predicts nothing.
+    gaps = [(locate(game.grid, own.times).of(found[0]) - own.densities)[own.mask] for game, own, found in each]
+    return float(np.sqrt(np.mean(np.concatenate(gaps) ** 2))) if any(map(len, gaps)) else None
 
 
 def invert(
@@ -59,8 +71,8 @@ def invert(
         model: How the mobility is parameterised: `CosineMobility()` by default, `NeuralMobility()`,
             or any equinox module that maps a point of shape `(ndim,)` to a positive mobility.
         method: `GaussNewton()` by default, or `Descent()`.
-        misfit: A JAX function `misfit(predicted, observed)` that returns one loss an entry. By default the
-            squared difference, relative to the mean density.
+        misfit: A JAX function `misfit(predicted, observed)` that returns one loss for each density. By default the
+            squared difference relative to the mean density, and for counts that of the square roots.
         seed: For a network's first weights and the order of mini-batches.
         progress: Say what the fit is doing: by a bar in a terminal or notebook, and else by plain lines on stderr.
         checkpoint: A file in which to keep the state. If it exists, the fit resumes from it.
@@ -76,10 +88,12 @@ def invert(
         needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
         require_memory("this fit", needed, "use fewer cells, steps or instances")
     with jax.enable_x64(True), reporting(method._total_steps, shown=progress and devices.leads) as report:
-        instances = make_instances(games, seen, misfit, unknowns, devices)
+        # A misfit or a noise level is that of the densities, and so asks for them to be fitted.
+        fitted = seen if misfit is not None or getattr(method, "noise", None) else list(map(without_repeats, seen))
+        instances = make_instances(games, fitted, misfit, unknowns, devices)
 
         def signature() -> dict[str, np.ndarray]:
-            data = [{name: getattr(each, name) for name in NUMBERS} for each in seen]
+            data = list(map(numbers, seen))
             parts = {"game": games, "observations": data, "unknown": unknowns.names, "mobility": mobility}
             parts |= {
                 "model": model,
@@ -90,7 +104,9 @@ def invert(
             return {key: value for name, part in parts.items() for key, value in signature_of(name, part).items()}
 
         likelihood = Likelihood(games, instances, unknowns, devices)
-        outcome = method._run(Task(likelihood, seen, model, seed, Checkpoint(checkpoint, signature, devices), report))
+        outcome = method._run(
+            Task(likelihood, fitted, misfit, model, seed, Checkpoint(checkpoint, signature, devices), report)
+        )
     if not outcome.converged:
         warnings.warn(f"invert: {outcome.message}", RuntimeWarning, stacklevel=2)
     values, final, best = (unknowns.values(fields) for fields in (outcome.kept, outcome.final, outcome.best))
@@ -108,11 +124,12 @@ def invert(
         history=outcome.history,
         final_mobility=np.asarray(final["mobility"]),
         best_mobility=np.asarray(best["mobility"]),
-        noise=outcome.noise,
+        noise=_scatter(games, seen, outcome) if outcome.noise is None else outcome.noise,
         model=outcome.model,
         games=games,
         observations=seen,
         _deviations=deviations,
         _spreads=spreads,
-        _densities=dict(enumerate(outcome.densities)),
+        _densities={index: own[0] for index, own in enumerate(outcome.predictions)},
+        _velocities={index: own[1] for index, own in enumerate(outcome.predictions) if len(own) > 1},
     )

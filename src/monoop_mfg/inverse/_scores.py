@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..discrete._moments import locate
+from ..likelihood._channels import without_repeats
 from ..likelihood._devices import Devices
 from ..likelihood._instances import make_instances
 from ..likelihood._likelihood import Likelihood
@@ -53,7 +54,7 @@ def _neighbour_blend(game: Game, seen: Observations, times: np.ndarray) -> np.nd
     order = np.argsort(seen.times, kind="stable")
     known = np.concatenate([[0.0], seen.times[order]]).reshape(-1, *[1] * game.grid.ndim)
     values = np.concatenate([game.initial[None], seen.densities[order]])
-    mask = np.concatenate([np.ones_like(seen.mask[:1]), seen.mask[order]])
+    mask = np.concatenate([np.ones((1, *game.grid.shape), bool), seen.mask[order]])
     snapshots = []
     for time in np.maximum(times, 0):
         earlier, later = np.where(mask & (known <= time), known, -1), np.where(mask & (known > time), known, np.inf)
@@ -68,15 +69,17 @@ def constant_map(game: Game, seen: Observations) -> Outcome:
     unknowns, devices = make_unknowns([game], "mobility", None), Devices(None)
     with jax.enable_x64(True):
         likelihood = Likelihood([game], make_instances([game], [seen], None, unknowns, devices), unknowns, devices)
-        task = Task(likelihood, [seen], CosineMobility(modes=1), 0, Checkpoint(None, dict, devices), Progress())
+        task = Task(likelihood, [seen], None, CosineMobility(modes=1), 0, Checkpoint(None, dict, devices), Progress())
         return GaussNewton(tol=_LEVEL_TOL, correct=False)._run(task)
 
 
 def score(predicted: np.ndarray, game: Game, seen: Observations, held_out: Observations) -> Scores:
+    if not len(held_out.times):
+        raise ValueError("held_out has no snapshots, and only densities are scored")
     require_shape("each snapshot in held_out", held_out.densities[0], game.grid.shape)
     if not held_out.densities[held_out.mask].any():
         raise ValueError("held_out is zero wherever it is observed, so it has no relative error")
-    (constant,) = constant_map(game, seen).densities
+    ((constant, *_),) = constant_map(game, without_repeats(seen)).predictions
     return Scores(
         fit=_error(predicted, held_out),
         constant=_error(locate(game.grid, held_out.times).of(constant), held_out),

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from ..discrete._moments import locate
+from ..discrete._motion import Motion
 from ..discrete._regrid import cell_means
 from ..forward._matched import Detail
 from ..problem._game import Game
 from ..problem._grid import Grid, solve_bytes
 from ..problem._limits import MOST_CELLS, machine_memory
-from ._likelihood import Likelihood, Point, Solved
+from ._likelihood import Likelihood, Point, Solved, motion_at
 from ._solving import Posed
 
 _MEMORY_SHARE = 0.6  # Of the machine's, for the finer solve. The fit and the system need the rest.
@@ -46,34 +47,46 @@ def resized(grid: Grid, factor: int | float) -> Grid:
     return dataclasses.replace(grid, shape=shape, steps=steps)
 
 
-def grid_error(posed: Posed, density: np.ndarray, source: Source, tol: float, detail: Detail) -> np.ndarray | None:
-    """What the slices `density` after the initial one lack of the continuous game's. `None` if the solve fails."""
+def grid_error(posed: Posed, own: Motion, source: Source, tol: float, detail: Detail) -> Motion | None:
+    """What `own` lacks of the continuous game's motion. `None` if the solve fails."""
     grid, factor = posed.game.grid, 2 if source == Source.FINER else 0.5
     other = posed.on(resized(grid, factor))
-    if (found := other.solve(tol, detail, whole=False)) is None:
+    if (found := other.solve(tol, detail, "density" if own.flux is None else "flux")) is None:
         return None
-    shape = min(grid.shape, other.game.grid.shape)
-    slices = np.concatenate([cell_means(other.game.initial[None], shape), cell_means(found, shape)])
-    gap = cell_means(density, shape) - locate(other.game.grid, grid.times[1:]).of(slices)
-    return cell_means(gap, grid.shape) / (factor**-2 - 1)
+    shape, steps = min(grid.shape, other.game.grid.shape), min(grid.steps, other.game.grid.steps)
+    gap = cell_means(own.density, shape) - locate(other.game.grid, grid.times).of(cell_means(found.density, shape))
+    gap[0], flux = 0, None
+    if own.flux is not None:  # A flux is a mean over its step too.
+        ours, theirs = (cell_means(np.moveaxis(np.asarray(each.flux), 1, 0), (steps, *shape)) for each in (own, found))
+        flux = np.moveaxis(cell_means(ours - theirs, (grid.steps, *grid.shape)), 0, 1)
+    return jax.tree.map(lambda part: part / (factor**-2 - 1), Motion(cell_means(gap, grid.shape), flux))
 
 
-def grid_errors(likelihood: Likelihood, point: Point, tol: float) -> tuple[list[np.ndarray], Source]:
+def grid_errors(likelihood: Likelihood, point: Point, tol: float) -> tuple[list[Motion], Source]:
     """Each instance's at this point, and the worst source among those of order 2. Where it is unknown it is 0."""
 
     def work(index: int) -> list[np.ndarray]:
-        game, own = likelihood.games[index], np.asarray(point.solved[index].z[0].density)
+        game, own = likelihood.games[index], motion_at(likelihood.instances[index], point.solved[index].z)
         if (source := source_for(game)) != Source.NONE:
             with likelihood.devices.using(index):
                 error = grid_error(Posed(game, likelihood.unknowns, point.fields), own, source, tol, point.detail)
             if error is not None:
-                return [error, np.asarray(int(source))]
-        return [np.zeros(own.shape), np.asarray(int(Source.NONE if game.grid.order == 2 else Source.FINER))]
+                return [np.asarray(int(source)), *jax.tree.leaves(error)]
+        unknown = Source.NONE if game.grid.order == 2 else Source.FINER
+        return [np.asarray(int(unknown)), *(np.zeros(part.shape) for part in jax.tree.leaves(own))]
 
-    errors, sources = zip(*likelihood.each(work), strict=True)
-    return list(errors), Source(int(max(sources)))
+    found = likelihood.each(work)
+    errors = [Motion(density, flux[0] if flux else None) for _, density, *flux in found]
+    return errors, Source(int(max(source for source, *_ in found)))
 
 
-def with_corrections(likelihood: Likelihood, point: Point, corrections: list[np.ndarray]) -> list[Solved | None]:
+def prepare_correction(likelihood: Likelihood, fields: np.ndarray) -> None:
+    """Compile the first instance's finer solve, by asking for no accuracy."""
+    if source_for(game := likelihood.games[0]) == Source.FINER:
+        finer = Posed(game, likelihood.unknowns, fields).on(resized(game.grid, 2))
+        finer.solve(np.inf, likelihood.detail(fields), "flux" if likelihood.instances[0].moving else "density")
+
+
+def with_corrections(likelihood: Likelihood, point: Point, corrections: list[Motion]) -> list[Solved | None]:
     pairs = enumerate(zip(point.solved, corrections, strict=True))
     return [own and own._replace(correction=likelihood.devices.place(k, new)) for k, (own, new) in pairs]

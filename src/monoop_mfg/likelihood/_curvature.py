@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, PyTree
 
 import monoop as mo
 
-from ..discrete._moments import Moments, locate
+from ..discrete._motion import View, motion_of
 from ..discrete._regrid import cell_means, point_values
+from ..forward._maps import physical_state
 from ..forward._matched import Detail
 from ..problem._checks import Field
 from ..problem._game import Game
@@ -43,16 +44,21 @@ _log = logging.getLogger("monoop_mfg")
 
 @program(quickly=False)
 def _responses(
-    posed: Posed, z: PyTree, moments: Moments, roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
+    posed: Posed, z: PyTree, views: list[View], roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
 ) -> Array:
     """`sqrt(W) J map` for the first `count` maps."""
     build, units, z = setting(posed.game, posed.unknowns, posed.fields, z, detail, jnp.float32)
     J = mo.linearise(lambda fields: build(fields)(z, jnp.float32(_RESIDUAL)), posed.fields, z, depth=depth)
 
+    def observe(z: PyTree) -> Array:
+        game, moving = posed.game, any(view.kind != "densities" for view in views)
+        motion = motion_of(game, physical_state(units, z)[0], moving=moving)
+        return roots * jnp.concatenate([view.smooth(motion, game.walls).ravel() for view in views])
+
+    _, seen = jax.linearize(observe, z)
+
     def respond(k: Array, rows: Array) -> Array:
-        change = J.mv(maps[k])[0].density * units.density
-        seen = moments.linear(jnp.concatenate([jnp.zeros_like(change[:1]), change]))
-        return rows.at[k].set((roots * seen).astype(rows.dtype))
+        return rows.at[k].set(seen(J.mv(maps[k])).astype(rows.dtype))
 
     return jax.lax.fori_loop(0, count, respond, jnp.zeros((len(maps), *roots.shape), jnp.float32))
 
@@ -63,16 +69,16 @@ class _Linearised:
 
     posed: Posed
     z: PyTree
-    moments: Moments
+    views: list[View]
     roots: Field
     detail: Detail
 
     def respond(self, maps: np.ndarray, depth: int) -> np.ndarray:
         padded = np.zeros((_CHUNK, *self.posed.fields.shape))
         padded[: len(maps)] = point_values(maps, self.posed.game.grid.shape)
-        arguments = self.posed, self.z, self.moments, self.roots, self.detail
+        arguments = self.posed, self.z, self.views, self.roots, self.detail
         rows = _responses(*arguments, np.asarray(depth), padded, np.asarray(len(maps)))
-        return np.asarray(rows).reshape(_CHUNK, -1)[: len(maps)]
+        return np.asarray(rows)[: len(maps)]
 
     def depth(self, probe: np.ndarray) -> int:
         """The depth from which the answer to `probe` changes by less than `_RTOL`."""
@@ -96,7 +102,7 @@ def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
         return bool(np.all(waves <= _FINEST_WAVE * np.array(shape)) and loss <= _BLUR * np.linalg.norm(density))
 
     found = grid
-    while cell_count(found) > _SMALL and resolves(shape := tuple(math.ceil(n / 2) for n in found.shape)):
+    while not is_small(found) and resolves(shape := tuple(math.ceil(n / 2) for n in found.shape)):
         steps = min(grid.steps, max(_FEWEST_STEPS, max(shape) // 2))
         if (shape, steps) == (found.shape, found.steps):
             break
@@ -104,22 +110,30 @@ def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
     return found
 
 
-def _on_own_grid(likelihood: Likelihood, index: int, fields: np.ndarray, solved: PyTree, detail: Detail) -> _Linearised:
-    instance = likelihood.instances[index]
-    posed = Posed(instance.game, instance.unknowns, fields)
-    return _Linearised(posed, solved.z, instance.moments, np.sqrt(np.asarray(solved.weights)), detail)
-
-
 def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray) -> _Linearised:
-    game, solved = likelihood.games[index], point.solved[index]
-    grid = coarsest_grid(game, np.asarray(solved.z[0].density), waves)
-    if grid != game.grid:
+    game, instance, solved = likelihood.games[index], likelihood.instances[index], point.solved[index]
+    posed, z = Posed(instance.game, instance.unknowns, point.fields), solved.z
+    if (grid := coarsest_grid(game, np.asarray(z[0].density), waves)) != game.grid:
         coarse = likelihood.devices.place(index, Posed(game, likelihood.unknowns, point.fields).on(grid))
-        if (z := coarse.solve(_COARSE_TOL, point.detail, whole=True)) is not None:
-            weights = cell_means(solved.weights, grid.shape, 2) * (math.prod(game.grid.shape) / math.prod(grid.shape))
-            moments = locate(grid, likelihood.instances[index].times)
-            return _Linearised(coarse, z, moments, np.sqrt(np.maximum(weights, 0)), point.detail)
-    return _on_own_grid(likelihood, index, point.fields, solved, point.detail)
+        if (found := coarse.solve(_COARSE_TOL, point.detail, "state")) is not None:
+            posed, z = coarse, found
+    grid = posed.game.grid
+    views = [View.on(grid, kind, channel.times) for kind, channel in instance.channels.items()]
+    weights = np.concatenate([cell_means(solved.weights[view.kind], grid.shape, 2).ravel() for view in views])
+    weights *= math.prod(game.grid.shape) / math.prod(grid.shape)
+    return _Linearised(posed, z, views, np.sqrt(np.maximum(weights, 0)), point.detail)
+
+
+def prepare_curvature(likelihood: Likelihood, fields: np.ndarray) -> None:
+    """Compile for the first instance, by asking for no column at a cold start."""
+    instance, cold = likelihood.instances[0], likelihood.cold_start(0)
+    posed, views = Posed(instance.game, instance.unknowns, fields), [own.view for own in instance.channels.values()]
+    roots = np.zeros(sum(weights.size for weights in cold.weights.values()))
+    _Linearised(posed, cold.z, views, roots, likelihood.detail(fields)).respond(np.zeros((0, *fields.shape)), 1)
+
+
+def is_small(grid: Grid) -> bool:
+    return cell_count(grid) <= _SMALL
 
 
 def pooling(entries: int, seed: int) -> Callable[[np.ndarray], np.ndarray]:

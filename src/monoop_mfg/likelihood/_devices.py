@@ -60,6 +60,22 @@ class Devices:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             return list(pool.map(in_thread, jobs))
 
+    @contextlib.contextmanager
+    def meanwhile(self, jobs: Sequence[Callable[[], Any]]) -> Iterator[None]:
+        """Do jobs that only save time later, in one other thread. Those not begun when the block ends are dropped."""
+
+        def in_thread(job: Callable[[], Any]) -> None:
+            with self.using(0):
+                job()
+
+        pool = ThreadPoolExecutor(1)
+        try:
+            for job in jobs if self.alone else ():
+                pool.submit(in_thread, job)
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
+
     def total(self, work: Callable[[int], Sequence[Any]], indices: Sequence[int]) -> Any:
         """The sum of the one array that `work` returns for each instance. Only one a device is held at a time."""
         turns = (indices[first : first + len(self._all)] for first in range(0, len(indices), len(self._all)))

@@ -4,24 +4,29 @@ A device visits its instances in turn, so memory holds their data and warm state
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 import monoop as mo
 
 from ..discrete._moments import without_dips
+from ..discrete._motion import Motion
 from ..discrete._scheme import scheme_of
 from ..forward._maps import physical_state
 from ..forward._matched import Detail, choose_detail
 from ..problem._checks import Field
 from ..problem._game import Game
+from ..problem._observations import KINDS
 from ..unknowns._unknowns import Unknowns
+from ._channels import Channel
 from ._devices import Devices
 from ._instances import Instance
-from ._noise import Residuals
+from ._noise import Pooled, Residuals
 from ._programs import program
 from ._solving import MAX_STEPS, cold_state, setting, settled
 
@@ -31,13 +36,15 @@ class Solved(NamedTuple):
 
     Attributes:
         z: The solver's state.
-        correction: What is added to its densities for the grid's error.
-        weights: The misfit's curvature in each observed entry.
+        correction: What is added to its `Motion` for the grid's error.
+        balance: The factor of each kind's misfit.
+        weights: For each kind, the misfit's curvature in each entry.
     """
 
     z: PyTree
     correction: Any
-    weights: Any
+    balance: dict[str, Any]
+    weights: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Point:
     fields: np.ndarray
     loss: float
     gradient: np.ndarray
-    residuals: Residuals
+    residuals: Pooled
     detail: Detail
     solved: list[Any]
 
@@ -58,13 +65,31 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
 
     def loss(fields: Field) -> tuple[Array, tuple]:
         found, solved = settled(build(fields), z, tol, adjoint)
-        predicted = instance.predict(found[0].density * units.density + start.correction)
-        return instance.loss(predicted), (found, solved, predicted)
+        found = physical_state(units, found)
+        motion = instance.motion(found[0])
+        predicted = instance.predict(jax.tree.map(jnp.add, motion, start.correction))
+        return instance.loss(predicted, start.balance), (found, solved, predicted, instance.predict(motion))
 
-    (value, (found, solved, predicted)), gradient = jax.value_and_grad(loss, has_aux=True)(fields)
-    slope, weights = instance.sensitivity(predicted)
-    entries = predicted, slope, weights, predicted - instance.predict(found[0].density * units.density)
-    return value, gradient, solved, Solved(physical_state(units, found), start.correction, weights), entries
+    (value, (found, solved, predicted, plain)), gradient = jax.value_and_grad(loss, has_aux=True)(fields)
+    entries = {}
+    for kind, channel in instance.channels.items():
+        slope, bend = (start.balance[kind] * part for part in channel.sensitivity(predicted[kind]))
+        entries[kind] = predicted[kind], slope, bend, predicted[kind] - plain[kind]
+    kept = start._replace(z=found, weights={kind: bend for kind, (_, _, bend, _) in entries.items()})
+    return value, gradient, solved, kept, entries
+
+
+@program(quickly=True)
+def motion_at(instance: Instance, z: PyTree) -> Motion:
+    return instance.motion(z[0])
+
+
+def _residuals(channel: Channel, entries: tuple) -> Residuals:
+    arrays = np.broadcast_arrays(*map(np.asarray, (np.asarray(channel.weights) > 0, channel.accuracy, *entries)))
+    with np.errstate(all="ignore"):  # A failed solve is reported by its loss.
+        if channel.view.kind == "densities":
+            return Residuals.of(*arrays)
+        return Residuals.total([Residuals.of(*(a[:, axis] for a in arrays)) for axis in range(arrays[0].shape[1])])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +99,11 @@ class Likelihood:
     unknowns: Unknowns
     devices: Devices
 
+    @property
+    def kinds(self) -> list[str]:
+        """Those that are observed, in the order of a point's residuals."""
+        return [kind for kind in KINDS if any(kind in instance.channels for instance in self.instances)]
+
     def each(self, work: Any) -> list[Any]:
         """The arrays that `work` returns from the number of each instance."""
         return self.devices.map(work, range(len(self.games)))
@@ -81,18 +111,36 @@ class Likelihood:
     def detail(self, fields: np.ndarray) -> Detail:
         return choose_detail("matched", self.games, self.unknowns.values(fields)["mobility"])
 
+    def cold_start(self, index: int) -> Solved:
+        """One at which nobody moves."""
+        instance, grid = self.instances[index], self.games[index].grid
+        flux = np.zeros((grid.steps, grid.ndim, *grid.shape)) if instance.moving else None
+        correction = Motion(np.zeros((grid.steps + 1, *grid.shape)), flux)
+        balance = dict.fromkeys(instance.channels, np.ones(()))
+        weights = {kind: np.zeros(channel.weights.shape) for kind, channel in instance.channels.items()}
+        return self.devices.place(index, Solved(cold_state(self.games[index]), correction, balance, weights))
+
     def cold(self) -> list[Any]:
-        """Starts at which nobody moves."""
-
-        def start(index: int, instance: Instance) -> Solved:
-            z = cold_state(self.games[index])
-            return self.devices.place(index, Solved(z, np.zeros(z[1].shape), np.zeros(instance.mask.shape)))
-
-        return [start(k, instance) if self.devices.holds(k) else None for k, instance in enumerate(self.instances)]
+        return [self.cold_start(k) if self.devices.holds(k) else None for k in range(len(self.games))]
 
     def structures(self) -> list[Solved]:
         """Of each instance's `Solved`, on every process."""
-        return [Solved((scheme_of(game.grid).filled(0, 0), 0), 0, 0) for game in self.games]
+
+        def structure(instance: Instance) -> Solved:
+            z, kinds = (scheme_of(instance.game.grid).filled(0, 0), 0), dict.fromkeys(instance.channels, 0)
+            return Solved(z, Motion(0, 0 if instance.moving else None), kinds, kinds)
+
+        return list(map(structure, self.instances))
+
+    def rebalanced(self, point: Point, factors: Sequence[float]) -> list[Any]:
+        """Starts at `point`, with the misfit of each kind multiplied by its factor."""
+        by_kind = dict(zip(self.kinds, factors, strict=True))
+
+        def start(index: int, own: Solved) -> Solved:
+            balance = {kind: np.asarray(float(old) * by_kind[kind]) for kind, old in own.balance.items()}
+            return own._replace(balance=self.devices.place(index, balance))
+
+        return [own and start(index, own) for index, own in enumerate(point.solved)]
 
     def evaluate(
         self, fields: np.ndarray, starts: list[Any], detail: Detail, tol: float, adjoint: mo.AbstractAdjoint | float
@@ -113,18 +161,21 @@ class Likelihood:
                 instance, fields, starts[index], np.asarray(tol), detail, adjoint
             )
             loss, gradient = (np.where(solved, part, np.nan) for part in sums)
-            with np.errstate(all="ignore"):  # A failed solve is reported by its loss.
-                residuals = Residuals.of(*map(np.asarray, (instance.mask, instance.accuracy, *entries)))
+            found = {kind: _residuals(channel, entries[kind]) for kind, channel in instance.channels.items()}
+            residuals = [found.get(kind, Residuals.none(fields.ndim)) for kind in self.kinds]
             return loss, gradient, *jax.tree.leaves(residuals)
 
         loss, gradient, *residuals = (np.sum(parts, 0) for parts in zip(*self.each(work), strict=True))
         finite = np.isfinite(loss) and np.isfinite(gradient).all()
-        return Point(fields, float(loss), gradient, Residuals.from_leaves(residuals), detail, kept) if finite else None
+        return Point(fields, float(loss), gradient, Pooled.from_leaves(residuals), detail, kept) if finite else None
 
-    def densities(self, point: Point) -> list[np.ndarray]:
+    def predictions(self, point: Point) -> list[Any]:
+        """Each instance's densities, and its velocities if any movement was observed."""
+
         def work(index: int) -> list[np.ndarray]:
-            z, correction, _ = jax.tree.map(np.asarray, point.solved[index])
-            later = without_dips(z[0].density + correction, correction.ndim - 1)
-            return [np.concatenate([self.games[index].initial[None], later])]
+            own = point.solved[index]
+            density, flux = jax.tree.map(np.add, motion_at(self.instances[index], own.z), own.correction)
+            density = np.concatenate([density[:1], without_dips(density[1:], density.ndim - 1)])
+            return [density] if flux is None else [density, Motion(density, flux).velocity(self.games[index].walls)]
 
-        return [density for (density,) in self.each(work)]
+        return self.each(work)

@@ -1,7 +1,7 @@
 """Solving the game that a set of fields stands for."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 import monoop as mo
 
+from ..discrete._motion import motion_of
 from ..discrete._regrid import regrid, regrid_map
 from ..discrete._scheme import scheme_of
 from ..forward._maps import physical_state, plain_state
@@ -57,11 +58,11 @@ def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.Abstract
 
 
 @program(quickly=True)
-def _equilibrium(game: Game, unknowns: Unknowns, fields: Field, tol: Field, detail: Detail, whole: bool) -> tuple:
+def _equilibrium(game: Game, unknowns: Unknowns, fields: Field, tol: Field, detail: Detail, keep: str) -> tuple:
     build, units, z = setting(game, unknowns, fields, None, detail)
     z, solved = settled(build(fields), z, tol, mo.Implicit(throw=False))
     z = physical_state(units, z)
-    return z if whole else z[0].density, solved
+    return z if keep == "state" else motion_of(game, z[0], moving=keep == "flux"), solved
 
 
 class Posed(eqx.Module):
@@ -78,7 +79,7 @@ class Posed(eqx.Module):
             unknowns = eqx.tree_at(lambda unknowns: unknowns.mobility, unknowns, known)
         return Posed(in_float64(regrid(self.game, grid)), unknowns, regrid_map(self.game, self.fields, grid))
 
-    def solve(self, tol: float, detail: Detail, *, whole: bool) -> PyTree | None:
-        """The whole state or just its densities, from a cold start. `None` if the solve fails."""
-        found, solved = _equilibrium(self.game, self.unknowns, self.fields, np.asarray(tol), detail, whole)
+    def solve(self, tol: float, detail: Detail, keep: Literal["state", "density", "flux"]) -> PyTree | None:
+        """From a cold start, the state or else the `Motion` up to `keep`. `None` if the solve fails."""
+        found, solved = _equilibrium(self.game, self.unknowns, self.fields, np.asarray(tol), detail, keep)
         return found if solved else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..likelihood._instances import make_instances
 from ..likelihood._likelihood import Likelihood
 from ..likelihood._solving import Posed
 from ..problem._grid import Grid
-from ..problem._observations import Observations
+from ..problem._observations import Observations, Vectors, movements
 from ..unknowns._bases import AbstractBasis, Resampled
 from ._stages import one_round
 from ._state import LINEAR, NoStart, Problem, State, first_state
@@ -20,12 +21,24 @@ _MOST_ROUNDS = 6  # A map that has not come to rest by then is better left to th
 
 
 def _restricted(seen: Observations, grid: Grid) -> Observations | None:
-    """A coarse cell counts as observed if all of it was. A scattered mask leaves none."""
-    densities, share = cell_means(np.stack([np.where(seen.mask, seen.densities, 0), seen.mask]), grid.shape, reach=2)
-    return Observations(seen.times, densities, whole) if (whole := share > 1 - 1e-9).any() else None
+    """A coarse cell's density counts as observed if all of it was. A scattered mask leaves none."""
+    found: dict[str, Any] = {}
+    for kind, vectors in movements(seen).items():
+        sums, weights = (
+            cell_means(a, grid.shape, 2) for a in (vectors.values * vectors.weights[:, None], vectors.weights)
+        )
+        found[kind] = Vectors(vectors.times, sums / np.where(weights > 0, weights, 1)[:, None], np.maximum(weights, 0))
+    if len(seen.times):
+        densities, share = cell_means(np.stack([np.where(seen.mask, seen.densities, 0), seen.mask]), grid.shape, 2)
+        if (whole := share > 1 - 1e-9).any():
+            densities = np.maximum(densities, 0) if seen.counted else densities
+            found |= dict(times=seen.times, densities=densities, mask=whole)
+    return Observations(**found, counted=seen.counted) if found else None
 
 
-def _coarser(likelihood: Likelihood, observations: list[Observations], basis: AbstractBasis) -> Likelihood | None:
+def _coarser(
+    likelihood: Likelihood, observations: list[Observations], misfit: Any, basis: AbstractBasis
+) -> Likelihood | None:
     """The same problem on the coarsest grids that resolve every game, if there are such."""
     games, waves = likelihood.games, basis.waves(basis.first_size)
     grids = [coarsest_grid(game, np.stack([game.initial, game.target]), waves) for game in games]
@@ -37,15 +50,17 @@ def _coarser(likelihood: Likelihood, observations: list[Observations], basis: Ab
         return None
     posed = [Posed(game, likelihood.unknowns, fields).on(grid) for game, grid in zip(games, grids, strict=True)]
     coarse, unknowns = [each.game for each in posed], posed[0].unknowns
-    instances = make_instances(coarse, seen, likelihood.instances[0].misfit, unknowns, likelihood.devices)
-    usable = all(np.any(instance.mask) for instance in instances)
+    instances = make_instances(coarse, seen, misfit, unknowns, likelihood.devices)
+    usable = all(
+        set(new.channels) == set(old.channels) for new, old in zip(instances, likelihood.instances, strict=True)
+    )
     return Likelihood(coarse, instances, unknowns, likelihood.devices) if usable else None
 
 
-def start(problem: Problem, observations: list[Observations]) -> State:
+def start(problem: Problem, observations: list[Observations], misfit: Any) -> State:
     """The state from which the rounds on the fit's own grid begin."""
     basis = problem.basis(problem.margin)
-    if (coarse := _coarser(problem.likelihood, observations, basis)) is None:
+    if (coarse := _coarser(problem.likelihood, observations, misfit, basis)) is None:
         return first_state(problem)
     shape = coarse.games[0].grid.shape
     problem.progress.doing(f"starting on {' x '.join(map(str, shape))} cells")
@@ -59,4 +74,6 @@ def start(problem: Problem, observations: list[Observations]) -> State:
     problem.progress.doing("compiling for the fit's own grid")
     cells = math.prod(problem.likelihood.games[0].grid.shape) / math.prod(shape)
     found = first_state(problem, theta=state.theta, prior=state.prior, moved=state.moved, round=1)
+    if len(problem.likelihood.kinds) > 1:  # The coarse curvature is that of another balance.
+        return found
     return found.but(basis=basis.centred(state.built), built=state.built, curvature=cells * state.curvature)

@@ -22,7 +22,7 @@ def grid_temperature(state: State) -> float:
 def within_grid_error(state: State) -> bool:
     """Whether the residuals are no larger than the error which the correction leaves."""
     residuals = state.point.residuals
-    return bool(residuals.misfit.square < _REMAINDER[Source(state.source)] ** 2 * residuals.correction.square)
+    return bool(residuals.square < _REMAINDER[Source(state.source)] ** 2 * residuals.corrected)
 
 
 def sure_fields(state: State) -> np.ndarray:
@@ -69,7 +69,7 @@ def what_limits(state: State, problem: Problem) -> str:
     caveat = " The grid's error was estimated from a coarser grid, since a finer one would not fit in memory."
     caveat *= state.source == Source.COARSER
     grid, residuals = grid_temperature(state), state.point.residuals
-    noisy = residuals.misfit.square > _UNEXPLAINED**2 * residuals.correction.square
+    noisy = residuals.square > _UNEXPLAINED**2 * residuals.corrected
     noise = state.temperature * state.inflation - grid if noisy else 0.0
     if grid <= noise:
         return "The noise limits the map, not the grid." + caveat

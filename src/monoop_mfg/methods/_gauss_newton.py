@@ -1,6 +1,7 @@
 """The default method: regularised Gauss-Newton that chooses its own prior, noise level and resolution."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,9 @@ import numpy as np
 
 import monoop as mo
 
-from ..likelihood._instances import SquaredError
+from ..likelihood._channels import SquaredError
+from ..likelihood._correction import prepare_correction
+from ..likelihood._curvature import is_small, prepare_curvature
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, fit_bytes
 from ..unknowns._bases import make_basis
@@ -32,7 +35,7 @@ class GaussNewton(AbstractMethod):
             `exp(-misfit / v)` is `2 * noise²`.
         tol: The relative accuracy of the map beyond which exact data are not pursued.
         max_steps: The most updates of the map.
-        adjoint: How gradients are computed. By default `AdaptiveTruncated`, to one per cent.
+        adjoint: How gradients are computed. By default `AdaptiveTruncated`, to three per cent.
         correct: At order 2, estimate the grid's error on a second grid and correct for it, so that the fit is that
             of the continuous game. Pass `False` only for data that `solve` made on the fit's own grid.
     """
@@ -64,7 +67,12 @@ class GaussNewton(AbstractMethod):
         return fit_bytes(grid)
 
     def _run(self, task: Task) -> Outcome:
-        likelihood, misfit = task.likelihood, task.likelihood.instances[0].misfit
+        likelihood = task.likelihood
+        misfit = next(
+            (each.channels["densities"].misfit for each in likelihood.instances if "densities" in each.channels), None
+        )
+        if misfit is None and self.noise is not None:
+            raise ValueError("noise is that of the densities, but none are observed")
         unit = float(misfit.scale) if isinstance(misfit, SquaredError) else 1.0
         noise = None if self.noise is None else 2 * (self.noise / unit) ** 2
         basis = functools.partial(make_basis, task.model, likelihood.games[0].grid, likelihood.unknowns, task.seed)
@@ -72,12 +80,13 @@ class GaussNewton(AbstractMethod):
         problem = Problem(likelihood, basis, task.progress, noise, self.tol, self.max_steps, self.adjoint, correct)
         saved = task.checkpoint.load()
         task.progress.doing("compiling")
-        state = from_arrays(saved, problem) if saved else start(problem, task.observations)
-        while True:
-            task.checkpoint.offer(functools.partial(to_arrays, state, problem))
-            before, state = state, one_round(state, problem)
-            if found := ending(before, state, problem):
-                break
+        with likelihood.devices.meanwhile([] if saved else _preparations(problem)):
+            state = from_arrays(saved, problem) if saved else start(problem, task.observations, task.misfit)
+            while True:
+                task.checkpoint.offer(functools.partial(to_arrays, state, problem))
+                before, state = state, one_round(state, problem)
+                if found := ending(before, state, problem):
+                    break
         (converged, message), limit = found, what_limits(state, problem)
         return Outcome(
             kept=state.point.fields,
@@ -88,9 +97,18 @@ class GaussNewton(AbstractMethod):
             history=table(state.history, loss=float, objective=float, prior=int, modes=int),
             model=state.basis.model(state.theta),
             spreads=state.spreads(),
-            noise=unit * float(np.sqrt(state.dispersion / 2)),
-            densities=likelihood.densities(state.point),
+            noise=None if misfit is None else unit * float(np.sqrt(state.dispersion / 2)),
+            predictions=likelihood.predictions(state.point),
         )
+
+
+def _preparations(problem: Problem) -> list[Callable[[], None]]:
+    """Tracing needs the interpreter and compiling does not, so later programs are traced while the first compiles."""
+    if not is_small(problem.likelihood.games[0].grid):
+        return []
+    basis = problem.basis(problem.margin)
+    jobs = [prepare_curvature, *[prepare_correction] * problem.correct]
+    return [functools.partial(job, problem.likelihood, basis.field(basis.start)) for job in jobs]
 
 
 def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | None:

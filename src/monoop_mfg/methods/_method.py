@@ -23,6 +23,7 @@ def table(rows: Any, **columns: type) -> np.recarray:
 class Task:
     likelihood: Likelihood
     observations: list[Observations]
+    misfit: Any
     model: Any
     seed: int
     checkpoint: Checkpoint
@@ -42,7 +43,7 @@ class Outcome:
     model: eqx.Module | None = None
     spreads: list[Spread] = dataclasses.field(default_factory=list)
     noise: float | None = None
-    densities: list[np.ndarray] = dataclasses.field(default_factory=list)
+    predictions: list[Any] = dataclasses.field(default_factory=list)
 
 
 class AbstractMethod(eqx.Module):

@@ -6,7 +6,7 @@ The curvature only steers: where the descent ends is decided by error-controlled
 import numpy as np
 
 from ..unknowns._posterior import Posterior
-from ._state import Problem, State, rms
+from ._state import LINEAR, Problem, State, rms
 
 _ROUND_STEPS = 30  # After so many steps the curvature is likely to be worth building again.
 _LONGEST = 1.0  # The most that a step may change a field, and so the mobility's logarithm, in any cell.
@@ -15,6 +15,7 @@ _BACKTRACKS = 8
 _ARMIJO = 1e-4
 _BEND = 0.1  # A step teaches the curvature only if the slope along it rose by this share of what was predicted.
 _UNTOLD = 0.15  # In standard deviations: a move by so much in each informed direction is one that no data can tell.
+_NEARLY = 0.02  # A descent may leave this share of its fall to the next round.
 _THOROUGH = 0.2  # A descent stops at this share of what ends the fit, since its forecasts fall short.
 
 
@@ -72,7 +73,9 @@ def descend(state: State, problem: Problem) -> State:
         slope = _slope(state)
         step = quasi_newton(posterior, slope, pairs)
         change, promise = state.basis.push(state.theta, step[None]), -float(slope @ step) / 2
-        if settled := promise < _THOROUGH * negligible or rms(change) < _THOROUGH**2 * problem.tol:
+        # After a large fall there is another round in any case, at a better prior.
+        nearly = promise < _NEARLY * (objective(first) - objective(state)) and rms(change) < _THOROUGH * LINEAR
+        if settled := nearly or promise < _THOROUGH * negligible or rms(change) < _THOROUGH**2 * problem.tol:
             break
         found = _backtrack(state, problem, step, min(1.0, _REGROWTH * share, _LONGEST / float(np.abs(change).max())))
         if (

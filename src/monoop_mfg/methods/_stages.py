@@ -21,6 +21,8 @@ _PRIOR_ROUNDS = 2  # The same for the prior of a map at rest. With an inexact cu
 _COOLING = 300.0  # The most that the temperature falls in a round. Less avoids poor minima, but takes more rounds.
 _NEARLY_COOL = 3.0  # The factor above its goal within which the temperature counts as final.
 _CORRELATION_POWER = 0.3  # Of the residuals' inflation, for the fit. More flattens the map, and less roughens it.
+_UNBALANCED = 2.0  # The factor by which a kind's weight must be off to be worth a new curvature.
+_MOST_BALANCES = 6  # So that the rounds must end.
 _CLEANEST = 1e-9  # No data are taken to be more exact than this, relative to the density.
 _SOLVER_ERROR = 0.1  # The share of a negligible fall of the objective that the solver's error may amount to.
 _FINEST = 0.25  # The share of the coordinates, from the last, that stands for those not yet in use.
@@ -29,6 +31,23 @@ _MATTERS = 0.05  # The share of a typical cell's variance, or of `tol²`, that t
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 3.0  # Less is not worth a new curvature. More outruns what the prior can foresee.
 _WORTHWHILE = 0.01  # The share of the loss that a refinement must gain, for there to be another.
 _SIGNIFICANT = 5.0  # In standard deviations: the pull on a coordinate out of use that shows a hidden pattern.
+
+
+def balance_kinds(state: State, problem: Problem) -> State:
+    """Weigh each further kind of observation so that its noise has the temperature of the first's."""
+    point, kinds = state.point, state.point.residuals.kinds
+    if len(kinds) == 1 or state.balances >= _MOST_BALANCES:
+        return state
+    heats = np.array(
+        [max(k.misfit.square, _CLEANEST**2 * k.signal) / k.entries * k.inflation() ** _CORRELATION_POWER for k in kinds]
+    )
+    factors = (problem.noise or heats[0]) / heats[1:]
+    if np.all(np.abs(np.log(factors)) < np.log(_UNBALANCED)):
+        return state
+    starts = problem.likelihood.rebalanced(point, [1.0, *factors])
+    if (found := problem.evaluate(point.fields, starts, point.detail, state.tol)) is None:
+        return state
+    return state.but(point=found, balances=state.balances + 1, curvature=np.zeros((0, 0)), coarser_loss=np.inf)
 
 
 def update_curvature(state: State, problem: Problem) -> State:
@@ -46,7 +65,7 @@ def update_curvature(state: State, problem: Problem) -> State:
 def _dispersion(state: State) -> float:
     """The mean square residual that a linearised fit would leave, for each degree of freedom that it leaves."""
     residuals, gradient = state.point.residuals, state.gradient
-    square, least = residuals.misfit.square, _CLEANEST**2 * residuals.signal / residuals.entries
+    square, least = residuals.square, _CLEANEST**2 * residuals.signal / residuals.entries
     found = max(square / residuals.entries, least)
     for _ in range(2):  # The dispersion sets the fit, and the fit the dispersion.
         posterior = state.posterior(found)
@@ -67,7 +86,7 @@ def choose_noise(state: State, problem: Problem) -> State:
     residuals, grid = state.point.residuals, grid_temperature(state)
     dispersion, inflation = (problem.noise, 1.0) if problem.noise else (_dispersion(state), residuals.inflation())
     goal = dispersion * inflation**_CORRELATION_POWER + grid
-    hottest = residuals.inflation() * residuals.misfit.square / residuals.entries
+    hottest = residuals.inflation() * residuals.square / residuals.entries
     temperature = float(max(goal, min(state.temperature, hottest) / (_COOLING if state.settled else 1)))
     rest = max(float(dispersion * inflation + grid) / temperature, 1.0)
     cooling = bool(temperature > _NEARLY_COOL * goal)
@@ -134,6 +153,7 @@ def refine(state: State, problem: Problem) -> State:
 
 def one_round(state: State, problem: Problem) -> State:
     state = correct_for_grid(state, problem)
+    state = balance_kinds(state, problem)
     state = update_curvature(state, problem)
     problem.progress.doing(f"round {state.round + 1}")
     state = choose_noise(state, problem)

@@ -13,7 +13,7 @@ from ..forward._matched import Detail
 from ..likelihood._correction import Source
 from ..likelihood._curvature import ROUNDING
 from ..likelihood._likelihood import Likelihood, Point
-from ..likelihood._noise import Residuals
+from ..likelihood._noise import Pooled
 from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states
 from ..unknowns._bases import AbstractBasis
 from ..unknowns._posterior import Posterior
@@ -23,9 +23,9 @@ from ._progress import Progress
 # For each order, by what share of a side the cosines reach beyond it. More frees the map's slope there, but takes more
 # cosines. Upwinding never sees the cell in which a flow ends, so at order 1 a flat side is all that can be said.
 _MARGINS = {1: 0.0, 2: 0.125}
-LOOSEST_TOL = 1e-4  # Of the densities.
+LOOSEST_TOL = 1e-3  # Of the densities.
 LINEAR = 0.15  # The root mean square change of the fields over which a curvature or a correction stays good.
-_GRADIENT_RTOL = 1e-2  # A tenth of this gives the same maps on the continuous games.
+_GRADIENT_RTOL = 3e-2  # A thirtieth of this gives the same maps on the continuous games.
 
 
 class NoStart(RuntimeError):
@@ -38,7 +38,7 @@ def rms(change: np.ndarray) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What stays the same throughout a fit. `noise` is a given dispersion, in the misfit's units."""
+    """What stays the same throughout a fit. `noise` is a given dispersion of the densities, in the misfit's units."""
 
     likelihood: Likelihood
     basis: Callable[[float], AbstractBasis]  # With a given margin.
@@ -73,6 +73,7 @@ class State:
         corrected: The fields at which the grid's error was estimated.
         corrections: How often it was.
         source: Where that estimate came from.
+        balances: How often the kinds of observation were balanced.
         dispersion: The mean square of the residuals that the noise explains.
         temperature: The dispersion, raised for part of the residuals' correlation.
         inflation: The rest of that correlation: the temperature of the intervals over that of the fit.
@@ -108,6 +109,7 @@ class State:
     moved: float = np.inf
     coarser_loss: float = np.inf
     corrections: int = 0
+    balances: int = 0
     steps: int = 0
     round: int = 0
     rounds_at_size: int = 0
@@ -170,5 +172,5 @@ def from_arrays(arrays: Arrays, problem: Problem) -> State:
     plain = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN}
     sums = [arrays[name] for name in arrays if name.startswith("point.")]
     solved = scatter_states(problem.likelihood.devices, arrays, problem.likelihood.structures())
-    point = Point(sums[0], float(sums[1]), sums[2], Residuals.from_leaves(sums[4:]), Detail(int(sums[3])), solved)
+    point = Point(sums[0], float(sums[1]), sums[2], Pooled.from_leaves(sums[4:]), Detail(int(sums[3])), solved)
     return State(basis=problem.basis(plain["margin"]).centred(plain["built"]), point=point, **plain)

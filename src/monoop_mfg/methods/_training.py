@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 import monoop as mo
 
 from ..discrete._continuity import cold_start
-from ..forward._maps import pdhg
+from ..forward._maps import pdhg, physical_state
 from ..forward._matched import Detail, choose_detail, matched
 from ..likelihood._instances import Instance
 from ..problem._game import Game
@@ -50,7 +50,7 @@ def _loss(bound: Parameters, instance: Instance, z: PyTree, solver: tuple) -> tu
     else:
         T = matched(units.plain_game(), mobility, detail, newton_steps)(z, jnp.asarray(0.1))
     z = mo.iterate(T, z, steps, adjoint=adjoint)
-    return instance.loss(instance.predict(z[0].density * units.density)), z
+    return instance.loss(instance.predict(instance.motion(physical_state(units, z)[0]))), z
 
 
 _gradient = eqx.filter_jit(eqx.filter_value_and_grad(_loss, has_aux=True))
@@ -70,7 +70,7 @@ def _search_update(
 ) -> tuple[Any, PyTree]:
     """An update by an optimiser that evaluates the loss itself, as a line search does."""
     parameters, rest = eqx.partition(bound, eqx.is_inexact_array)
-    count = sum(instance.mask.sum() for instance, _ in batch)
+    count = sum(instance.entries for instance, _ in batch)
 
     def loss(parameters: PyTree) -> Scalar:
         moved = eqx.combine(parameters, rest)
@@ -106,7 +106,7 @@ class Training:
         self.searches = _needs_loss(self.optimiser, self.bound, self.moments)
         if self.searches and not devices.alone:
             raise ValueError("an optimiser with a line search cannot use a mesh: choose another, or the default method")
-        self.counts = np.array([np.asarray(instance.mask).sum() for instance in instances])
+        self.counts = np.array([int(instance.entries) for instance in instances])
         self.first, self.losses, self.above = np.full(len(games), np.nan), [], 0
         self.random = np.random.default_rng(task.seed)
         if state := task.checkpoint.load():

@@ -19,6 +19,8 @@ def animate(subject: Subject, path: Path, overwrite: bool) -> None:
     if path.suffix.lower() != ".gif":
         raise ValueError(f"the animation is a GIF, so its path must end in .gif, unlike {path}")
     painter, seen, grid = Painter(subject), subject.seen, subject.game.grid
+    if not len(seen.times):
+        raise ValueError("the animation sets predicted beside observed densities, but none were observed")
     seen = seen.select(seen.mask.reshape(len(seen.times), -1).any(1))
     times = np.linspace(0, grid.horizon, _FRAMES)
     observed, predicted = np.where(seen.mask, seen.densities, np.nan), subject.predict(times)

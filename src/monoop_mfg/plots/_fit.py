@@ -1,9 +1,11 @@
 """The picture of a fit."""
 
+import itertools
 import textwrap
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -12,30 +14,43 @@ from ._panels import PLAIN, Painter, density_scale, scale_of
 from ._subject import Subject
 
 _SNAPSHOTS = 4
+_TRACK_COLOURS = ("white", "orangered", "black", "deepskyblue")
+
+
+def _informed(fit: Subject) -> np.ndarray:
+    """Where movement was seen, or beside it. From densities alone, where the crowd comes and the interval is narrow."""
+    if fit.passed is not None and fit.passed.any():
+        return scipy.ndimage.gaussian_filter(fit.passed, 0.7) >= 0.02 * fit.passed[fit.passed > 0].mean()
+    low, high = fit.intervals.get("mobility", (fit.mobility, fit.mobility))
+    visits = fit.predict(fit.game.grid.times).max(0)
+    informed = (np.log(high / low) <= max(np.median(np.log(high / low)), 3.0)) & (visits >= 0.1 * visits.mean())
+    return informed | (not informed.any())
 
 
 def _draw_maps(panel: Any, painter: Painter, fit: Subject, truth: np.ndarray | None) -> None:
     grid, uncertain = fit.game.grid, "mobility" in fit.intervals
     extra = [truth is not None, uncertain, fit.potential is not None, list(fit.intervals)[:1] == ["potential"]]
     axes = iter(panel.subplots(1, 2 + sum(extra)))
-    # Cells that the data say little about, or that the crowd never visits, must not set the colour scales.
-    low, high = fit.intervals.get("mobility", (fit.mobility, fit.mobility))
-    visits = fit.predict(grid.times).max(0)
-    informed = (np.log(high / low) <= max(np.median(np.log(high / low)), 3.0)) & (visits >= 0.1 * visits.mean())
-    informed |= not informed.any()
+    informed, (low, high) = _informed(fit), fit.intervals.get("mobility", (fit.mobility, fit.mobility))
+
+    def shown(field: np.ndarray) -> np.ndarray:
+        return field if fit.passed is None else np.where(informed, field, np.nan)
+
     norm = scale_of(fit.mobility[informed], *([] if truth is None else [truth]))
     if truth is not None:
         painter.draw_with_scale(next(axes), truth, "True mobility", painter.mobility_unit, norm)
-    painter.draw_with_scale(main := next(axes), fit.mobility, "Mobility", painter.mobility_unit, norm)
+    painter.draw_with_scale(main := next(axes), shown(fit.mobility), "Mobility", painter.mobility_unit, norm)
+    for points, colour in zip(fit.tracks if grid.ndim == 2 else (), itertools.cycle(_TRACK_COLOURS), strict=False):
+        main.plot(*points.T, color=colour, linewidth=0.3, alpha=0.5, scalex=False, scaley=False)
     if uncertain:
         if grid.ndim == 1:
-            main.fill_between(grid.centres[0], low, high, alpha=0.25)
+            main.fill_between(grid.centres[0], shown(low), shown(high), alpha=0.25)
         painter.draw_with_scale(
-            next(axes), high / low, "90 % interval: high / low", "", scale_of(high / low), cmap="Purples"
+            next(axes), shown(high / low), "90 % interval: high / low", "", scale_of(shown(high / low)), cmap="Purples"
         )
     if fit.potential is not None:
         norm = Normalize(fit.potential[informed].min(), fit.potential[informed].max())
-        painter.draw_with_scale(next(axes), fit.potential, "Potential", painter.rate_unit, norm, cmap="cividis")
+        painter.draw_with_scale(next(axes), shown(fit.potential), "Potential", painter.rate_unit, norm, cmap="cividis")
     if extra[-1]:
         width = np.subtract(*reversed(fit.intervals["potential"]))
         painter.draw_with_scale(
@@ -64,13 +79,16 @@ def _draw_snapshots(panel: Any, painter: Painter, fit: Subject) -> None:
 
 def plot_fit(fit: Subject, truth: np.ndarray | None = None) -> Figure:
     figure, painter = Figure(figsize=(14, 10.5), layout="constrained"), Painter(fit)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))  # pyright: ignore
-    _draw_maps(top, painter, fit, truth)
-    _draw_snapshots(bottom, painter, fit)
-    lines = [
-        painter.labels.get("source"),
-        fit.trouble and f"Not converged: {textwrap.fill(fit.trouble, 130)}",
+    if np.any(fit.seen.mask[fit.seen.times > 0]):
+        top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3) if fit.tracks else (1, 2))  # pyright: ignore
+        _draw_maps(top, painter, fit, truth)
+        _draw_snapshots(bottom, painter, fit)
+    else:
+        figure.set_figheight(4)
+        _draw_maps(figure, painter, fit, truth)
+    alarms = [
+        textwrap.fill(text, 130) for text in (fit.warning, fit.trouble and f"Not converged: {fit.trouble}") if text
     ]
-    if any(lines):
-        figure.suptitle("\n".join(filter(None, lines)), color="firebrick" if fit.trouble else "black", **PLAIN)
+    if lines := [*filter(None, [painter.labels.get("source")]), *alarms]:
+        figure.suptitle("\n".join(lines), color="firebrick" if alarms else "black", **PLAIN)
     return figure

@@ -62,5 +62,5 @@ class Painter:
             first.figure.colorbar(drawn, ax=axes, shrink=0.85, **options).set_label(label, **PLAIN)
 
     def draw_with_scale(self, axes: Any, field: np.ndarray, title: str, unit: str, norm: Any, **style: Any) -> None:
-        ends = _ENDS[bool(field.min() < norm.vmin), bool(field.max() > norm.vmax)]
+        ends = _ENDS[bool(np.nanmin(field) < norm.vmin), bool(np.nanmax(field) > norm.vmax)]
         self.add_scale(axes, self.draw(axes, field, title, norm=norm, **style), unit, extend=ends)

@@ -1,7 +1,7 @@
 """What a picture of a fit is drawn from."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,9 @@ class Subject:
         intervals: The 90 % interval of each unknown that has one, in the order of the unknowns.
         predict: Gives the fitted densities at some times.
         trouble: Why the fit did not converge, or `None`.
+        passed: The weight of the movement that was observed in each cell, in any game. `None` if none was.
+        tracks: For each crowd, the points of some tracks, with NaN between them.
+        warning: Why the map should not be trusted, or `None`.
     """
 
     game: Game
@@ -27,3 +30,6 @@ class Subject:
     loss: np.ndarray
     predict: Callable[[np.ndarray], np.ndarray]
     trouble: str | None
+    passed: np.ndarray | None
+    tracks: Sequence[np.ndarray] = ()
+    warning: str | None = None

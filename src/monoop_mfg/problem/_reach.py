@@ -14,17 +14,43 @@ def rooms(walls: Field | None, shape: tuple[int, ...]) -> np.ndarray:
     return labelled[0]
 
 
-def require_reachable(initial: Field, target: Field, walls: Field | None, *, hard: bool) -> None:
-    room, tolerance = rooms(walls, initial.shape), 1e-6 if initial.dtype == target.dtype == np.float64 else 1e-4
+def _last_masses(room: np.ndarray, first: np.ndarray, gains: np.ndarray, tolerance: float) -> np.ndarray:
+    """What each room holds at the end, if no step takes more from it than there is."""
+    require("source", np.where(room == 0, gains, 0), lambda gain: gain == 0, "zero in the walls")
+    changes = np.stack([np.bincount(room.ravel(), step.ravel()) for step in gains])
+    masses = first + np.cumsum(changes, 0)
+    slack = tolerance * max(first.sum(), masses.sum(1).max())
+    if (masses < -slack).any():
+        step, worst = np.argwhere(masses < -slack)[0]
+        cell = tuple(int(i) for i in np.argwhere(room == worst)[0])
+        place = f" from the region that holds cell {cell}" if room.max() > 1 else ""
+        raise ValueError(
+            f"source removes more mass than there is: in step {step} it takes {-changes[step, worst]:.6g}{place}, "
+            f"but only {masses[step, worst] - changes[step, worst]:.6g} is left (as sums of the density over the cells)"
+        )
+    if masses[-1].sum() <= slack:
+        raise ValueError("source leaves no mass at the end, so nothing can approach the target: remove a little less")
+    return np.where(masses[-1] > slack, masses[-1], 0)
+
+
+def require_reachable(initial: Field, gains: Field | None, target: Field, walls: Field | None, *, hard: bool) -> None:
+    """`gains` is the density that the source adds in each step."""
+    exact = all(field.dtype == np.float64 for field in (initial, target, gains) if field is not None)
+    room, tolerance = rooms(walls, initial.shape), 1e-6 if exact else 1e-4
     require("initial", np.where(room == 0, initial, 0), lambda mass: mass == 0, "zero in the walls")
     if hard:
         wanted = "zero in the walls, which make it unreachable there, since terminal is infinite"
         require("target", np.where(room == 0, target, 0), lambda mass: mass == 0, wanted)
     have, want = (np.bincount(room.ravel(), np.asarray(d, float).ravel()) for d in (initial, target))
+    if gains is not None:
+        have = _last_masses(room, have, np.asarray(gains, float), tolerance / 1000)
     if hard and abs(want.sum() / have.sum() - 1) > tolerance:
+        mass, total = "initial", "initial.sum()"
+        if gains is not None:
+            mass, total = "initial plus what source adds", "(initial.sum() + source.sum() * grid.time_step)"
         raise ValueError(
-            f"with terminal=inf the target must have the mass of initial, but has {want.sum() / have.sum():.7g} times "
-            "as much: multiply it by initial.sum() / target.sum()"
+            f"with terminal=inf the target must have the mass of {mass}, but has {want.sum() / have.sum():.7g} times "
+            f"as much: multiply it by {total} / target.sum()"
         )
     have, want = have[1:] / have.sum(), want[1:] / max(want[1:].sum(), 1e-300)
     # A finite terminal weight tolerates an imbalance, but not a crowd or a target that is shut in alone.
@@ -34,5 +60,5 @@ def require_reachable(initial: Field, target: Field, walls: Field | None, *, har
         cell = tuple(int(i) for i in np.argwhere(room == worst + 1)[0])
         raise ValueError(
             f"the walls make the target unreachable: the region that holds cell {cell} has {100 * have[worst]:.6g} % "
-            f"of the initial mass and {100 * want[worst]:.6g} % of the target's"
+            f"of the {'initial' if gains is None else 'final'} mass and {100 * want[worst]:.6g} % of the target's"
         )

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ._game import Game, soft_terminal
+from ._game import Game, mean_density, soft_terminal
 from ._grid import Grid
 
 
@@ -21,7 +21,7 @@ class Units(eqx.Module):
 
     @property
     def density(self) -> Scalar:
-        return jax.lax.stop_gradient(jnp.mean(self.game.initial))
+        return jax.lax.stop_gradient(jnp.asarray(mean_density(self.game)))
 
     @property
     def target(self) -> Scalar:
@@ -54,6 +54,7 @@ class Units(eqx.Module):
             potential=None if game.potential is None else game.potential * rate,
             walls=game.walls,
             congestion=game.congestion * self.density * rate,
+            source=None if game.source is None else game.source * (grid.horizon / self.density),
         )
 
 

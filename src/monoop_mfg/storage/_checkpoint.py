@@ -15,7 +15,7 @@ from ..likelihood._devices import Devices
 from ._archive import read_archive, write_archive
 
 Arrays = dict[str, Any]
-_KIND = "monoop checkpoint"
+KIND = "monoop checkpoint"
 _PATIENCE = 50  # Saving waits this many times as long as it last took, and so costs 2 % of the time.
 
 
@@ -66,7 +66,7 @@ def scatter_states(devices: Devices, state: Arrays, like: list[Any]) -> list[Any
 
 def read_checkpoint(path: Path) -> tuple[Arrays, Arrays]:
     """The signature of the problem, and the method's state."""
-    header, arrays = read_archive(path, _KIND)
+    header, arrays = read_archive(path, KIND)
     problem, state = (
         {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
         for prefix in ("problem/", "state/")
@@ -129,5 +129,5 @@ class Checkpoint:
         start = time.monotonic()
         arrays = {f"problem/{k}": v for k, v in self._signature.items()} | {f"state/{k}": v for k, v in state().items()}
         if self._devices.leads:
-            write_archive(self._path, _KIND, {}, arrays, overwrite=True)
+            write_archive(self._path, KIND, {}, arrays, overwrite=True)
         self._due = time.monotonic() + _PATIENCE * (time.monotonic() - start)

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..problem._game import Game
 from ..problem._grid import Grid
-from ..problem._observations import NUMBERS, Observations
+from ..problem._observations import from_numbers, numbers
 from ..unknowns._spread import Spread
 from ._archive import read_archive, write_archive
 
 _KIND = "monoop fit"
 _PLAIN = ("converged", "message", "unknown", "congestion", "noise")
 _MAPS = ("mobility", "potential", "final_mobility", "best_mobility")
-_GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion")
+_GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion", "source")
 
 
 def _model_arrays(model: Any) -> dict[str, Any]:
@@ -42,11 +42,12 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
         **{f"spread/{name}/": vars(spread) for name, spread in fit["_spreads"].items()},
         "model/": _model_arrays(fit["model"]),
         "predicted/": fit["_densities"],
+        "velocities/": fit["_velocities"],
     }
     instances = []
     for index, (game, seen) in enumerate(zip(fit["games"], fit["observations"], strict=True)):
         groups[f"game/{index}/"] = {name: getattr(game, name) for name in _GAME}
-        groups[f"observations/{index}/"] = {name: getattr(seen, name) for name in NUMBERS}
+        groups[f"observations/{index}/"] = numbers(seen)
         grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon", "order")}
         instances.append({"grid": grid, "labels": seen.labels})
     arrays = {f"{group}{name}": a for group, members in groups.items() for name, a in members.items() if a is not None}
@@ -68,12 +69,11 @@ def read_fit(path: Path, like: Any) -> dict[str, Any]:
             "unknown": tuple(header["unknown"]),
             "history": np.rec.fromarrays(list(history.values()), [(name, a.dtype) for name, a in history.items()]),
             "games": [Game(Grid(**each["grid"]), **group(f"game/{k}/")) for k, each in instances],
-            "observations": [
-                Observations(**group(f"observations/{k}/"), labels=each["labels"]) for k, each in instances
-            ],
+            "observations": [from_numbers(group(f"observations/{k}/"), each["labels"]) for k, each in instances],
             "_deviations": group("deviation/"),
             "_spreads": {name: Spread(**parts) for name in header["unknown"] if (parts := group(f"spread/{name}/"))},
             "_densities": {int(index): density for index, density in group("predicted/").items()},
+            "_velocities": {int(index): velocity for index, velocity in group("velocities/").items()},
         }
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its contents are not those of a fit ({error!r})") from error

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ._spectra import Shape, pointwise_variance, to_fields
+from ._spectra import Shape, overlaps, pointwise_variance, to_fields
 
 _CHUNK = 32  # How many fields are held at once.
 
@@ -38,6 +38,12 @@ class Spread:
     def draw(self, shape: Shape, shared: np.random.Generator, own: np.random.Generator) -> np.ndarray:
         (fitted,) = self._spectra(shared.normal(size=(1, len(self.factor))) @ self.factor)
         return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), shape)
+
+    def without_level(self, weights: np.ndarray) -> "Spread":
+        """That of the field less its weighted mean. The cosines of the tail are too fine to move that."""
+        means, factor = overlaps(weights / weights.sum(), self.tail.shape).ravel()[self.support], self.factor.copy()
+        factor[:, self.support == 0] -= (self.factor @ means)[:, None]
+        return Spread(self.support, factor, self.tail)
 
     def scaled(self, unit: float) -> "Spread":
         return Spread(self.support, unit * self.factor, unit * self.tail)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..problem._checks import Field, concrete
-from ..problem._game import Game, as_mobility
+from ..problem._game import Game, as_mobility, mean_density
 from ..problem._units import longest_side
 
 NAMES = ("mobility", "potential", "congestion")
@@ -64,15 +64,26 @@ def _pull(game: Game, names: tuple[str, ...]) -> float:
     if "potential" not in names and game.potential is not None:
         rate += float(np.std(game.potential))
     if "congestion" not in names:
-        rate += float(game.congestion * np.mean(game.initial))
+        rate += float(game.congestion * mean_density(game))
     return rate * game.grid.horizon + (float(game.terminal) if np.isfinite(game.terminal) else 0.0)
+
+
+def _crowding(game: Game) -> float:
+    """The density around a typical agent at the start, but at least the mean."""
+    return float(max(np.sum(np.square(game.initial)) / (np.sum(game.initial) or 1), mean_density(game)))
+
+
+def _speed(game: Game) -> float:
+    """That of crossing the box once, and once more for each time that the source replaces the crowd."""
+    renewed = 0 if game.source is None else np.mean(np.abs(game.source)) / 2 / mean_density(game)
+    return float(longest_side(game.grid) * (1 / game.grid.horizon + renewed))
 
 
 def typical_mobility(games: list[Game], names: tuple[str, ...] = ("mobility",)) -> float:
     """A starting value that needs no units: at it, the game's weights pull the crowd a good part of the way."""
     # A hard terminal does all the pulling, and the other costs should only bend the way.
-    pulls = [g.grid.horizon * _pull(g, names) * (1 if np.isfinite(g.terminal) else 10) for g in games]
-    return 0.2 * longest_side(games[0].grid) ** 2 / float(np.mean(pulls)) if any(pulls) else 1.0
+    pulls = [_pull(g, names) * (1 if np.isfinite(g.terminal) else 10) / _speed(g) ** 2 / g.grid.horizon for g in games]
+    return 0.2 / float(np.mean(pulls)) if any(pulls) else 1.0
 
 
 def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
@@ -85,8 +96,7 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
     if "mobility" not in names and mobility is None:
         raise ValueError("mobility is neither given nor unknown: pass mobility=..., or add 'mobility' to unknown")
     known = np.asarray(typical_mobility(games, names) if mobility is None else as_mobility(games[0], mobility), float)
-    horizon = np.mean([game.grid.horizon for game in games])
-    potential = 0.05 * (longest_side(games[0].grid) / horizon) ** 2 / np.exp(np.log(known).mean())
-    crowding = np.mean([np.mean(np.square(game.initial)) / np.mean(game.initial) for game in games])
+    potential = 0.05 / np.mean([1 / _speed(game) for game in games]) ** 2 / np.exp(np.log(known).mean())
+    crowding = np.mean([_crowding(game) for game in games])
     floating = "mobility" in names and not any(_pull(game, names) for game in games)
     return Unknowns(names, known, np.asarray(potential), np.asarray(0.4 * potential / crowding), np.asarray(floating))

@@ -1,0 +1,77 @@
+"""A flow as an observer sees it: densities, fluxes and velocities at the cells' centres."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..problem._checks import concrete
+from ..problem._game import Game
+from ..problem._grid import Grid
+from ._flow import Flow
+from ._moments import Moments, locate, locate_in_steps
+from ._scheme import scheme_of
+from ._stencil import pad
+
+_THIN = 1e-4  # Of the mean density. Where there is less, a flux over a density is rounding error, and fades to 0.
+
+
+class Motion(NamedTuple):
+    """
+    Attributes:
+        density: On every slice, the initial one included.
+        flux: In each step, with shape `(steps, ndim, *shape)`. `None` if nothing asks for it.
+    """
+
+    density: Any
+    flux: Any
+
+    def velocity(self, walls: Any) -> Any:
+        """The flux through a cell's two faces over the density at them. A cell's own can vanish where a sink drains it."""
+        xp = np if concrete(self, walls) else jnp
+        middle, carriers = xp.abs(self.density[1:] + self.density[:-1]) / 2, []
+        for axis in range(1, middle.ndim):
+            cells = np.arange(middle.shape[axis])
+            sides = [np.clip(cells + shift, 0, cells[-1]) for shift in (-1, 1)]
+            beside = [xp.take(middle, side, axis) for side in sides]
+            if walls is not None:
+                beside = [xp.where(xp.take(walls, s, axis - 1), middle, b) for s, b in zip(sides, beside, strict=True)]
+            carriers.append((2 * middle + beside[0] + beside[1]) / 4)
+        carrier = xp.stack(carriers, 1)
+        return self.flux * carrier / (carrier**2 + (_THIN * middle.mean()) ** 2)
+
+
+def motion_of(game: Game, flow: Flow, *, moving: bool) -> Motion:
+    density = jnp.concatenate([jnp.asarray(game.initial, flow.density.dtype)[None], flow.density])
+    if not moving:
+        return Motion(density, None)
+    faces = enumerate(scheme_of(game.grid).faces(flow), 1)
+    return Motion(density, jnp.stack([(pad(face, axis, 0, 1) + pad(face, axis, 1, 0)) / 2 for axis, face in faces], 1))
+
+
+def motion_from_outflows(density: np.ndarray, flux: np.ndarray) -> Motion:
+    """From the arrays of an `Equilibrium`. Its outer slots are zero, so nothing rolls round the box."""
+    axes = enumerate(np.moveaxis(flux, (1, 2), (0, 1)), 1)
+    means = [(up + np.roll(up, 1, axis) + down + np.roll(down, -1, axis)) / 2 for axis, (up, down) in axes]
+    return Motion(density, np.stack(means, 1))
+
+
+class View(eqx.Module):
+    """One kind of observation, at some times."""
+
+    kind: str = eqx.field(static=True)
+    moments: Moments
+
+    @staticmethod
+    def on(grid: Grid, kind: str, times: Any) -> "View":
+        return View(kind, (locate if kind == "densities" else locate_in_steps)(grid, times))
+
+    def smooth(self, motion: Motion, walls: Any) -> Any:
+        """As `of`, but with no kink where a density would dip below zero."""
+        if self.kind == "velocities":
+            return self.moments.linear(motion.velocity(walls))
+        return self.moments.linear(motion.density if self.kind == "densities" else motion.flux)
+
+    def of(self, motion: Motion, walls: Any) -> Any:
+        return self.moments.of(motion.density) if self.kind == "densities" else self.smooth(motion, walls)

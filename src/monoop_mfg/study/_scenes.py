@@ -1,0 +1,88 @@
+"""Several runs and crowds as games on one grid."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data._counting import Layout, scene_of
+from ..data._paths import jitter, within
+from ..data._resolution import resolution_for, tight_box
+from ..data._scene import Scene
+from ..data._tracks import Tracks
+from ..data._window import window_of
+from ..problem._game import Game, totals
+from ..problem._grid import Grid
+
+_DRAWN = 60  # Tracks of a crowd. More would hide the map.
+
+
+class Crowd(NamedTuple):
+    tracks: Tracks
+    layout: Layout
+
+    def scene(self) -> Scene:
+        """It has a source, if only of zeros, so that all crowds share their compiled code."""
+        game = (scene := scene_of(self.tracks, self.layout)).game
+        source = np.zeros((game.grid.steps, *game.grid.shape)) if game.source is None else game.source
+        return dataclasses.replace(scene, game=dataclasses.replace(game, source=source))
+
+    def lines(self) -> np.ndarray:
+        """The points of some tracks, with NaN between them."""
+        paths = within(self.tracks._paths, np.array(self.layout.window))
+        paths = paths.rows(paths.agent % -(-self.tracks._agents // _DRAWN) == 0)
+        return np.insert(paths.points, paths.ends[0][1:], np.nan, axis=0)
+
+    def halves(self) -> list["Crowd"]:
+        """The agents of the window, dealt out at random. The deal depends on their ids, but not on the rows' order."""
+        names = np.unique(np.asarray(self.tracks._during(self.layout.window).ids))
+        dealt = np.random.default_rng(0).permutation(names)
+        return [self._replace(tracks=self.tracks._rows(np.isin(self.tracks.ids, dealt[k::2]))) for k in (0, 1)]  # pyright: ignore
+
+
+def require_one_terrain(runs: list[Tracks]) -> None:
+    def units(run: Tracks) -> dict[str, Any]:
+        time = "s" if run.frame_rate or run.start else run.labels.get("time")
+        where = {key: run.labels.get(key) for key in ("length", "centre")}
+        return where | {"time": time, "dimensions": run.positions.shape[1]}
+
+    for key in units(runs[0]):
+        if len(found := {units(run)[key] for run in runs} - {None}) > 1:
+            raise ValueError(
+                f"runs over one terrain must share their coordinates, but differ in {key}: {sorted(found)}"
+            )
+
+
+def lay_out(
+    runs: list[Tracks],
+    *,
+    split: bool = True,
+    window: Any = None,
+    bounds: Any = None,
+    cells: Any = None,
+    steps: Any = None,
+    **rest: Any,
+) -> list[list[Crowd]]:
+    """The crowds of each run."""
+    require_one_terrain(runs)
+    windows = [window_of(run, window) for run in runs]
+    present = [run._during(own) for run, own in zip(runs, windows, strict=True)]
+    if bounds is None:
+        points = [within(run._paths, np.array(own)).points for run, own in zip(present, windows, strict=True)]
+        bounds = tight_box(np.concatenate(points), max(jitter(run._paths) for run in present))
+    box = Grid([1] * runs[0].positions.shape[1], 1, bounds).bounds
+    most, usual = resolution_for(sum(run._agents for run in present), box)
+    shared = dict(bounds=box, cells=most if cells is None else cells, steps=usual if steps is None else steps, **rest)
+    layouts = [Layout(window=own, **shared) for own in windows]  # pyright: ignore
+    crowds = [run.split() if split else [run] for run in present]
+    return [
+        [Crowd(crowd if len(own) > 1 else run, layout) for crowd in own]
+        for run, own, layout in zip(runs, crowds, layouts, strict=True)
+    ]
+
+
+def with_weights(game: Game, **weights: Any) -> Game:
+    """A hard terminal needs a target of the final mass."""
+    if weights.get("terminal") == np.inf:
+        weights["target"] = game.target * (totals(game)[-1] / game.target.sum())
+    return dataclasses.replace(game, **weights)

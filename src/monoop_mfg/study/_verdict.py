@@ -1,0 +1,72 @@
+"""Judging maps by agents that they have not seen, and by each other."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..data._deposit import smooth
+from ..problem._game import Game
+from ..problem._observations import Vectors
+
+_FEWEST_AGENTS = 20  # With fewer, two halves can agree by chance.
+_BETTER = 0.99  # The share of another's error below which a prediction beats it.
+_UNEXPLAINED = 0.85  # Beyond this error, hardly any of the movement is predicted. Standing still has 1.
+_LEAST_AGREEMENT = 0.6  # Two halves that correlate by less leave a quarter of the whole map's variance to chance.
+_FIELD_WIDTH = 1.0  # In cells, of the mean velocity field's smoothing.
+
+
+def velocity_error(predicted: Sequence[np.ndarray], seen: Sequence[Vectors]) -> float:
+    """The relative L2 error over the agents' time."""
+    squares = [
+        [np.sum(each.weights[:, None] * field**2) for field in (found - each.values, each.values)]
+        for found, each in zip(predicted, seen, strict=True)
+    ]
+    errors, sizes = np.sum(squares, 0)
+    return float(np.sqrt(errors / sizes)) if sizes else np.inf
+
+
+def mean_field(seen: Vectors, game: Game) -> np.ndarray:
+    """At each place, the mean velocity of all who passed nearby."""
+    sums = np.concatenate([seen.weights.sum(0)[None], np.sum(seen.weights[:, None] * seen.values, 0)])
+    weight, *moved = smooth(sums, _FIELD_WIDTH, None if game.walls is None else np.asarray(game.walls), game.grid)
+    return np.array(moved) / np.where(weight > 0, weight, 1)
+
+
+def traffic_map(seen: Sequence[Vectors]) -> np.ndarray:
+    """How far all agents moved within each cell, up to a factor."""
+    return np.sum([np.sum(each.weights * np.linalg.norm(each.values, axis=1), 0) for each in seen], 0)
+
+
+def centred(field: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return field - np.average(field, weights=weights)
+
+
+def agreement(maps: Sequence[np.ndarray], walked: np.ndarray) -> float:
+    """The correlation of two maps in the cells that are `walked`. It is 0 if either is flat there."""
+    first, second = (field[walked] - field[walked].mean() if walked.any() else np.zeros(0) for field in maps)
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
+
+
+def beats(error: float, other: float) -> bool:
+    return error < _BETTER * other
+
+
+def aimless(error: float) -> bool:
+    return not error < _UNEXPLAINED
+
+
+def too_few(agents: int) -> list[str]:
+    return [f"{agents} agents are too few"] * (agents < _FEWEST_AGENTS)
+
+
+def doubts(error: float, constant: float, correlation: float) -> list[str]:
+    found = {
+        "the game predicts little of how unseen agents move": aimless(error),
+        "it predicts unseen agents no better than a constant map": not beats(error, constant),
+        "two halves of the agents give maps that disagree": not correlation >= _LEAST_AGREEMENT,
+    }
+    return [text for text, holds in found.items() if holds]
+
+
+def headline(reasons: Sequence[str]) -> str:
+    return f"DO NOT TRUST THIS MAP: {'; '.join(reasons)}."
