@@ -90,16 +90,20 @@ def random_field(x, y, seed):
 def school():
     """The school bottleneck of Seyfried, Schadschneider and Boltes (doi 10.34735/ped.2014.1), as a scene."""
     tracks = mfg.read_tracks(DATA / "school_bottleneck.csv")
-    return mfg.from_tracks(tracks, window=(410, 730), bounds=((-4, 4), (-3, 5)))
+    return mfg.from_tracks(tracks, window=(410, 730), bounds=((-4, 4), (-3, 5)), hold=True)
 
 
-# Half the gap's width, how far the walls reach along x, and their span in y.
-GAPS = {"school_bottleneck.csv": (0.4, 2.39, -0.26, 0.3), "entrance_gate.txt": (0.25, 2.8, -0.3, 0.0)}
+# The gap's middle and half its width, how far from that middle the walls reach along x, and their span in y.
+GAPS = {
+    "school_bottleneck.csv": (0.0, 0.4, 2.39, -0.26, 0.3),
+    "entrance_gate.txt": (0.0, 0.25, 2.8, -0.3, 0.0),
+    "wide_bottleneck.txt": (0.9, 1.5, 4.0, -0.53, 0.53),
+}
 
 
 def gap_ratio(fit, name):
     """The mean mobility in a data set's gap over that in the walls beside it."""
-    (x, y), (half, reach, low, high) = fit.grid.centres, GAPS[name]
-    level = (low < y) & (y < high)
-    gap, walls = (fit.mobility[level & part] for part in (abs(x) < half, (abs(x) > half) & (abs(x) < reach)))
+    (x, y), (middle, half, reach, low, high) = fit.grid.centres, GAPS[name]
+    level, off = (low < y) & (y < high), abs(x - middle)
+    gap, walls = (fit.mobility[level & part] for part in (off < half, (off > half) & (off < reach)))
     return float(gap.mean() / walls.mean())

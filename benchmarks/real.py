@@ -5,6 +5,7 @@ It resumes where it stopped. The tracks are other people's, and are read from `.
 
 import contextlib
 import io
+import os
 import tempfile
 from pathlib import Path
 
@@ -15,41 +16,32 @@ import monoop_mfg as mfg
 from monoop_mfg.cli import main
 
 import problems
-from common import RESULTS, apart, clock, peak_gigabytes, run
+from common import RESULTS, apart, clock, peak_gigabytes, released, run
 
-WINDOWS = {"school_bottleneck.csv": ["--window", "410", "730"], "entrance_gate.txt": [], "storks_hourly.csv": []}
+CROWDS = ("school_bottleneck.csv", "entrance_gate.txt", "wide_bottleneck.txt", "corner.txt", "counterflow.txt")
 
 
-def command(name):
-    folder = RESULTS / Path(name).stem
-    with contextlib.redirect_stdout(io.StringIO()):
-        code = main(["invert", str(problems.DATA / name), "--out", str(folder), "--overwrite", *WINDOWS[name]])
-    verdict = next(line for line in (folder / "summary.txt").read_text().splitlines() if "Held-out" in line)
-    gap = (
-        f" Gap over walls: {problems.gap_ratio(mfg.load(folder / 'fit.npz'), name):.1f}"
-        if name in problems.GAPS
-        else ""
-    )
-    return f"{name}: exit code {code}. {verdict}{gap}"
+def command(name, version):
+    """With its defaults, and nothing compiled beforehand."""
+    folder, os.environ["MONOOP_NO_CACHE"] = RESULTS / f"{Path(name).stem}-{version}", "1"
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        seconds, code = clock(lambda: main(["invert", str(problems.DATA / name), "--out", str(folder), "--overwrite"]))
+    lines = (folder / "summary.txt").read_text().split("Data: ")[0].splitlines()
+    if name in problems.GAPS:
+        lines.append(f"Gap over walls: {problems.gap_ratio(mfg.load(folder / 'fit.npz'), name):.1f}")
+    return dict(seconds=seconds, code=code, lines=lines)
 
 
 def commands():
-    for name in WINDOWS:
-        print(apart(command, name), flush=True)
+    for name in (*CROWDS, "storks_hourly.csv"):
+        found = apart(command, name, "now")
+        print(f"{name}: {found['seconds']:.0f} s, exit code {found['code']}", *found["lines"], sep="\n  ", flush=True)
 
 
-def school_split(every, *unknown):
-    scene = problems.school()
-    seen, held = scene.observations, np.arange(17) % every > 0
-    fit = mfg.invert(scene.game, seen.select(~held), unknown=unknown, progress=False)
-    gap = problems.gap_ratio(fit, "school_bottleneck.csv")
-    scores = fit.score(seen.select(held))
-    return f"one slice in {every}, {' and '.join(unknown)}: {scores} Gap over walls: {gap:.1f}; {fit.message}"
-
-
-def school():
-    for case in ((2, "mobility", "potential"), (2, "mobility"), (8, "mobility", "potential")):
-        print(apart(school_split, *case), flush=True)
+def times():
+    for name in CROWDS:
+        old, new = apart(command, name, "release", environment=released()), apart(command, name, "now")
+        print(f"{name}: {new['seconds']:.0f} s; the release {old['seconds']:.0f} s", flush=True)
 
 
 def read_times():
@@ -71,4 +63,4 @@ def reading():
 
 
 if __name__ == "__main__":
-    run(commands, school, reading)
+    run(commands, times, reading)

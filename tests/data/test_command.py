@@ -55,7 +55,7 @@ def test_the_command_finds_a_slow_stretch_and_keeps_earlier_results(tmp_path, ca
         rows += [f"{agent},{frame},{x:.4f}" for agent, x in enumerate(position)]
         position = position + 0.25 * (1 - 0.7 * np.exp(-((position - 5) ** 2)))
     path, out = write(tmp_path, rows, r"id,frame,$\oops$ (m)", "cost $a^b^c$.csv"), tmp_path / "out"
-    arguments = ["invert", path, "--out", str(out), "--column", "x=3", "--unknown", "mobility"]
+    arguments = ["invert", path, "--out", str(out), "--column", "x=3", "--unknown", "mobility", "--fit-every", "2"]
     arguments += ["--bounds", "-1", "11", "--cells", "24", "--steps", "8"]
     assert main(arguments) == 0
     fit = mfg.load(out / "fit.npz")
@@ -75,14 +75,19 @@ def test_the_order_reaches_the_fit_and_a_checkpoint_keeps_its_own(tmp_path, monk
     orders, path = [], write(tmp_path, ROWS)
 
     def interrupted(game, *_, **__):
-        orders.append(game.grid.order)
+        orders.append(game[0].grid.order)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("monoop_mfg.cli._commands.invert", interrupted)
+    for module in ("cli._fitting", "study._study"):
+        monkeypatch.setattr(f"monoop_mfg.{module}.invert", interrupted)
     for options in ([], ["--order", "1"]):
         main(["invert", path, "--out", str(tmp_path), *options])
     shutil.copy(HERE / "checkpoint-1-search.npz", tmp_path / "checkpoint.npz")
-    assert main(["invert", path, "--out", str(tmp_path)]) == 130 and orders == [2, 1, 1]
+    assert (
+        main(["invert", path, "--out", str(tmp_path)]) == 130
+        and list(dict.fromkeys(orders[:-1])) == [2, 1]
+        and orders[-1] == 1
+    )
     assert [mfg.from_snapshots(np.ones((2, 4)), **given).game.grid.order for given in ({}, {"order": 1})] == [2, 1]
 
 

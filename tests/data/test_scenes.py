@@ -19,7 +19,7 @@ def masses(scene):
 
 def test_agents_are_interpolated_held_and_counted():
     scene = mfg.from_tracks(
-        TRACKS, window=(0, 4), bounds=((0, 4), (0, 2)), cells=4, steps=2, smoothing=0, background=0.5
+        TRACKS, window=(0, 4), bounds=((0, 4), (0, 2)), cells=4, steps=2, smoothing=0, background=0.5, hold=True
     )
     counts = np.zeros((3, 4, 2))
     counts[[0, 1, 2], [0, 2, 3], 0] = counts[[0, 1, 2], [0, 0, 1], 1] = 1
@@ -29,12 +29,12 @@ def test_agents_are_interpolated_held_and_counted():
 
 
 def test_smoothing_keeps_the_mass_at_the_edge():
-    scene = mfg.from_tracks(TRACKS, bounds=((0, 3), (0, 1)), cells=9, smoothing=4)
+    scene = mfg.from_tracks(TRACKS, bounds=((0, 3), (0, 1)), cells=9, smoothing=4, hold=True)
     assert np.allclose(masses(scene), 3) and scene.outside == 2
 
 
 def test_smoothing_does_not_seep_through_a_thin_wall():
-    options = dict(window=(0, 4), bounds=((0, 8), (0, 2)), cells=16, smoothing=3, background=1e-9)
+    options = dict(window=(0, 4), bounds=((0, 8), (0, 2)), cells=16, smoothing=3, background=1e-9, hold=True)
     scene = mfg.from_tracks(TRACKS, walls=[((4.1, 4.1), (0, 2))], **options)
     assert np.flatnonzero(scene.game.walls.any(1)).tolist() == [8] and np.allclose(masses(scene), 2)
     assert scene.observations.densities[:, 8:].max() < 1e-9 < scene.observations.densities[-1, 7].min()

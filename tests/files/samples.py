@@ -13,12 +13,21 @@ import monoop_mfg as mfg
 HERE, GRID = Path(__file__).parent, mfg.Grid((8,), 3, bounds=((0, 2),), horizon=3.0)
 X = np.arange(8) / 8
 GAMES = [mfg.Game(GRID, 2 - X, 1 + X, 0.02, 0.3, congestion=0.01), mfg.Game(GRID, 1 + X, 2 - X, 0.02, 0.5)]
-MIXED = [GAMES[0], dataclasses.replace(GAMES[1], grid=dataclasses.replace(GRID, order=2))]  # From format 2 on.
+MIXED = [
+    GAMES[0],
+    dataclasses.replace(GAMES[1], grid=dataclasses.replace(GRID, order=2), source=[0.02 - X / 20] * 3),
+]  # From format 2 on.
 SEEN = [
     mfg.Observations(
         [1.0, 2.5], [1.875 - 0.75 * X, 1.625 - X / 8 + X * (1 - X) / 4], X != 0.5, labels={"length": "µm"}
     ),
     mfg.Observations([2.0], [1.25 + 0.375 * X]),
+]
+MOVING = [  # From format 2 on.
+    SEEN[0],
+    mfg.Observations(
+        [2.0], SEEN[1].densities, counted=True, fluxes=mfg.Vectors([0.5, 2.0], [[-X * (1 - X) / 3]] * 2, X)
+    ),
 ]
 METHODS = {"search": mfg.GaussNewton(), "descent": mfg.Descent(outer_steps=40, inner_steps=20, batch_size=1)}
 
@@ -41,5 +50,10 @@ if __name__ == "__main__":
 
     _checkpoint._PATIENCE = 0  # So that the files hold a late state.
     for method in reversed(METHODS):
-        fit = invert(method, game=MIXED, checkpoint=HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz")
+        fit = invert(
+            method,
+            game=MIXED,
+            observations=MOVING,
+            checkpoint=HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz",
+        )
     fit.save(HERE / f"fit-{VERSIONS['monoop fit']}.npz")

@@ -13,7 +13,7 @@ import pytest
 import monoop_mfg as mfg
 from monoop_mfg.storage import _checkpoint
 
-from files.samples import GAMES, GRID, HERE, METHODS, MIXED, SEEN, Ramp, X, invert
+from files.samples import GAMES, GRID, HERE, METHODS, MIXED, MOVING, SEEN, Ramp, X, invert
 from problems import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:invert. (the loss had not levelled off|diverged)")
@@ -48,10 +48,10 @@ def test_walls_and_a_hard_terminal_are_saved(fit, tmp_path):
     assert contents(mfg.load(tmp_path / "fit")) == contents(changed)
 
 
-@pytest.mark.parametrize(("version", "games"), [(1, GAMES), (2, MIXED)])
-def test_the_fit_of_each_format_opens(version, games):
+@pytest.mark.parametrize(("version", "games", "seen"), [(1, GAMES, SEEN), (2, MIXED, MOVING)])
+def test_the_fit_of_each_format_opens(version, games, seen):
     old = mfg.load(HERE / f"fit-{version}.npz")
-    assert contents(old.games) == contents(games) and contents(old.observations) == contents(SEEN)
+    assert contents(old.games) == contents(games) and contents(old.observations) == contents(seen)
     assert old.converged and np.allclose(old.mobility, np.exp(np.polyval(old.model["weights"][::-1], GRID.centres[0])))
     assert (old.interval(0.9, of="potential")[1] > old.potential).all() and old.history.loss[-1] < old.history.loss[0]
     np.testing.assert_allclose(dataclasses.replace(old, _densities={}).predict([2.0], 0), old.predict([2.0], 0), 1e-4)
@@ -121,9 +121,12 @@ def test_an_interrupted_fit_resumes_to_the_same_result(method, tmp_path, monkeyp
     monkeypatch.setattr(_checkpoint, "_PATIENCE", 0)
     monkeypatch.setattr(_checkpoint.Checkpoint, "offer", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        invert(method, game=MIXED, checkpoint=tmp_path / "state")
-    resumed, count = invert(method, game=MIXED, checkpoint=tmp_path / "state"), len(offers) - 3
-    assert contents(resumed) == contents(invert(method, game=MIXED)) and len(offers) - 3 - count == count + 2
+        invert(method, game=MIXED, observations=MOVING, checkpoint=tmp_path / "state")
+    resumed, count = invert(method, game=MIXED, observations=MOVING, checkpoint=tmp_path / "state"), len(offers) - 3
+    assert (
+        contents(resumed) == contents(invert(method, game=MIXED, observations=MOVING))
+        and len(offers) - 3 - count == count + 2
+    )
 
 
 @pytest.mark.parametrize(("version", "games", "rows"), [(1, GAMES, "rows"), (2, MIXED, "history")])
@@ -132,7 +135,7 @@ def test_the_checkpoints_of_each_format_resume_from_their_maps(method, version, 
     path = shutil.copy(HERE / f"checkpoint-{version}-{method}.npz", tmp_path)
     with np.load(path) as stored:
         losses = stored[f"state/{rows}"][:, 0] if method == "search" else stored["state/losses"]
-    resumed = invert(method, game=games, checkpoint=path).history.loss
+    resumed = invert(method, game=games, observations=(SEEN, MOVING)[version - 1], checkpoint=path).history.loss
     assert len(losses) and resumed[: len(losses)].tolist() == losses.tolist()
     assert method == "descent" or resumed[len(losses)] == pytest.approx(losses[-1], rel=0.05)
 
@@ -146,7 +149,7 @@ def test_the_checkpoints_of_each_format_resume_from_their_maps(method, version, 
         (dict(model=Ramp(np.ones(2))), "model.weights"),
         (dict(misfit=optax.huber_loss), "misfit"),
         (dict(seed=1), "seed"),
-        (dict(game=MIXED), "game.1.grid.order"),
+        (dict(game=[GAMES[0], dataclasses.replace(MIXED[1], source=None)]), "game.1.grid.order"),
         (dict(method="search"), "method"),
     ],
 )

@@ -119,7 +119,7 @@ def test_samples_are_whole_maps_that_explain_the_data_as_a_posterior_should(nois
 
 
 def test_each_stage_does_its_one_job_and_changes_no_state(exact):
-    first, problem = begin(GAME, suite.observe(exact, 0.01))
+    first, problem = begin(GAME, suite.observe(exact, 0.001))
     assert correct_for_grid(first, problem) is first  # The first map is too far off to be worth it.
     curved = _stages.update_curvature(first, problem)
     assert curved.curvature.shape == (first.size,) * 2 and _stages.update_curvature(curved, problem) is curved

@@ -26,11 +26,12 @@ def problem_on(cells, steps, order):
 
 def dense_curvature(state, problem):
     (game,), (instance,) = problem.likelihood.games, problem.likelihood.instances
+    channel = instance.channels["densities"]
 
     def predicted(step):
         (field,) = state.basis.field(state.basis.moved(state.theta, step))
         density = np.asarray(mfg.solve(game, np.exp(field), tol=1e-11).density)
-        return np.asarray(instance.moments.of(density))[np.asarray(instance.mask)] / game.initial.mean()
+        return np.asarray(channel.view.moments.of(density))[np.asarray(channel.weights) > 0] / game.initial.mean()
 
     J = np.array([(predicted(h) - predicted(-h)) / 2e-4 for h in 1e-4 * np.eye(state.size)])
     return 2 * J @ J.T

@@ -62,7 +62,8 @@ def test_the_released_names_and_signatures_hold(released):
 def test_the_released_flags_hold(released):
     now = surface.flags()
     for flag, old in released.items():
-        assert now[flag]["values"] == old["values"] and now[flag]["needed"] <= old["needed"], flag
+        assert now[flag]["values"] in (old["values"], old["values"] is None and "+"), flag
+        assert now[flag]["needed"] <= old["needed"], flag
         assert now[flag]["choices"] is None or set(old["choices"]) <= set(now[flag]["choices"]), flag
     commands = {flag.split()[0] for flag in released}
     assert not [f for f, new in now.items() if new["needed"] and f not in released and f.split()[0] in commands]

@@ -52,7 +52,7 @@ def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
     if len(runs) > 1:
         settings.setdefault("bounds", box_around(np.concatenate([run.positions for run in runs])))
     if not options.hold:
-        settings = {"smoothing": None, "cells": None} | settings
+        settings |= {name: settings.get(name) for name in ("smoothing", "cells")}
     return [from_tracks(run, **settings) for run in runs]
 
 

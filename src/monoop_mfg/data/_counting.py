@@ -106,8 +106,15 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
         source = smoothed(np.subtract(*np.add(*census.doors)), min(narrow, width)) / grid.time_step
     details = dict(labels=tracks.labels | labels, counted=not layout.hold, velocities=census.velocities)
     accuracy, span = rounding_error(grid, counts.sum() / len(counts), width), f"Window: {start:.10g} to {end:.10g}"
+    try:
+        game = usual_game(grid, densities[0], densities[-1], walls=walls, source=source)
+    except ValueError as error:
+        if walls is None or source is None:
+            raise
+        cause = "the walls make the target unreachable, since agents cross them on this grid: use more cells"
+        raise ValueError(f"{cause}, or leave a wider gap ({error})") from error
     return Scene(
-        game=usual_game(grid, densities[0], densities[-1], walls=walls, source=source),
+        game=game,
         observations=Observations((sample.moments - start) / unit, densities, accuracy=accuracy, **details),
         window=(start, end),
         notes=(f"{span} {tracks.labels.get('time', '')}".strip(), *census.notes, f"Smoothing: {width:.2g} cells"),
@@ -141,7 +148,7 @@ def from_tracks(
         cells: The number of cells along the longest side. The other sides get cells of about that width.
             With `None`, it follows from the number of agents.
         steps: The number of time steps. `None` is as for the cells.
-        smoothing: The standard deviation of the Gaussian smoothing of counts, in cells. It reflects at bounds and walls.
+        smoothing: The standard deviation of the counts' Gaussian smoothing, in cells. It reflects at bounds and walls.
             With `None`, it follows from how well half of the agents predict the others.
         background: The share of the mean mass that is spread evenly.
         walls: A list of boxes, each written like `bounds`, or a boolean map.

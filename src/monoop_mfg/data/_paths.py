@@ -74,9 +74,10 @@ def jitter(paths: Paths) -> float:
 
 
 def _smoothed(paths: Paths, reach: float) -> Paths:
-    """Each position's mean over `reach` before and after. It shrinks towards a path's ends, so steady motion is kept."""
-    clock, (first, last), centre = _clock(paths), paths.ends, paths.points.mean(0)
-    reaches = np.minimum(reach, np.minimum(clock - clock[first][paths.path], clock[last][paths.path] - clock))
+    """Each position's mean over `reach` each way. Near a path's ends, the line through the nearest such means."""
+    clock, centre = _clock(paths), paths.points.mean(0)
+    first, last = (clock[rows][paths.path] for rows in paths.ends)
+    reaches = np.minimum(reach, (last - first) / 3)
     points = paths.points - centre
     area = np.cumsum(np.r_[0 * points[:1], (points[1:] + points[:-1]) / 2 * np.diff(clock)[:, None]], 0)
 
@@ -84,8 +85,13 @@ def _smoothed(paths: Paths, reach: float) -> Paths:
         row = np.clip(np.searchsorted(clock, moments, "right") - 1, 0, None)
         return area[row] + (points[row] + _at(clock, points, moments)) / 2 * (moments - clock[row])[:, None]
 
-    means = (area_until(clock + reaches) - area_until(clock - reaches)) / np.where(reaches > 0, 2 * reaches, 1)[:, None]
-    return paths._replace(points=np.where(reaches[:, None] > 0, centre + means, paths.points))
+    def mean(moments: np.ndarray) -> np.ndarray:
+        return (area_until(moments + reaches) - area_until(moments - reaches)) / (2 * widths)
+
+    widths, nearest = np.where(reaches > 0, reaches, 1)[:, None], np.clip(clock, first + reaches, last - reaches)
+    own, inner = mean(nearest), mean(nearest + np.sign(nearest - clock) * reaches)
+    found = centre + own + (own - inner) * np.abs(nearest - clock)[:, None] / widths
+    return paths._replace(points=np.where(reaches[:, None] > 0, found, paths.points))
 
 
 def _to_window(paths: Paths, start: float, end: float, slack: float) -> Paths:
@@ -93,7 +99,8 @@ def _to_window(paths: Paths, start: float, end: float, slack: float) -> Paths:
     for side, edge in enumerate((start, end)):
         clock, own, other = _clock(paths), paths.ends[side], paths.ends[1 - side]
         gap = (paths.times[own] - edge) * (1, -1)[side]
-        own, other, gap = (part[(gap > 0) & (gap < slack)] for part in (own, other, gap))
+        near = (gap > 0) & (gap < slack)
+        own, other, gap = own[near], other[near], gap[near]
         mirrored = clock[own] + np.minimum(gap, np.abs(clock[other] - clock[own])) * (1, -1)[side]
         points = 2 * paths.points[own] - _at(clock, paths.points, mirrored)
         new = paths.agent[own], paths.path[own], np.full(len(own), edge), points

@@ -34,16 +34,10 @@ def _explained(moves: tuple[np.ndarray, ...], members: np.ndarray) -> tuple[floa
 
 
 def _two_ways(headings: np.ndarray) -> np.ndarray:
-    """Which headings lie on one side, by two means along their main axis."""
-    along = headings @ np.linalg.svd(headings - headings.mean(0), full_matrices=False)[2][0]
-    side = along > along.mean()
-    while (
-        side.any()
-        and not side.all()
-        and np.any(side != (new := along > (along[side].mean() + along[~side].mean()) / 2))
-    ):
-        side = new
-    return side
+    """Which headings are nearer the second of two means."""
+    from scipy.cluster.vq import kmeans, vq
+
+    return vq(headings, kmeans(headings, 2, seed=0)[0])[0] > 0  # pyright: ignore
 
 
 def by_heading(paths: Paths) -> np.ndarray:
@@ -56,7 +50,7 @@ def by_heading(paths: Paths) -> np.ndarray:
     for _ in range(_MOST_SPLITS):
         for members in [crowds == number for number in np.unique(crowds)]:
             side = members.copy()
-            side[members] = _two_ways(headings[members])
+            side[members] = members.sum() >= 2 * _FEWEST and _two_ways(headings[members])
             if min(side.sum(), (members & ~side).sum()) >= _FEWEST:
                 (together, whole), parts = _explained(moves, members), (side, members & ~side)
                 apart = sum(_explained(moves, part)[0] for part in parts)

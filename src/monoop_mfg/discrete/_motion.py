@@ -28,7 +28,7 @@ class Motion(NamedTuple):
     flux: Any
 
     def velocity(self, walls: Any) -> Any:
-        """The flux through a cell's two faces over the density at them. A cell's own can vanish where a sink drains it."""
+        """The flux through a cell's two faces over the density at them. Its own can vanish in a sink."""
         xp = np if concrete(self, walls) else jnp
         middle, carriers = xp.abs(self.density[1:] + self.density[:-1]) / 2, []
         for axis in range(1, middle.ndim):

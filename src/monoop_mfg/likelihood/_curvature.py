@@ -51,9 +51,9 @@ def _responses(
     J = mo.linearise(lambda fields: build(fields)(z, jnp.float32(_RESIDUAL)), posed.fields, z, depth=depth)
 
     def observe(z: PyTree) -> Array:
-        game, moving = posed.game, any(view.kind != "densities" for view in views)
-        motion = motion_of(game, physical_state(units, z)[0], moving=moving)
-        return roots * jnp.concatenate([view.smooth(motion, game.walls).ravel() for view in views])
+        moving = any(view.kind != "densities" for view in views)
+        motion = motion_of(posed.game, physical_state(units, z)[0], moving=moving)
+        return jnp.concatenate([view.smooth(motion, posed.game.walls).ravel() for view in views]) * roots
 
     _, seen = jax.linearize(observe, z)
 

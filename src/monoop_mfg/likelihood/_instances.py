@@ -1,9 +1,11 @@
 """A game together with its observations: the unit that compiled code works on."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
@@ -39,7 +41,7 @@ class Instance(eqx.Module):
     def loss(self, predicted: dict[str, Any], balance: dict[str, Any] | None = None) -> Scalar:
         """The misfit, summed over the observed entries. Each kind's is multiplied by its `balance`."""
         losses = [(balance or {}).get(kind, 1) * own.loss(predicted[kind]) for kind, own in self.channels.items()]
-        return sum(losses[1:], losses[0])
+        return functools.reduce(jnp.add, losses)
 
 
 def in_float64(game: Game) -> Game:
@@ -61,7 +63,7 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
                 raise TypeError(f"{name}{which} must be a {kind.__name__}, not {type(value).__name__}")
         if (game.grid.shape, game.grid.bounds) != (games[0].grid.shape, games[0].grid.bounds):
             raise ValueError(f"game{which} must share the first game's grid shape and bounds, since they share a map")
-        maps = {"densities": seen.densities} | {kind: each.weights for kind, each in movements(seen).items()}
+        maps = {kind: each.weights for kind, each in movements(seen).items()} | {"densities": seen.densities}
         for kind, own in maps.items():
             if own.shape[1:] != game.grid.shape:
                 raise ValueError(

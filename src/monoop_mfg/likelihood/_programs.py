@@ -16,7 +16,7 @@ _OLDER = {"xla_cpu_use_fusion_emitters": False}
 @functools.cache
 def _options(quickly: bool) -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    options = _LIGHT | (_OLDER if quickly else {})
+    options: Any = _LIGHT | (_OLDER if quickly else {})
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

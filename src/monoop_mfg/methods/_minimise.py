@@ -51,8 +51,13 @@ def _recorded(state: State) -> State:
     return state.but(history=np.vstack([state.history, (loss, objective(state), state.round, state.size)]), best=best)
 
 
-def _backtrack(state: State, problem: Problem, step: np.ndarray, share: float) -> tuple[State, float] | None:
-    """Shorten the `share` of `step` until the objective falls. Return the new state and the share, if it does."""
+def _backtrack(
+    state: State, problem: Problem, step: np.ndarray, share: float, least: float
+) -> tuple[State, float] | None:
+    """Shorten the `share` of `step` until the objective falls. Return the new state and the share, if it does.
+
+    It gives up once the slope promises a fall of less than `least`.
+    """
     start, rate, point = objective(state), float(_slope(state) @ step), state.point
     for _ in range(_BACKTRACKS):
         theta = state.basis.moved(state.theta, share * step)
@@ -62,6 +67,8 @@ def _backtrack(state: State, problem: Problem, step: np.ndarray, share: float) -
         if trial and rise <= _ARMIJO * share * rate:
             return trial, share
         share *= float(np.clip(-share * rate / (2 * (rise - share * rate)), 0.1, 0.5))  # The parabola's minimum.
+        if -share * rate < least:
+            break
     return None
 
 
@@ -77,7 +84,8 @@ def descend(state: State, problem: Problem) -> State:
         nearly = promise < _NEARLY * (objective(first) - objective(state)) and rms(change) < _THOROUGH * LINEAR
         if settled := nearly or promise < _THOROUGH * negligible or rms(change) < _THOROUGH**2 * problem.tol:
             break
-        found = _backtrack(state, problem, step, min(1.0, _REGROWTH * share, _LONGEST / float(np.abs(change).max())))
+        share = min(1.0, _REGROWTH * share, _LONGEST / float(np.abs(change).max()))
+        found = _backtrack(state, problem, step, share, _THOROUGH * negligible)
         if (
             found is None
         ):  # The objective has kinks, where a cell empties or a flux turns. One near the minimum will do.

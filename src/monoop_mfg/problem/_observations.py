@@ -61,7 +61,7 @@ class Observations(eqx.Module):
         mask: True where a value was observed. Give it the shape of `densities`, or of one snapshot.
             Values outside it are ignored, and may be NaN.
         accuracy: A root mean square error that `densities` are known to have, even if it is smooth and so looks
-            like signal. If they are all that is observed, the default method stops once it has fitted them that closely.
+            like signal. The default method stops once it has fitted them that closely, if it fits nothing else.
         labels: Text that is saved with a fit. Its pictures use the axis names `"x"`, `"y"` and `"z"`, the units
             `"length"` and `"time"`, and `"source"`.
         counted: Whether the data come from counting agents. The variance of a density is then taken to be

@@ -131,7 +131,7 @@ def study_tracks(
     checkpoint: Any = None,
     progress: bool = True,
 ) -> Study:
-    """Fit a map to the velocities of tracks, and test it: each half of the agents is fitted apart, and predicts the other.
+    """Fit a map to the velocities of tracks, and test it: each half of the agents must predict the other.
 
     Args:
         tracks: `Tracks` with ids, or a list of them for several runs over one terrain.
