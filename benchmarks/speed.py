@@ -3,6 +3,7 @@
 Each measurement runs in a fresh process with no cache of compiled code, unless it says so.
 """
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -94,16 +95,9 @@ def large():
 
 def memory():
     """The growth of the peak between two grids, which leaves out what the compiler takes."""
-    for task, order, sizes in (
-        ("solve", 1, (64, 256)),
-        ("solve", 2, (64, 256)),
-        ("invert", 1, (64, 256)),
-        ("invert", 2, (64, 128)),
-    ):
-        small, large = (apart(peak, task, cells, order)["bytes"] for cells in sizes)
-        print(
-            f"{task}, order {order}: {(large - small) / 32 / np.diff(np.square(sizes))[0]:.0f} bytes a cell", flush=True
-        )
+    for task, order in itertools.product(("solve", "invert"), (1, 2)):
+        small, large = (apart(peak, task, cells, order)["bytes"] for cells in (64, 256))
+        print(f"{task}, order {order}: {(large - small) / 32 / (256**2 - 64**2):.0f} bytes a cell", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ from .methods._gauss_newton import GaussNewton
 from .problem._game import Game
 from .problem._grid import Grid
 from .problem._observations import Observations, Vectors
-from .study._study import Study, study_tracks
+from .study._result import Study
+from .study._study import study_tracks
 from .theory._case import paper_case
 from .unknowns._models import CosineMobility, NeuralMobility
 

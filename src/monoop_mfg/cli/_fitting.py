@@ -17,8 +17,9 @@ from ..problem._observations import Observations
 from ..storage._archive import read_archive
 from ..storage._checkpoint import KIND
 from ..study import _verdict
+from ..study._result import picture_of
 from ..study._scenes import require_one_terrain, with_weights
-from ..study._study import picture_of, plan
+from ..study._study import plan
 from ._inputs import FOR_BOTH, given, read
 from ._results import CHECKPOINT, prepare, write
 

@@ -43,26 +43,27 @@ class _Census(NamedTuple):
     Attributes:
         halves: The numbers of the even and of the odd agents in each cell of each snapshot.
         doors: Likewise, of those who enter and who leave in each step. `None` if nobody does.
-        outside: How many are outside the box at some time.
     """
 
     halves: list[np.ndarray]
     doors: list[np.ndarray] | None
     velocities: Vectors | None
-    outside: int
     notes: list[str]
 
 
-def _closed(sample: Sample, grid: Grid) -> _Census:
+def _strays(sample: Sample, grid: Grid) -> np.ndarray:
     low, high = np.transpose(grid.bounds)
-    strays: Any = np.any((sample.points < low) | (sample.points > high), axis=1)
-    if strays.all():
+    return np.asarray(np.any((sample.points < low) | (sample.points > high), axis=1))
+
+
+def _closed(sample: Sample, grid: Grid) -> _Census:
+    if (strays := _strays(sample, grid)).all():
         raise ValueError(f"no agent is ever inside bounds {grid.bounds}")
     weights, outside = sample.counts["agents"] / np.bincount(sample.snapshot), len(np.unique(sample.owner[strays]))
     shares = (weights[sample.snapshot] * (sample.owner % 2 == half) for half in (0, 1))
     halves = [deposit(grid, len(sample.moments), sample.snapshot, sample.points, share) for share in shares]
     notes = [*sample.notes, *[f"Outside the bounds, and counted in the nearest cell: {outside}"] * bool(outside)]
-    return _Census(halves, None, None, outside, notes)
+    return _Census(halves, None, None, notes)
 
 
 def _open(tracks: Tracks, sample: Sample, grid: Grid) -> _Census:
@@ -81,7 +82,7 @@ def _open(tracks: Tracks, sample: Sample, grid: Grid) -> _Census:
         *[f"Outside the bounds at times, and absent then: {len(strays)}"] * bool(len(strays)),
     ]
     doors = [half.doors for half in halves] if doors.any() else None
-    return _Census([half.present for half in halves], doors, velocities, len(strays), notes)
+    return _Census([half.present for half in halves], doors, velocities, notes)
 
 
 def scene_of(tracks: Tracks, layout: Layout) -> Scene:
@@ -118,7 +119,7 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
         observations=Observations((sample.moments - start) / unit, densities, accuracy=accuracy, **details),
         window=(start, end),
         notes=(f"{span} {tracks.labels.get('time', '')}".strip(), *census.notes, f"Smoothing: {width:.2g} cells"),
-        outside=census.outside,
+        outside=len(np.unique(sample.owner[_strays(sample, grid)])),
         **sample.counts,
     )
 

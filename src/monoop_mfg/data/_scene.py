@@ -20,14 +20,15 @@ class Scene:
     Attributes:
         game: It starts at the first snapshot and has the last as its target. Its time 0 is the window's start.
             Its weights are `terminal = 1` and `entropy = 0.01 / horizon`, and they set the scale of the mobility.
-        observations: The snapshots. From tracks, they are in agents per unit volume.
+            Those who enter or leave are its source.
+        observations: The snapshots. From tracks they are in agents per unit volume, and velocities come with them.
         window: The first and last time, in the data's own unit.
         notes: What was done to the data.
-        agents: How many agents make up each snapshot. This and the following counts are 0 for gridded data.
-        entering: How many tracks begin inside the window. Until then they wait at their first position.
-        leaving: How many end inside it. From then on they stay at their last position.
+        agents: How many agents the window holds. This and the following counts are 0 for gridded data.
+        entering: How many tracks begin inside the window.
+        leaving: How many end inside it.
         absent: How many lie wholly outside the window, and are left out.
-        outside: How many are outside the bounds in some snapshot. They count in the nearest cell.
+        outside: How many are outside the bounds at the time of some snapshot, or were when last or first seen.
     """
 
     game: Game

@@ -36,6 +36,11 @@ def precision(*values: Any) -> Any:
     return jnp.result_type(float, *(jax.dtypes.canonicalize_dtype(value.dtype) for value in values))
 
 
+def with_precision(tree: Any, dtype: Any) -> Any:
+    """Every array but the boolean ones, as a JAX array of this type."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, bool if leaf.dtype == bool else dtype), tree)
+
+
 def field_structure(grid: Grid, dtype: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((grid.steps, *grid.shape), dtype)
 

@@ -100,7 +100,7 @@ def _cycle(levels: list[_Level], coarsest: Direct, b: Array) -> Array:
         return coarsest(b)
     level = levels[0]
     u = level.lines(b)
-    # The barriers stop XLA from fusing stencils into each other, which would recompute them many times over.
+    # Stencils that are fused into each other are recomputed many times over. On a CPU, XLA ignores these barriers.
     correction = level.excess(u)
     for axis in level.halved:
         correction = _restrict(jax.lax.optimization_barrier(correction), axis)

@@ -11,7 +11,7 @@ import monoop as mo
 
 from ..discrete._bounds import pins
 from ..discrete._continuity import cold_start
-from ..discrete._flow import Flow, precision
+from ..discrete._flow import Flow, precision, with_precision
 from ..discrete._scheme import scheme_of
 from ..problem._checks import Field, as_count, as_field, require_nonnegative, require_shape
 from ..problem._game import Game, as_mobility
@@ -74,11 +74,9 @@ def _solve(
     game: Game, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
 ) -> Equilibrium:
     dtype = precision(game.initial, game.target, mobility)
-    game, mobility = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, bool if leaf.dtype == bool else dtype), (game, mobility)
-    )
+    game, mobility = with_precision((game, mobility), dtype)
     mobility = jnp.where(mobility > 0, mobility, jnp.nan)  # A traced mobility has not been checked.
-    z = None if start is None else jax.tree.map(lambda leaf: leaf.astype(dtype), state_of(game, mobility, start))
+    z = None if start is None else with_precision(state_of(game, mobility, start), dtype)
     if detail == Detail.NOTHING:
         solution = settle(pdhg(game, mobility, newton_steps=newton_steps), z or cold_start(game), detail, **options)
         flow, phi = solution.value

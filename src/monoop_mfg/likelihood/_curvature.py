@@ -42,7 +42,7 @@ _COARSE_TOL = 1e-4
 _log = logging.getLogger("monoop_mfg")
 
 
-@program(quickly=False)
+@program(hasty_up_to=0)
 def _responses(
     posed: Posed, z: PyTree, views: list[View], roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
 ) -> Array:

@@ -59,7 +59,7 @@ class Point:
     solved: list[Any]
 
 
-@program(quickly=True)
+@program(hasty_up_to=2**15)
 def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, detail: Detail, adjoint: Any) -> tuple:
     build, units, z = setting(instance.game, instance.unknowns, fields, start.z, detail)
 
@@ -79,7 +79,7 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
     return value, gradient, solved, kept, entries
 
 
-@program(quickly=True)
+@program(hasty_up_to=0)
 def motion_at(instance: Instance, z: PyTree) -> Motion:
     return instance.motion(z[0])
 

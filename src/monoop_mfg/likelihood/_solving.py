@@ -1,16 +1,17 @@
 """Solving the game that a set of fields stands for."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 import monoop as mo
 
+from ..discrete._flow import with_precision
 from ..discrete._motion import motion_of
 from ..discrete._regrid import regrid, regrid_map
 from ..discrete._scheme import scheme_of
@@ -29,7 +30,7 @@ MAX_STEPS = 4000  # A map under which a solve takes longer is treated as out of 
 
 
 def cold_state(game: Game) -> PyTree:
-    """Nobody moves. The multiplier is NaN, which `setting` replaces by that of a crowd at rest."""
+    """As `cold_start`, but compiling nothing. The multiplier at rest depends on the map, so it is left open, as NaN."""
     zero = np.zeros((game.grid.steps, *game.grid.shape))
     return scheme_of(game.grid).filled(zero + game.initial, zero), zero + np.nan
 
@@ -40,8 +41,7 @@ def setting(
     """The solver as a function of the fields, the units that it works in, and the state `z` in those units."""
     units = Units.around(*unknowns.pose(game, fields))
 
-    def cast(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else jnp.asarray(leaf, dtype), tree)
+    cast = functools.partial(with_precision, dtype=dtype)
 
     def build(fields: Field) -> AbstractMatched:
         posed, mobility = unknowns.pose(game, fields)
@@ -57,7 +57,7 @@ def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.Abstract
     return solution.value, solution.converged | (solution.result == mo.RESULTS.precision_reached)
 
 
-@program(quickly=True)
+@program(hasty_up_to=2**18)  # It runs only a few times.
 def _equilibrium(game: Game, unknowns: Unknowns, fields: Field, tol: Field, detail: Detail, keep: str) -> tuple:
     build, units, z = setting(game, unknowns, fields, None, detail)
     z, solved = settled(build(fields), z, tol, mo.Implicit(throw=False))

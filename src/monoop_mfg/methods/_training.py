@@ -150,7 +150,7 @@ class Training:
         self.losses.append(loss)
         self.above = self.above + 1 if sum(sums) > self.first[batch].sum() else 0
         if self.above >= self.method.patience or (self.above and last):
-            return f"the loss rose from {self.losses[0]:.3g} to {loss:.3g} by step {step}"
+            return f"the loss rose from {self.first[batch].sum() / count:.3g} to {loss:.3g} by step {step}"
         if last:
             return ""
         if self.searches:

@@ -1,0 +1,83 @@
+"""Two halves of the agents, as a test of each other."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data._scene import Scene
+from ..inverse._fit import Fit
+from ..problem._observations import Vectors
+from . import _verdict
+from ._scenes import Crowd
+
+_WALKED = 0.02  # The share of the mean traffic from which a cell counts as walked.
+
+
+class Trial(NamedTuple):
+    unknown: Any
+    fits: list[Fit]  # One for each half.
+    figures: dict[str, Any]
+    doubts: list[str]
+
+
+def velocities_of(scenes: Sequence[Scene]) -> list[Vectors]:
+    found = [scene.observations.velocities for scene in scenes]
+    if any(each is None for each in found):
+        raise ValueError("no agent is seen twice inside the window and the bounds, so there is no velocity to fit")
+    return [each for each in found if each is not None]
+
+
+def halve(crowds: list[Crowd]) -> list[list[Scene]]:
+    """The scenes of each half of the agents. It is empty if some half shows no movement."""
+    try:
+        halves = [[half.scene() for half in pair] for pair in zip(*(crowd.halves() for crowd in crowds), strict=True)]
+        return halves if all(_verdict.traffic_map(velocities_of(half)).any() for half in halves) else []
+    except ValueError:  # The whole was accepted, so the cause is the lack of agents.
+        return []
+
+
+def _held_out_error(fits: Sequence[Fit], halves: list[list[Scene]]) -> float:
+    unseen = [velocities_of(half) for half in reversed(halves)]
+    found = [
+        fit.predictvelocities_of(own.times, k)
+        for fit, half in zip(fits, unseen, strict=True)
+        for k, own in enumerate(half)
+    ]
+    return _verdict.velocity_error(found, [own for half in unseen for own in half])
+
+
+def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -> Fit:
+    """With the uncertainty of the map's ratios alone, and at least as much as the two halves' difference shows."""
+    if "mobility" not in fit._spreads:
+        return fit
+    spread = fit._spreads["mobility"].without_level(traffic)
+    if halves:
+        gap = _verdict.centred(np.log(halves[0].mobility / halves[1].mobility), traffic) / 2
+        ratio = np.average((gap / spread.deviation(traffic.shape)) ** 2, weights=traffic)
+        spread = spread.scaled(max(float(np.sqrt(ratio)), 1.0))
+    spreads, deviations = {"mobility": spread}, {"mobility": spread.deviation(traffic.shape)}
+    return dataclasses.replace(fit, _spreads=fit._spreads | spreads, _deviations=fit._deviations | deviations)
+
+
+def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]]) -> Trial:
+    """Each half has its fit, and one of a constant map."""
+    seen = [velocities_of(half) for half in halves]
+    fields = [
+        _verdict.mean_field(own, scene.game)
+        for half in zip(seen, halves, strict=True)
+        for own, scene in zip(*half, strict=True)
+    ]
+    traffic = [_verdict.traffic_map(half) for half in seen]
+    walked = np.all([each > _WALKED * each.mean() for each in traffic], 0)
+    maps = [
+        np.log(fit.mobility) if "mobility" in fit.unknown or fit.potential is None else fit.potential for fit in fits
+    ]
+    found = dict(
+        error=_held_out_error(fits, halves),
+        constant=_held_out_error(flat, halves),
+        mean_field=_verdict.velocity_error(fields, [*seen[1], *seen[0]]),
+        agreement=_verdict.agreement(maps, walked),
+    )
+    return Trial(fits[0].unknown, fits, found, _verdict.doubts(found["error"], found["constant"], found["agreement"]))
