@@ -6,6 +6,8 @@ It resumes where it stopped. The tracks are other people's, and are read from `.
 import contextlib
 import io
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from monoop_mfg.cli import main
 import problems
 from common import RESULTS, apart, clock, peak_gigabytes, released, run
 
+STARTING = 4  # Seconds, for the imports.
 CROWDS = ("school_bottleneck.csv", "entrance_gate.txt", "wide_bottleneck.txt", "corner.txt", "counterflow.txt")
 
 
@@ -39,9 +42,18 @@ def commands():
 
 
 def times():
+    """The release is stopped once it has taken a tenth longer."""
     for name in CROWDS:
-        old, new = apart(command, name, "release", environment=released()), apart(command, name, "now")
-        print(f"{name}: {new['seconds']:.0f} s; the release {old['seconds']:.0f} s", flush=True)
+        ours, code = (
+            apart(command, name, "now")["seconds"],
+            f"import real; print(real.command({name!r}, 'release')['seconds'])",
+        )
+        options = dict(cwd=RESULTS.parent, env=os.environ | released(), check=True, capture_output=True, text=True)
+        try:
+            old = f"{float(subprocess.run([sys.executable, '-c', code], timeout=1.1 * ours + STARTING, **options).stdout):.0f} s"
+        except subprocess.TimeoutExpired:
+            old = "longer"
+        print(f"{name}: {ours:.0f} s; the release {old}", flush=True)
 
 
 def read_times():

@@ -49,6 +49,8 @@ def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
     if isinstance(runs[0], Scene):
         return runs
     require_one_terrain(runs)
+    if options.split is None:
+        runs = [crowd for run in runs for crowd in ([run] if run.groups is None else run.split())]
     settings = given(options, *FOR_BOTH, "smoothing", "hold")
     if len(runs) > 1:
         settings.setdefault("bounds", box_around(np.concatenate([run.positions for run in runs])))
@@ -59,7 +61,8 @@ def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
 
 def _by_snapshots(runs: list[Any], options: argparse.Namespace, read_lines: list[str]) -> int:
     scenes, tracks = _scenes(runs, options), isinstance(runs[0], Tracks)
-    games = [with_weights(scene.game, **given(options, *_WEIGHTS)) for scene in scenes]
+    shared = {"entropy": scenes[0].game.entropy} if tracks else {}  # One map needs one unit, whatever the horizons.
+    games = [with_weights(scene.game, **shared | given(options, *_WEIGHTS)) for scene in scenes]
     held = [_held_out(scene.observations, options.fit_every) for scene in scenes]
     unknown = options.unknown or ["mobility", *["potential"] * tracks]
     prepare(options.out, options.overwrite)

@@ -98,7 +98,8 @@ def state_bytes(grid: Grid) -> int:
 
 
 def solve_bytes(grid: Grid) -> int:
-    return 10 * state_bytes(grid)
+    """Measured: the states, and the multigrid cycle with its set-up."""
+    return 5 * state_bytes(grid) + 450 * cell_count(grid)
 
 
 def fit_bytes(grid: Grid) -> int:

@@ -12,6 +12,7 @@ from ..problem._observations import Vectors
 from . import _verdict
 from ._scenes import Crowd
 
+_SHARED = 0.5  # The share of the posterior variance that stands for errors which both halves make alike.
 _WALKED = 0.02  # The share of the mean traffic from which a cell counts as walked.
 
 
@@ -41,7 +42,7 @@ def halve(crowds: list[Crowd]) -> list[list[Scene]]:
 def _held_out_error(fits: Sequence[Fit], halves: list[list[Scene]]) -> float:
     unseen = [velocities_of(half) for half in reversed(halves)]
     found = [
-        fit.predictvelocities_of(own.times, k)
+        fit.predict_velocities(own.times, k)
         for fit, half in zip(fits, unseen, strict=True)
         for k, own in enumerate(half)
     ]
@@ -49,14 +50,14 @@ def _held_out_error(fits: Sequence[Fit], halves: list[list[Scene]]) -> float:
 
 
 def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -> Fit:
-    """With the uncertainty of the map's ratios alone, and at least as much as the two halves' difference shows."""
+    """With the uncertainty of the map's ratios alone, scaled to what the two halves' difference shows."""
     if "mobility" not in fit._spreads:
         return fit
     spread = fit._spreads["mobility"].without_level(traffic)
     if halves:
         gap = _verdict.centred(np.log(halves[0].mobility / halves[1].mobility), traffic) / 2
         ratio = np.average((gap / spread.deviation(traffic.shape)) ** 2, weights=traffic)
-        spread = spread.scaled(max(float(np.sqrt(ratio)), 1.0))
+        spread = spread.scaled(float(np.sqrt(_SHARED + ratio)))
     spreads, deviations = {"mobility": spread}, {"mobility": spread.deviation(traffic.shape)}
     return dataclasses.replace(fit, _spreads=fit._spreads | spreads, _deviations=fit._deviations | deviations)
 
