@@ -6,6 +6,7 @@ import pytest
 
 import monoop_mfg as mfg
 from monoop_mfg.cli import main
+from monoop_mfg.data._resolution import tight_box
 
 from problems import DATA, gap_ratio
 
@@ -52,6 +53,13 @@ def test_the_map_of_wanderers_or_of_a_few_is_not_trusted():
     steady = mfg.Tracks(few.ids, few.times, few.ids / 2 + few.times / 10)
     assert "10 agents are too few" in str(mfg.study_tracks(steady, **SCENE)).splitlines()[0]
     assert "could not be halved" in str(mfg.study_tracks(steady._rows(steady.ids == 1), **SCENE))
+
+
+@pytest.mark.parametrize(("count", "noise"), [(300, 0.0), (300, 0.01), (30_000, 0.006)])
+def test_the_box_is_that_of_the_crowd_however_far_noise_carries_a_sighting(count, noise):
+    random = np.random.default_rng(0)
+    points = random.normal(random.uniform(-0.5, 0.5, (count, 2)).repeat(50, 0), noise)
+    np.testing.assert_allclose(tight_box(points, noise), [(-0.5, 0.5)] * 2)
 
 
 @pytest.mark.parametrize(

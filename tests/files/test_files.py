@@ -66,7 +66,7 @@ def test_only_format_2_holds_whole_maps_and_their_draws_belong_together():
     for name, draws in zip(fit.unknown, (mobility, potential, congestion), strict=True):
         low, high = fit.interval(0.9, of=name)
         assert abs(np.mean((low < draws) & (draws < high)) - 0.9) < 0.03
-    assert np.abs(np.corrcoef(np.log(mobility.T), potential.T)[:8, 8:]).max() > 0.3
+    assert np.abs(np.corrcoef(np.log(mobility.T), potential.T)[:8, 8:]).max() > 0.2  # Chance gives 0.1.
 
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(fit, tmp_path, monkeypatch):

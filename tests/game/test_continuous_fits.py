@@ -119,16 +119,18 @@ def test_samples_are_whole_maps_that_explain_the_data_as_a_posterior_should(nois
 
 
 def test_each_stage_does_its_one_job_and_changes_no_state(exact):
-    first, problem = begin(GAME, suite.observe(exact, 0.001))
+    first, problem = begin(GAME, suite.observe(exact, 0.01))
     assert correct_for_grid(first, problem) is first  # The first map is too far off to be worth it.
     curved = _stages.update_curvature(first, problem)
     assert curved.curvature.shape == (first.size,) * 2 and _stages.update_curvature(curved, problem) is curved
     warm = _stages.choose_noise(curved, problem)
-    assert warm.cooling and not np.array_equal(_stages.choose_prior(warm.but(round=1), problem).prior, first.prior)
+    assert 2 * 0.01**2 < warm.temperature < first.temperature
+    assert not np.array_equal(_stages.choose_prior(warm.but(round=1), problem).prior, first.prior)
     lower = descend(warm, problem)
     assert objective(lower) == pytest.approx(objective(warm) - lower.fall) and lower.fall > 0
     assert np.array_equal(descend(warm, problem).theta, lower.theta) and not warm.theta.any()
-    assert _stages.refine(lower, problem) is lower  # Not while it is cooling.
+    cooling = lower.but(cooling=True)
+    assert _stages.refine(cooling, problem) is cooling
     with pytest.raises(dataclasses.FrozenInstanceError):
         lower.size = 1
 

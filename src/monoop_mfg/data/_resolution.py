@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 _MARGIN = 0.1  # Of the agents' longest extent.
-_NOISE_REACH = 2.5  # In standard deviations: how far the noise of a position carries the outermost sighting.
+_SPILLED = 0.3  # Noise carries about this share of the sightings within one standard deviation of a wall beyond it.
+_MOST_SPILLED = 0.01  # Between rare sightings, turns pass for noise.
 _FINEST_EDGE = 30  # An edge is rounded to at most this part of the longest side.
 _LONGEST = 2.0  # The most by which narrowness multiplies the cells along the longest side.
 _WIDTHS = np.geomspace(0.7, 11.2, 13)  # In cells.
@@ -26,8 +27,10 @@ def box_around(points: np.ndarray) -> np.ndarray:
 
 def tight_box(points: np.ndarray, noise: float) -> np.ndarray:
     """With none, since a crowd that has kept out of a place is not free to spread into it."""
-    middle, sides = box_around(points).mean(1), np.ptp(points, axis=0)
-    sides = np.maximum(sides - np.minimum(2 * _NOISE_REACH * noise, _MARGIN * sides), _MARGIN * sides.max())
+    box_around(points)  # Refuses a single point.
+    spilled = min(_SPILLED * noise / np.ptp(points, axis=0).max(), _MOST_SPILLED)
+    low, high = np.quantile(points, (spilled, 1 - spilled), axis=0)
+    middle, sides = (low + high) / 2, np.maximum(high - low, _MARGIN * np.ptp(points, axis=0).max())
     # Round edges give runs over one terrain the same grid, and so the same compiled code. They lean outwards.
     coarsest = sides.max() / _FINEST_EDGE
     unit = max(step for step in np.array([1, 2, 5]) * 10.0 ** np.floor(np.log10(coarsest)) if step <= coarsest * 1.001)
