@@ -83,4 +83,4 @@ def test_the_gradient_reaches_the_source(order):
         return jnp.sum(mfg.solve(varied, MOBILITY, tol=1e-11).density[3] * (1 + X * Y) ** 2)
 
     value = jax.jit(loss)
-    assert jax.jit(jax.grad(loss))(1.0) == pytest.approx((value(1 + 1e-5) - value(1 - 1e-5)) / 2e-5, rel=1e-4)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.0), (value(1 + 1e-5) - value(1 - 1e-5)) / 2e-5, rtol=1e-4)
