@@ -48,9 +48,10 @@ def times():
             apart(command, name, "now")["seconds"],
             f"import real; print(real.command({name!r}, 'release')['seconds'])",
         )
-        options = dict(cwd=RESULTS.parent, env=os.environ | released(), check=True, capture_output=True, text=True)
+        options = dict(cwd=RESULTS.parent, env=os.environ | released(), capture_output=True, text=True)
         try:
-            old = f"{float(subprocess.run([sys.executable, '-c', code], timeout=1.1 * ours + STARTING, **options).stdout):.0f} s"
+            done = subprocess.run([sys.executable, "-c", code], timeout=1.1 * ours + STARTING, check=True, **options)
+            old = f"{float(done.stdout):.0f} s"
         except subprocess.TimeoutExpired:
             old = "longer"
         print(f"{name}: {ours:.0f} s; the release {old}", flush=True)
