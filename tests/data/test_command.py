@@ -48,6 +48,7 @@ def test_a_bad_file_or_option_is_named_and_nothing_is_written(tmp_path, capsys, 
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_slow_stretch_and_keeps_earlier_results(tmp_path, capsys):
     random, rows = np.random.default_rng(0), []
     position = random.normal(2, 0.8, 150)

@@ -77,6 +77,7 @@ def test_bad_input_is_named_before_any_fit(tracks, options, message, compilation
     assert not compilations
 
 
+@pytest.mark.slow
 def test_the_command_takes_several_runs_and_gives_its_verdict_first(tmp_path):
     paths = [str(tmp_path / f"{seed}.csv") for seed in (0, 1)]
     for path, run in zip(paths, (stream(300), stream(300, 1, -1)), strict=True):

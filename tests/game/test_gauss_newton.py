@@ -100,6 +100,7 @@ def test_a_network_with_many_weights_is_fitted():
     assert relative_error(invert(observe(0.001), model=mfg.NeuralMobility(width=24)).mobility, TRUTH) < 0.03
 
 
+@pytest.mark.slow
 def test_a_robust_misfit_shrugs_off_outliers():
     seen = observe(0.002)
     spoiled = mfg.Observations(seen.times, seen.densities + (np.random.default_rng(0).random((6, 24)) < 0.05))

@@ -50,6 +50,7 @@ def test_movement_alone_gives_the_map_and_is_saved(world, kind, tmp_path):
     assert relative_error(solved, world["velocities"]) < 0.02 and "Mobility" in again.plot().axes[0].get_title()
 
 
+@pytest.mark.slow
 def test_the_curvature_of_velocities_is_that_of_finite_differences(world):
     weights = np.random.default_rng(0).random((6, 24))
     seen = mfg.Observations(velocities=mfg.Vectors(TIMES, world["velocities"], weights))

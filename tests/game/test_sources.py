@@ -32,7 +32,7 @@ def opened(order, source=SOURCE, terminal=0.6, initial=None, **terms):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.parametrize("name", TERMS)
 def test_the_equilibrium_equals_cvxpys(name, order):
     given = opened(order, **TERMS[name])
@@ -41,6 +41,7 @@ def test_the_equilibrium_equals_cvxpys(name, order):
     np.testing.assert_allclose(np.diff(density.sum((1, 2))), given.source.sum((1, 2)) * GRID.time_step, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_steady_stream_is_the_exact_one():
     # Under the flux m, a density r is steady if m² / (2 c r²) - entropy * log(r) - potential is constant.
     grid = mfg.Grid((64,), 16, ((0, 1),), order=2)

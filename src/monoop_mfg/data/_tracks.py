@@ -105,8 +105,8 @@ class Tracks:
 
         Without groups, agents are parted only if their flows cross or oppose, into at most four crowds.
 
-        >>> ways = np.repeat([[0, 9], [9, 0]], 5, axis=0)
-        >>> len(Tracks(np.repeat(range(10), 10), np.tile(range(10), 10), np.linspace(*ways.T, 10).T.ravel()).split())
+        >>> ids, age = np.divmod(np.arange(400), 10)  # One agent enters a corridor at each time, from either end.
+        >>> len(Tracks(ids, ids + age, np.where(ids % 2, age, 9 - age)).split())
         2
         """
         if self.groups is not None:
