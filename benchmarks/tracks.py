@@ -10,7 +10,7 @@ import agents
 import numpy as np
 
 import monoop_mfg as mfg
-from monoop_mfg.data._resolution import resolution_for
+from monoop_mfg.data._resolution import cells_across
 
 from common import RESULTS, run
 
@@ -20,7 +20,7 @@ COUNTS = (300, 3000, 30_000)
 def judged(name, count, noisy):
     """Noise is a quarter of a cell on each position, with a tenth of the sightings lost."""
     if not (path := RESULTS / f"tracks-{name}-{count}-{noisy}.json").exists():
-        cell = 1 / resolution_for(count, [(0, 1)] * 2)[0]
+        cell = 1 / cells_across(count)
         tracks = agents.simulate(name, count, noise=noisy * cell / 4, missing=noisy / 10)
         with warnings.catch_warnings(action="ignore"):
             study = mfg.study_tracks(tracks, progress=False)

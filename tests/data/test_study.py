@@ -67,7 +67,8 @@ def test_the_box_is_that_of_the_crowd_however_far_noise_carries_a_sighting(count
     [
         (mfg.Tracks(None, [0, 1], [0, 1]), {}, "without ids have no velocities"),
         (mfg.Tracks([1, 1, 2, 2], [0, 1, 0, 1], [0, 0, 1, 1]), {}, "no agent moves"),
-        (stream(5), dict(weights={"walls": 1}), "but not walls"),
+        (stream(5), dict(entropy=-1.0), "entropy must be"),
+        (mfg.Tracks([1, 1, 2, 2], [0, 1, 8, 9], [0, 1, 0, 1]), dict(window=(3, 5)), "no track overlaps the window"),
         ([mfg.Tracks([1, 1], [0, 1], [0, 1], labels={"length": u}) for u in ("m", "cm")], {}, "differ in length"),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 from ..problem._checks import require, require_nonnegative
 from ..problem._grid import Grid
 from ..problem._observations import Observations, Vectors
+from ..problem._reach import StrandedError
 from ._deposit import deposit, rounding_error, smooth, traffic
 from ._paths import follow
 from ._resolution import box_around, resolution_for, width_for
@@ -51,15 +52,8 @@ class _Census(NamedTuple):
     notes: list[str]
 
 
-def _strays(sample: Sample, grid: Grid) -> np.ndarray:
-    low, high = np.transpose(grid.bounds)
-    return np.asarray(np.any((sample.points < low) | (sample.points > high), axis=1))
-
-
-def _closed(sample: Sample, grid: Grid) -> _Census:
-    if (strays := _strays(sample, grid)).all():
-        raise ValueError(f"no agent is ever inside bounds {grid.bounds}")
-    weights, outside = sample.counts["agents"] / np.bincount(sample.snapshot), len(np.unique(sample.owner[strays]))
+def _closed(sample: Sample, grid: Grid, outside: int) -> _Census:
+    weights = sample.counts["agents"] / np.bincount(sample.snapshot)
     shares = (weights[sample.snapshot] * (sample.owner % 2 == half) for half in (0, 1))
     halves = [deposit(grid, len(sample.moments), sample.snapshot, sample.points, share) for share in shares]
     notes = [*sample.notes, *[f"Outside the bounds, and counted in the nearest cell: {outside}"] * bool(outside)]
@@ -94,7 +88,12 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
         between = tracks.positions[(tracks.times >= start) & (tracks.times <= end) & (not closed)]
         bounds = box_around(np.concatenate([sample.points, between]))
     grid = grid_in(bounds, tracks.positions.shape[1], layout.cells, layout.steps, (end - start) / unit, layout.order)
-    walls, census = wall_cells(grid, layout.walls), _closed(sample, grid) if closed else _open(tracks, sample, grid)
+    walls, (low, high) = wall_cells(grid, layout.walls), np.transpose(grid.bounds)
+    strays = np.any((sample.points < low) | (sample.points > high), axis=1)
+    if closed and strays.all():
+        raise ValueError(f"no agent is ever inside bounds {grid.bounds}")
+    outside = len(np.unique(sample.owner[strays]))
+    census = _closed(sample, grid, outside) if closed else _open(tracks, sample, grid)
     free, counts = np.ones(grid.shape) if walls is None else ~walls, np.add(*census.halves)
 
     def smoothed(counts: np.ndarray, width: float) -> np.ndarray:
@@ -109,7 +108,7 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
     accuracy, span = rounding_error(grid, counts.sum() / len(counts), width), f"Window: {start:.10g} to {end:.10g}"
     try:
         game = usual_game(grid, densities[0], densities[-1], walls=walls, source=source)
-    except ValueError as error:
+    except StrandedError as error:
         if walls is None or source is None:
             raise
         cause = "the walls make the target unreachable, since agents cross them on this grid: use more cells"
@@ -119,7 +118,7 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
         observations=Observations((sample.moments - start) / unit, densities, accuracy=accuracy, **details),
         window=(start, end),
         notes=(f"{span} {tracks.labels.get('time', '')}".strip(), *census.notes, f"Smoothing: {width:.2g} cells"),
-        outside=len(np.unique(sample.owner[_strays(sample, grid)])),
+        outside=outside,
         **sample.counts,
     )
 
@@ -165,14 +164,8 @@ def from_tracks(
     """
     require_tracks(tracks)
     window = window_of(tracks, window)
+    given: dict[str, Any] = dict(cells=cells, steps=steps, smoothing=smoothing, background=background, walls=walls)
     if cells is None or steps is None:
         present = tracks._during(window)
-        box = (
-            box_around(present.positions) if bounds is None else Grid([1] * tracks.positions.shape[1], 1, bounds).bounds
-        )
-        cells, steps = (
-            auto if own is None else own
-            for own, auto in zip((cells, steps), resolution_for(present._agents, box), strict=True)
-        )
-    given = dict(smoothing=smoothing, background=background, walls=walls, order=order, hold=hold)
-    return scene_of(tracks, Layout(window=window, bounds=bounds, cells=cells, steps=steps, **given))  # pyright: ignore
+        given |= resolution_for([present], box_around(present.positions) if bounds is None else bounds, cells, steps)
+    return scene_of(tracks, Layout(window=window, bounds=bounds, order=order, hold=hold, **given))

@@ -20,10 +20,7 @@ class Sample(NamedTuple):
 def hold_in_place(tracks: Tracks, moments: np.ndarray) -> Sample:
     """Every agent of the window, at every moment. Beyond its track's ends it stands still."""
     paths, (start, end) = tracks._paths, moments[[0, -1]]
-    first, last = paths.ends
-    present = (paths.times[first] <= end) & (paths.times[last] >= start)
-    if not present.any():
-        raise ValueError(f"no track overlaps the window {start:.10g} to {end:.10g}")
+    (first, last), present = paths.ends, tracks._overlapping((start, end))
     if len(first) == len(tracks.times) or not paths.joined.any():
         raise ValueError("no id occurs twice, so the ids name no agents: use columns={'id': None} or --column id=")
     first, last = first[present], last[present]

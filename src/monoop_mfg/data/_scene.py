@@ -19,12 +19,13 @@ class Scene:
 
     Attributes:
         game: It starts at the first snapshot and has the last as its target. Its time 0 is the window's start.
-            Its weights are `terminal = 1` and `entropy = 0.01 / horizon`, and they set the scale of the mobility.
-            Those who enter or leave are its source.
+            Its weights set the scale of the mobility: `terminal = 1` and `entropy = 0.01 / horizon`, unless the scene
+            is a `Study`'s. Those who enter or leave are its source.
         observations: The snapshots. From tracks they are in agents per unit volume, and velocities come with them.
         window: The first and last time, in the data's own unit.
         notes: What was done to the data.
-        agents: How many agents the window holds. This and the following counts are 0 for gridded data.
+        agents: How many agents the window holds. With `hold=True`, or without ids, each snapshot has so many.
+            This and the following counts are 0 for gridded data.
         entering: How many tracks begin inside the window.
         leaving: How many end inside it.
         absent: How many lie wholly outside the window, and are left out.
@@ -68,9 +69,14 @@ def check_window(times: np.ndarray, window: Any) -> tuple[float, float]:
     return start, end
 
 
+def sides_of(bounds: Any, ndim: int) -> np.ndarray:
+    """The lengths of a box, which is checked as a grid's is."""
+    return np.diff(Grid([1] * ndim, 1, bounds).bounds)[:, 0]
+
+
 def grid_in(bounds: Any, ndim: int, cells: Any, steps: Any, horizon: float, order: Any) -> Grid:
     """A grid with `cells` along the longest side, and cells of about that width along the others."""
-    sides = np.diff(Grid([1] * ndim, 1, bounds).bounds)[:, 0]
+    sides = sides_of(bounds, ndim)
     shape = [max(round(as_count("cells", cells) * side / sides.max()), 1) for side in sides]
     grid = Grid(shape, steps, bounds, horizon, order=order)
     require_memory("this grid", 40 * cell_count(grid), "use fewer cells or steps")

@@ -85,13 +85,21 @@ class Tracks:
         return Tracks(ids, self.times[which], self.positions[which], groups=groups, **details)
 
     def _during(self, window: tuple[float, float]) -> "Tracks":
-        """The whole tracks that overlap the window, or the points in it. If there are none, all."""
+        """The whole tracks that overlap the window, or the points in it."""
         if self.ids is None:
             kept = (self.times >= window[0]) & (self.times <= window[1])
+            if not kept.any():
+                raise ValueError(f"the window {window[0]:.10g} to {window[1]:.10g} holds no points")
         else:
-            first, last = (self._paths.times[rows] for rows in self._paths.ends)
-            kept = ((first <= window[1]) & (last >= window[0]))[np.unique(self.ids, return_inverse=True)[1]]
-        return self._rows(kept) if kept.any() and not kept.all() else self
+            kept = self._overlapping(window)[np.unique(self.ids, return_inverse=True)[1]]
+        return self if kept.all() else self._rows(kept)
+
+    def _overlapping(self, window: Any) -> np.ndarray:
+        """For each agent, whether its track overlaps the window."""
+        first, last = (self._paths.times[rows] for rows in self._paths.ends)
+        if not (present := (first <= window[1]) & (last >= window[0])).any():
+            raise ValueError(f"no track overlaps the window {window[0]:.10g} to {window[1]:.10g}")
+        return present
 
     @property
     def _agents(self) -> int:

@@ -41,7 +41,8 @@ class Fit:
         final_mobility: The last iterate.
         best_mobility: The iterate of least loss.
         noise: The standard deviation of the densities' noise, given or estimated. For counts it is that at the mean
-            density. `None` for `Descent`, or if no density was observed.
+            density, and for snapshots that were not fitted it is their scatter about the prediction.
+            `None` for `Descent`, or if no density was observed.
         model: Your own module with its fitted parameters, if you passed one.
         games: The games as they were given.
         observations: Their observations.

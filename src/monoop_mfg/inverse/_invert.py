@@ -88,8 +88,7 @@ def invert(
         needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
         require_memory("this fit", needed, "use fewer cells, steps or instances")
     with jax.enable_x64(True), reporting(method._total_steps, shown=progress and devices.leads) as report:
-        # A misfit or a noise level is that of the densities, and so asks for them to be fitted.
-        fitted = seen if misfit is not None or getattr(method, "noise", None) else list(map(without_repeats, seen))
+        fitted = seen if misfit is not None or method._speaks_of_densities else list(map(without_repeats, seen))
         instances = make_instances(games, fitted, misfit, unknowns, devices)
 
         def signature() -> dict[str, np.ndarray]:

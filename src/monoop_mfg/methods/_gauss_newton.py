@@ -60,6 +60,10 @@ class GaussNewton(AbstractMethod):
     def _total_steps(self) -> int | None:
         return None
 
+    @property
+    def _speaks_of_densities(self) -> bool:
+        return self.noise is not None
+
     def _signature(self) -> dict[str, Any]:
         return {"class": "GaussNewton"} | {name: getattr(self, name) for name in ("noise", "tol", "adjoint", "correct")}
 

@@ -53,6 +53,11 @@ class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def _total_steps(self) -> int | None: ...
 
+    @property
+    def _speaks_of_densities(self) -> bool:
+        """Whether a setting is about the densities, which asks for them to be fitted beside any velocities."""
+        return False
+
     @abc.abstractmethod
     def _signature(self) -> dict[str, Any]:
         """The settings that shape the iterates, as text and numbers."""

@@ -8,6 +8,10 @@ import scipy.ndimage
 from ._checks import Field, require
 
 
+class StrandedError(ValueError):
+    """Some region has too much or too little mass for what the game asks of it."""
+
+
 def rooms(walls: Field | None, shape: tuple[int, ...]) -> np.ndarray:
     """A number from 1 up for each region that walls close off, and 0 in the walls. Mass moves through faces only."""
     labelled: Any = scipy.ndimage.label(np.ones(shape) if walls is None else ~np.asarray(walls))
@@ -24,7 +28,7 @@ def _last_masses(room: np.ndarray, first: np.ndarray, gains: np.ndarray, toleran
         step, worst = np.argwhere(masses < -slack)[0]
         cell = tuple(int(i) for i in np.argwhere(room == worst)[0])
         place = f" from the region that holds cell {cell}" if room.max() > 1 else ""
-        raise ValueError(
+        raise StrandedError(
             f"source removes more mass than there is: in step {step} it takes {-changes[step, worst]:.6g}{place}, "
             f"but only {masses[step, worst] - changes[step, worst]:.6g} is left (as sums of the density over the cells)"
         )
@@ -58,7 +62,7 @@ def require_reachable(initial: Field, gains: Field | None, target: Field, walls:
     if stranded.any():
         worst = int(np.argmax(stranded * np.abs(have - want)))
         cell = tuple(int(i) for i in np.argwhere(room == worst + 1)[0])
-        raise ValueError(
+        raise StrandedError(
             f"the walls make the target unreachable: the region that holds cell {cell} has {100 * have[worst]:.6g} % "
             f"of the {'initial' if gains is None else 'final'} mass and {100 * want[worst]:.6g} % of the target's"
         )

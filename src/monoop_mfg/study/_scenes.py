@@ -12,7 +12,6 @@ from ..data._scene import Scene
 from ..data._tracks import Tracks
 from ..data._window import window_of
 from ..problem._game import Game, totals
-from ..problem._grid import Grid
 
 _DRAWN = 60  # Tracks of a crowd. More would hide the map.
 
@@ -35,9 +34,9 @@ class Crowd(NamedTuple):
 
     def halves(self) -> list["Crowd"]:
         """The agents of the window, dealt out at random. The deal depends on their ids, but not on the rows' order."""
-        names = np.unique(np.asarray(self.tracks._during(self.layout.window).ids))
-        dealt = np.random.default_rng(0).permutation(names)
-        return [self._replace(tracks=self.tracks._rows(np.isin(self.tracks.ids, dealt[k::2]))) for k in (0, 1)]  # pyright: ignore
+        dealt = np.random.default_rng(0).permutation(np.unique(np.asarray(self.tracks._during(self.layout.window).ids)))
+        halves = (np.isin(np.asarray(self.tracks.ids), dealt[k::2]) for k in (0, 1))
+        return [self._replace(tracks=self.tracks._rows(half)) for half in halves]
 
 
 def require_one_terrain(runs: list[Tracks]) -> None:
@@ -70,10 +69,8 @@ def lay_out(
     if bounds is None:
         points = [within(run._paths, np.array(own)).points for run, own in zip(present, windows, strict=True)]
         bounds = tight_box(np.concatenate(points), max(jitter(run._paths) for run in present))
-    box = Grid([1] * runs[0].positions.shape[1], 1, bounds).bounds
-    most, usual = resolution_for(sum(run._agents for run in present), box)
-    shared = dict(bounds=box, cells=most if cells is None else cells, steps=usual if steps is None else steps, **rest)
-    layouts = [Layout(window=own, **shared) for own in windows]  # pyright: ignore
+    shared = rest | resolution_for(present, bounds, cells, steps)
+    layouts = [Layout(window=own, bounds=bounds, **shared) for own in windows]
     crowds = [run.split() if split else [run] for run in present]
     return [
         [Crowd(crowd if len(own) > 1 else run, layout) for crowd in own]

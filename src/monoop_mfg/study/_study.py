@@ -36,7 +36,9 @@ def study_tracks(
     smoothing: int | float | None = None,
     walls: Any = None,
     order: int = 2,
-    weights: dict[str, Any] | None = None,
+    entropy: int | float | None = None,
+    terminal: int | float = np.inf,
+    congestion: int | float = 0.0,
     unknown: Any = None,
     mobility: Any = None,
     checkpoint: Any = None,
@@ -54,7 +56,9 @@ def study_tracks(
         smoothing: See `window`.
         walls: See `window`.
         order: See `window`.
-        weights: Any of the games' `entropy`, `terminal` and `congestion`. By default the last snapshot is binding.
+        entropy: This and the next two are the games' weights. The entropy is only the unit of the mobility.
+        terminal: By default the last snapshot is binding.
+        congestion: See `entropy`.
         unknown: As in `invert`. By default the mobility, and the potential if the map passes its test only so.
         mobility: As in `invert`.
         checkpoint: As in `invert`, for the fit to all agents.
@@ -62,6 +66,7 @@ def study_tracks(
     """
     scene = dict(window=window, bounds=bounds, cells=cells, steps=steps, smoothing=smoothing, walls=walls, order=order)
     runs = list(tracks) if isinstance(tracks, list | tuple) and tracks else [tracks]
+    weights = dict(terminal=terminal, congestion=congestion) | ({} if entropy is None else dict(entropy=entropy))
     planned = plan(runs, split=split, weights=weights, unknown=unknown, mobility=mobility, **scene)
     return planned.run(checkpoint, progress)
 
@@ -121,19 +126,17 @@ class Plan:
         )
 
 
-def plan(runs: list[Any], *, weights: Any, unknown: Any = None, mobility: Any = None, **layout: Any) -> Plan:
+def plan(runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobility: Any = None, **layout: Any) -> Plan:
     for run in runs:
         if require_tracks(run).ids is None:
             raise ValueError("points without ids have no velocities: fit them by from_tracks and invert")
-    if extra := set(weights or {}) - {"entropy", "terminal", "congestion"}:
-        raise ValueError(f"weights may hold entropy, terminal and congestion, but not {', '.join(sorted(extra))}")
     by_run = lay_out(runs, **layout)
     crowds = [crowd for own in by_run for crowd in own]
     scenes = [crowd.scene() for crowd in crowds]
     if not _verdict.traffic_map(velocities_of(scenes)).any():
         raise ValueError("no agent moves inside the window and the bounds, so the tracks say nothing of the map")
     horizon = np.mean([scene.game.grid.horizon for scene in scenes])
-    weights = {"entropy": _ENTROPY / horizon, "terminal": np.inf} | (weights or {})
+    weights = {"entropy": _ENTROPY / horizon, "terminal": np.inf} | weights
     scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in scenes]
     return Plan(crowds, scenes, weights, unknown, mobility, _split_notes(runs, by_run))
 
