@@ -154,7 +154,7 @@ def test_a_map_knows_only_what_follows_from_its_parts():
     [
         (lambda: mo.Affine(-np.eye(2)), ValueError, "not monotone"),
         (lambda: mo.Affine(np.ones((2, 3))), ValueError, "square"),
-        (lambda: -1.0 * mo.Affine(np.eye(2)), ValueError, "must be positive"),
+        (lambda: -1.0 * mo.Affine(np.eye(2)), ValueError, "must be non-negative"),
         (lambda: mo.resolvent(F.L1Norm(), 0.0), ValueError, "step must be positive"),
         (lambda: mo.Metric(np.diag([1.0, -1.0])), ValueError, "positive definite"),
         (lambda: mo.KKT(F.L1Norm(), K, np.ones(4)), ValueError, "b has shape"),

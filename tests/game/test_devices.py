@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import monoop_mfg as mfg
+from monoop_mfg.likelihood._devices import Devices
 
 from files.samples import MIXED, invert
 
@@ -32,7 +34,9 @@ Devices.place = noted
 
 mesh = jax.sharding.Mesh(jax.devices(), ("instances",))
 for turn in ("fresh", "resumed"):
-    invert(method, game=MIXED, mesh=mesh, checkpoint=f"{folder}/state").save(f"{folder}/{turn}-{index}")
+    with jax.set_mesh(mesh if turn == "fresh" else None):
+        fit = invert(method, game=MIXED, mesh=mesh, checkpoint=f"{folder}/state")
+    fit.save(f"{folder}/{turn}-{index}")
 assert placed == set(jax.local_devices()) and len(placed) == devices
 if processes > 1:
     try:
@@ -71,3 +75,13 @@ def test_a_mesh_gives_the_one_device_result(method, devices, processes, tmp_path
     for fit in (mfg.load(tmp_path / f"{turn}-{k}") for turn in ("fresh", "resumed") for k in range(processes)):
         np.testing.assert_allclose(fit.history.loss, alone.history.loss, rtol=1e-9)
         np.testing.assert_allclose([fit.mobility, fit.potential], [alone.mobility, alone.potential], rtol=1e-8)
+
+
+def test_the_callers_settings_hold_in_every_thread():
+    def seen(_):
+        return [[jax.config.values[f"jax_{name}"] for name in ("default_device", "default_matmul_precision")]]
+
+    mesh, (device, *_) = jax.sharding.Mesh(jax.devices(), ("instances",)), jax.devices()
+    with jax.default_device(device), jax.default_matmul_precision("float32"):
+        found = Devices(None).together(seen, [0, 1], small=True), Devices(mesh).map(seen, [0, 1])
+    assert [list(each[0]) for both in found for each in both] == [[device, "float32"]] * 4

@@ -23,10 +23,10 @@ class Move(NamedTuple):
     length: Scalar  # The residual's norm in that metric.
 
     @staticmethod
-    def between(z: PyTree, image: PyTree, weigh: Action) -> "Move":
+    def between(z: PyTree, image: PyTree, weigh: Action | None) -> "Move":
         residual = tree.sub(image, z)
-        weighted = weigh(residual)
-        return Move(image, residual, weighted, tree.root(jax.lax.stop_gradient(tree.dot(residual, weighted))))
+        weighted = residual if weigh is None else weigh(residual)
+        return Move(image, residual, weighted, tree.length(*jax.lax.stop_gradient((residual, weighted))))
 
 
 class AbstractAccelerator(optx.AbstractFixedPointSolver):
@@ -53,7 +53,7 @@ class AbstractAccelerator(optx.AbstractFixedPointSolver):
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         image, aux = fn(y, args)
-        move = Move.between(y, image, lambda x: x)
+        move = Move.between(y, image, None)
         scaled = jax.tree.map(lambda r, v: jnp.abs(r) / (self.atol + self.rtol * jnp.abs(v)), move.residual, image)
         done = self.norm(scaled) <= 1
         proposal, memory = self._propose(state[0], move)

@@ -1,5 +1,6 @@
 """Anderson acceleration."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,20 +10,23 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from . import tree
 from .accelerator import AbstractAccelerator, Move
-from .constants import require_count
+from .constants import as_count
+
+_MOST_GROWTH = 100  # Of the state in one jump. Further out, rounding could hide that the map only drifts.
 
 
 class _Memory(NamedTuple):
     last: Move  # The last accepted move.
-    images: PyTree  # Differences of successive images, stacked in a ring.
-    residuals: PyTree  # Likewise for residuals.
+    images: PyTree  # Differences of successive images, stacked in a ring, in the units of `residuals`.
+    residuals: PyTree  # Likewise for residuals, each of length one.
+    spans: Float[Array, " depth"]  # Their lengths before that.
     gram: Float[Array, "depth depth"]
     moves: Scalar  # Moves accepted since the last restart.
 
 
 def _products(stack: PyTree, x: PyTree) -> Float[Array, " depth"]:
     parts = jax.tree.map(
-        lambda rows, leaf: (rows.reshape(len(rows), -1) @ leaf.ravel()).astype(tree.dtype(x)), stack, x
+        lambda rows, leaf: tree.matmul(rows.reshape(len(rows), -1), leaf.ravel()).astype(tree.wide(x)), stack, x
     )
     return jax.tree.reduce(jnp.add, parts)
 
@@ -41,39 +45,39 @@ class Anderson(AbstractAccelerator):
     (1.0, True)
     """
 
-    depth: int = eqx.field(default=8, static=True)
-
-    def __check_init__(self) -> None:
-        require_count("depth", self.depth)
+    depth: int = eqx.field(default=8, static=True, converter=functools.partial(as_count, "depth"))
 
     def _start(self, z: PyTree) -> PyTree:
-        zero, dtype = tree.zeros(z), tree.dtype(z)
+        zero, dtype = tree.zeros(z), tree.wide(z)
         stack = jax.tree.map(lambda leaf: jnp.zeros((self.depth, *leaf.shape), leaf.dtype), z)
-        last = Move(zero, zero, zero, jnp.zeros((), dtype))
-        return _Memory(last, stack, stack, jnp.zeros((self.depth, self.depth), dtype), jnp.array(0))
+        last, gram = Move(zero, zero, zero, jnp.zeros((), dtype)), jnp.zeros((self.depth, self.depth), dtype)
+        return _Memory(last, stack, stack, gram[0], gram, jnp.array(0))
 
     def _propose(self, memory: PyTree, move: Move) -> tuple[PyTree, PyTree]:
         last, eps = memory.last, tree.epsilon(move.image)
         rejected = (memory.moves >= 2) & ~(move.length < (1 - 1e-4) * last.length)
         moves = jnp.where(rejected, 0, memory.moves + 1)
         slot = jnp.maximum(moves - 2, 0) % self.depth
-
-        def store(stack: PyTree, new: PyTree, old: PyTree) -> PyTree:
-            return jax.tree.map(lambda rows, a, b: rows.at[slot].set(a - b), stack, new, old)
-
-        images = store(memory.images, move.image, last.image)
-        residuals = store(memory.residuals, move.residual, last.residual)
-        row = _products(residuals, tree.sub(move.weighted, last.weighted))
+        image, residual, weighted = tree.sub(tuple(move[:3]), tuple(last[:3]))
+        span = tree.length(*jax.lax.stop_gradient((residual, weighted)))
+        image, residual, weighted = tree.scale(tree.quotient(jnp.ones_like(span), span), (image, residual, weighted))
+        images, residuals = jax.tree.map(
+            lambda rows, new: rows.at[slot].set(new), (memory.images, memory.residuals), (image, residual)
+        )
+        row, spans = _products(residuals, weighted), memory.spans.at[slot].set(span)
         gram = memory.gram.at[slot].set(row).at[:, slot].set(row)
 
-        # Columns are scaled to length one. The second term of the ridge bounds the jump when the residual is steady.
-        live = (jnp.arange(self.depth) < moves - 1) & (jnp.diag(gram) > 0)
-        shrink = jnp.where(live, jax.lax.rsqrt(jnp.where(live, jnp.diag(gram), 1)), 0)
-        ridge = jnp.where(live, 100 * eps + 1e-14 * (move.length * shrink) ** 2, 1)
-        system = shrink[:, None] * gram * shrink + jnp.diag(ridge)
-        weights = shrink * jnp.linalg.solve(system, shrink * _products(residuals, move.weighted))
+        # The second term of the ridge bounds the jump when the residual is steady.
+        live = (jnp.arange(self.depth) < moves - 1) & (spans > 0)
+        ridge = jnp.where(live, 100 * eps + 1e-14 * tree.quotient(move.length, spans) ** 2, 1)
+        system = jnp.where(live[:, None] & live, gram, 0) + jnp.diag(ridge)
+        weights = jnp.linalg.solve(system, jnp.where(live, _products(residuals, move.weighted), 0))
         weights = jnp.where(jnp.isfinite(weights).all(), weights, 0)
-        jump = jax.tree.map(lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1), images)
-        return tree.where(rejected, last.image, tree.sub(move.image, jump)), _Memory(
-            move, images, residuals, gram, moves
+        jump = jax.tree.map(
+            lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), images
         )
+        share = jnp.minimum(
+            tree.quotient(_MOST_GROWTH * tree.peak((move.image, move.residual)), tree.peak(jump), 1.0), 1
+        )
+        proposal = tree.where(rejected, last.image, tree.axpy(-share, jump, move.image))
+        return proposal, _Memory(move, images, residuals, spans, gram, moves)

@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .tree import require_real
+
 Number = float | Array
 Constant = Number | None
+Count = int | np.integer
+Flag = bool | np.bool_
 
 
 def concrete(*trees: PyTree) -> bool:
@@ -40,6 +44,11 @@ def inverse(value: Number) -> Number:
     return math.inf if concrete(value) and value == 0 else 1 / value
 
 
+def inverse_or_one(value: Number) -> Number:
+    """The step that a bound allows, where a bound of 0 allows any."""
+    return choose(value == 0, 1.0, inverse(value))
+
+
 def sqrt(value: Number) -> Number:
     return largest(value, 0.0) ** 0.5
 
@@ -63,7 +72,7 @@ def best(pick: Callable[..., Number], *constants: Constant) -> Constant:
 
 def require(name: str, value: PyTree, test: Callable[[np.ndarray], Any], wanted: str) -> None:
     """Refuse `value` if a concrete entry fails `test`."""
-    for leaf in jax.tree.leaves(value):
+    for leaf in jax.tree.leaves(require_real(name, value)):
         if concrete(leaf):
             entries = np.asarray(leaf)
             if entries.dtype.kind not in "biuf" and not jnp.issubdtype(entries.dtype, jnp.floating):
@@ -95,9 +104,23 @@ def require_positive_scalar(name: str, value: PyTree) -> None:
     require_positive(name, value)
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+def require_size(name: str, value: PyTree) -> None:
+    require_scalar(name, value)
+    require_nonnegative(name, value)
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A Python integer, from any whole number that is concrete."""
+    whole = concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not whole or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not concrete(value) or np.ndim(value) or (value is not None and np.asarray(value).dtype.kind not in "biu"):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def require_moduli(least: tuple[str, PyTree], most: tuple[str, PyTree]) -> None:

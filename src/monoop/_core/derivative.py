@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from . import krylov, tree
+from . import failure, krylov, tree
 from .linear import Action
 
 _SWEEPS = 4
@@ -49,46 +49,39 @@ def _solve(gap: Action, b: PyTree, rtol: float, restart: int, cycles: int, throw
         return jax.lax.fori_loop(0, _SWEEPS, advance, (x, residual))
 
     def head_start(b: PyTree) -> PyTree:
+        size = tree.length(b)
+
         def fast(carry: tuple) -> Array:
-            _, residual, pace = carry
-            return (tree.norm(residual) > rtol / 2 * tree.norm(b)) & (tree.norm(residual) <= pace * tree.norm(b))
+            length = tree.length(carry[1])
+            return (length > rtol / 2 * size) & (length <= carry[2] * size)
 
         start = tree.zeros(b), b, jnp.asarray(_GRACE, tree.dtype(b))
         x, residual, _ = jax.lax.while_loop(fast, lambda carry: (*sweep(*carry[:2]), _PACE * carry[2]), start)
-        return tree.where(tree.norm(residual) < tree.norm(b), x, tree.zeros(b))
+        return tree.where(tree.length(residual) < size, x, tree.zeros(b))
 
     def cycle(r: PyTree) -> PyTree:  # A sweep is its preconditioner.
         zero = tree.zeros(r)
         return sweep(zero, krylov.gmres_cycle(lambda v: tree.sub(v, sweep(zero, v)[1]), r, restart))[0]
 
-    x, solved = krylov.refine(gap, b, cycle, rtol, cycles, head_start)
+    x, error = krylov.refine(gap, b, cycle, rtol, cycles, head_start)
     message = (
         "the linear solve of the implicit derivative failed: I - dT/dz is singular or ill-conditioned at this point. "
         "Check that the fixed point is isolated and was reached, raise `restart` or `max_steps` in Implicit(...), "
         "loosen its `rtol`, or use Truncated(depth)."
     )
-    return krylov.report(x, solved, message, throw)
+    return failure.report(x, error > rtol, message, throw)
 
 
 def steady_state(jacobian: Action, source: PyTree, solver: Callable[[Action, PyTree], PyTree]) -> PyTree:
     """The `x = jacobian(x) + source` that `solver(I - jacobian, source)` finds. It serves the transpose too."""
-    # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
-    b, unravel = tree.ravel(source)
-
-    def gap(v: Array) -> Array:
-        return tree.ravel(tree.sub(unravel(v), jacobian(unravel(v))))[0]
-
-    def solve(gap: Action, b: Array) -> Array:  # On the leaves again, so that XLA drops the copies in between.
-        return tree.ravel(solver(lambda x: unravel(gap(tree.ravel(x)[0])), unravel(b)))[0]
-
-    return unravel(jax.lax.custom_linear_solve(gap, b, solve, solve))
+    return krylov.on_leaves(lambda x: tree.sub(x, jacobian(x)), source, solver)
 
 
 def implicit(
     step: Action, z: PyTree, *, rtol: float | None = None, restart: int = 20, cycles: int = 200, throw: bool = True
 ) -> PyTree:
     """Return the fixed point `z` of `step`, with derivatives of every order by the implicit function theorem."""
-    pure, captured = hoist(step, z)
+    (pure, captured), throw = hoist(step, z), failure.may_raise(throw)  # The rule below is traced later.
     tolerance = (1e-10 if tree.epsilon(z) < 1e-10 else 1e-4) if rtol is None else rtol
 
     @eqx.filter_custom_jvp
@@ -97,6 +90,7 @@ def implicit(
 
     @attach.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        tree.require_single(primals[1], "an implicit derivative")
         captured, z = primals[0], attach(*primals)
         moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
         _, push = jax.jvp(lambda m: pure(eqx.combine(m, fixed), z), (moving,), (tangents[0],))

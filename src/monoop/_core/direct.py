@@ -31,17 +31,18 @@ class Direct(eqx.Module):
         step, offset = (
             jnp.broadcast_to(tree.spread(v, space, n), space.shape) for n, v in (("step", step), ("offset", offset))
         )
-        both = jnp.linalg.solve(matrix + jnp.diag(1 / step), jnp.column_stack([matrix, offset]))
+        scaled = step[:, None] * jnp.column_stack([matrix, offset])
+        both = jnp.linalg.solve(jnp.eye(len(matrix), dtype=matrix.dtype) + scaled[:, :-1], scaled)
         return Direct(None, both[:, -1], both[:, :-1])
 
     @staticmethod
     def of_least_squares(A: Float[Array, "rows n"], b: PyTree, step: Array) -> "Direct | None":
         """The prox of `|A x - b|² / 2`, by a system of the smaller of the two sizes."""
-        b = jnp.broadcast_to(jnp.asarray(b, A.dtype), A.shape[:1])
+        b = jnp.broadcast_to(tree.spread(b, linear.codomain(A), "b"), A.shape[:1])
         if A.shape[0] >= A.shape[1]:
-            return Direct.of(A.T @ A, -b @ A, step)
-        scaled = A * step.astype(A.dtype)
-        return Direct(A, -b, jnp.linalg.solve(scaled @ A.T + jnp.eye(len(A), dtype=A.dtype), scaled).T)
+            return Direct.of(tree.matmul(A.T, A), tree.matmul(-b, A), step)
+        scaled = A * tree.as_step(step, A[0])
+        return Direct(A, -b, jnp.linalg.solve(tree.matmul(scaled, A.T) + jnp.eye(len(A), dtype=A.dtype), scaled).T)
 
 
 def solve_shifted(matrix: Linear, offset: PyTree, x: PyTree, step: PyTree, *, symmetric: bool) -> PyTree:
@@ -51,4 +52,5 @@ def solve_shifted(matrix: Linear, offset: PyTree, x: PyTree, step: PyTree, *, sy
     b = tree.sub(tree.scale(back, x), tree.spread(offset, x, "offset"))
     if isinstance(matrix, lx.AbstractLinearOperator):
         return krylov.solve(lambda p: tree.axpy(back, p, linear.apply(matrix, p)), b, symmetric=symmetric)
-    return jnp.linalg.solve(jnp.asarray(matrix, x.dtype) + jnp.eye(x.size, dtype=x.dtype) * back, b)
+    wide = tree.wide(x)
+    return jnp.linalg.solve(jnp.asarray(matrix, wide) + jnp.eye(x.size, dtype=wide) * back, b).astype(x.dtype)

@@ -31,7 +31,7 @@ class Halpern(AbstractAccelerator):
     """
 
     def _start(self, z: PyTree) -> PyTree:
-        nothing = jnp.zeros((), tree.dtype(z))
+        nothing = jnp.zeros((), tree.wide(z))
         return _Memory(tree.zeros(z), nothing, nothing, jnp.array(0), jnp.array(0))
 
     def _propose(self, memory: PyTree, move: Move) -> tuple[PyTree, PyTree]:

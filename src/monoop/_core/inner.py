@@ -1,26 +1,45 @@
 """Inner solves: what a prox or a resolvent does when it has no closed form."""
 
 from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from . import tree
+from . import failure, tree
 from .anderson import Anderson
-from .constants import Constant, largest
+from .constants import Constant, Number, inverse, largest
 from .derivative import implicit, untaped
 from .linear import Action
 from .loop import Rule, settle
-from .stopping import RESULTS
+from .stopping import JITTER
 
 
-def fixed_point(step: Action, start: PyTree, what: str) -> PyTree:
-    """The fixed point of the contraction `step`, to near rounding, with implicit derivatives."""
-    rule = Rule(8 * tree.epsilon(start), 50_000, accelerator=Anderson())
-    run = untaped(lambda z: settle(lambda *_: (step, lambda x: x), z, rule), start)
-    message = f"the inner solve for {what} did not converge: it is too ill-conditioned, or a declared constant is wrong"
-    return implicit(step, eqx.error_if(run.z, run.result == RESULTS.max_steps_reached, message))
+def fixed_point(step: Action, start: PyTree, like: PyTree, what: str) -> PyTree:
+    """The fixed point of the contraction `step`, with implicit derivatives.
+
+    It is found to near its own rounding, or to that of the point `like`, which has the size of what enters a step.
+    """
+    eps = tree.epsilon(start)
+
+    def search(z: PyTree, like: PyTree) -> PyTree:
+        run = settle(lambda *_: (step, None), z, Rule(8 * eps, 50_000, accelerator=Anderson(), like=like))
+        message = (
+            f"the inner solve for {what} did not converge: it has no solution or is too ill-conditioned, or a declared "
+            "constant is wrong. Check the constants, shorten the step, or use float64."
+        )
+        failed = (run.progress.residual > JITTER * eps) | ~run.growth.allows(0.0, eps) & ~jnp.isnan(run.growth.size)
+        return failure.report(run.z, failed, message)
+
+    return implicit(step, failure.plainly(untaped, search, start, like))
+
+
+def preimage(resolve: Callable[..., Any], strong: Number, y: PyTree, what: str) -> PyTree:
+    """Where a strongly monotone operator takes the value `y`, by proximal steps that each contract by 11."""
+    step = tree.as_step(jax.lax.stop_gradient(10 * inverse(strong)), y)
+    push = tree.scale(step, y)
+    return fixed_point(lambda p: resolve(tree.add(push, p), step, p), tree.zeros(y), push, what)
 
 
 def resolve(
@@ -53,5 +72,5 @@ def resolve(
         new = backward(p, push := smooth(p))
         return new if symmetric else tree.axpy(short, tree.sub(push, smooth(new)), new)
 
-    answer = fixed_point(advance, guess, "a resolvent")
+    answer = fixed_point(advance, guess, tree.scale(blend, x), "a resolvent")
     return answer if rough is None else backward(answer, smooth(answer))

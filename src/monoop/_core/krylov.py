@@ -1,77 +1,103 @@
-"""Matrix-free linear solves on lineax, judged by their true residual."""
+"""Matrix-free linear solves, judged by their true residual."""
 
-import equinox as eqx
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree, Scalar
 
-from . import tree
+from . import failure, tree
+from .leaves import MOST_LAG, norms
 from .linear import Action
+
+
+def _unsolved(x: PyTree, residual: PyTree, b: PyTree, rtol: float) -> PyTree:
+    """The residual, or once it meets `rtol` as a whole, those of its leaves that larger ones had hidden."""
+    leaves, structure = jax.tree.flatten(residual)
+    left = [tree.length(residual) > rtol * tree.length(b)] * len(leaves)
+    if len(leaves) > 1:
+        sizes = jnp.maximum(norms(b), norms(x) * tree.quotient(tree.length(b), tree.length(x)))
+        left = left[0] | (norms(residual) > MOST_LAG * rtol * sizes) & (norms(b) > 0)
+    return structure.unflatten([jnp.where(left[k], leaf, 0) for k, leaf in enumerate(leaves)])
 
 
 def refine(
     action: Action, b: PyTree, correction: Action, rtol: float, rounds: int, guess: Action | None = None
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """Solve `action(x) = b` by repeated corrections. Return `x` and whether its relative residual is at most `rtol`.
+) -> tuple[PyTree, Scalar]:
+    """Solve `action(x) = b` by repeated corrections. Return `x` and its relative residual, which are NaN if `b` is.
 
     lineax's tolerances apply entry by entry and are met by any tiny right-hand side, so each correction
     is asked for a residual of length one, and the residual is recomputed from `x`. `guess(b)` is the first `x`.
     """
-    peak = jnp.max(jnp.abs(tree.ravel(b)[0]))  # Dividing by it keeps squares from underflowing.
-    b = tree.scale(tree.quotient(jnp.ones_like(peak), peak), b)
-    goal = rtol * tree.norm(b)
+    unit = tree.unit(b)
+    b = tree.scale(1 / unit, b)
 
-    def unfinished(carry: tuple[PyTree, PyTree, Array, Array]) -> Array:
-        _, residual, before, count = carry
-        length = tree.norm(residual)
-        return (length > goal) & (length < before) & (count < rounds)
+    def unfinished(carry: tuple) -> Array:
+        _, left, _, before, count = carry
+        return (tree.length(left) > 0) & (tree.length(left) < before) & (count < rounds)
 
-    def improve(carry: tuple[PyTree, PyTree, Array, Array]) -> tuple[PyTree, PyTree, Array, Array]:
-        x, residual, _, count = carry
-        length = tree.norm(residual)
-        x = tree.axpy(length, correction(tree.scale(1 / length, residual)), x)
-        return x, tree.sub(b, action(x)), length, count + 1
+    def improve(carry: tuple) -> tuple:
+        x, left, error, _, count = carry
+        length = tree.length(left)
+        new = tree.axpy(length, correction(tree.scale(tree.quotient(jnp.ones_like(length), length), left)), x)
+        missed = tree.length(residual := tree.sub(b, action(new)))
+        better = missed <= jnp.maximum(error, rtol * tree.length(b))  # Not after a breakdown.
+        # Work on hidden leaves may be chasing rounding, so it goes on only while it gains quickly.
+        bar = jnp.where(error > rtol * tree.length(b), length, length / 2)
+        return *tree.where(better, (new, _unsolved(new, residual, b, rtol), missed), (x, left, error)), bar, count + 1
 
     x = tree.zeros(b) if guess is None else guess(b)
-    start = x, b if guess is None else tree.sub(b, action(x)), jnp.full_like(goal, jnp.inf), jnp.array(0)
-    x, residual, _, _ = jax.lax.while_loop(unfinished, improve, start)
-    return tree.scale(peak, x), tree.norm(residual) <= goal
-
-
-def _run(action: Action, b: PyTree, solver: lx.AbstractLinearSolver, tags: object = ()) -> PyTree:
-    flat, unravel = tree.ravel(b)
-    shape = jax.ShapeDtypeStruct(flat.shape, flat.dtype)
-    operator = lx.FunctionLinearOperator(lambda v: tree.ravel(action(unravel(v)))[0], shape, tags)
-    return unravel(lx.linear_solve(operator, flat, solver, throw=False).value)
+    error = tree.length(residual := b if guess is None else tree.sub(b, action(x)))
+    start = x, _unsolved(x, residual, b, rtol), error, jnp.full_like(error, jnp.inf), jnp.array(0)
+    x, _, error, _, _ = jax.lax.while_loop(unfinished, improve, start)
+    return tree.spoil(tree.scale(unit, x), ~jnp.isfinite(error)), tree.quotient(error, tree.length(b))
 
 
 def gmres_cycle(action: Action, b: PyTree, restart: int) -> PyTree:
     """One cycle of GMRES. lineax spends its first step on the initial residual, hence two."""
-    return _run(action, b, lx.GMRES(0.0, tree.epsilon(b), max_steps=2, restart=restart))
+    flat, unravel = tree.ravel(b)
+    shape = jax.ShapeDtypeStruct(flat.shape, flat.dtype)
+    operator = lx.FunctionLinearOperator(lambda v: tree.ravel(action(unravel(v)))[0], shape)
+    solver = lx.GMRES(0.0, tree.epsilon(b), max_steps=2, restart=restart)
+    return unravel(lx.linear_solve(operator, flat, solver, throw=False).value)
 
 
-def report(x: PyTree, solved: Array, message: str, throw: bool = True) -> PyTree:
-    """Raise `message` unless `solved`; without `throw`, turn `x` into NaN."""
-    if throw:
-        return eqx.error_if(x, ~solved, message)
-    return jax.tree.map(lambda leaf: jnp.where(solved, leaf, jnp.nan), x)
+def on_leaves(action: Action, b: PyTree, solver: Callable[..., Any], symmetric: bool = False) -> PyTree:
+    """The `x` that `solver(action, b)` finds, with implicit derivatives. The solver serves the transpose too."""
+    # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
+    flat, unravel = tree.ravel(b)
+
+    def solve(action: Action, b: Array) -> Array:  # On the leaves again, so that XLA drops the copies in between.
+        return tree.ravel(solver(lambda x: unravel(action(tree.ravel(x)[0])), unravel(b)))[0]
+
+    return unravel(
+        jax.lax.custom_linear_solve(lambda v: tree.ravel(action(unravel(v)))[0], flat, solve, solve, symmetric)
+    )
 
 
 def solve(action: Action, b: PyTree, *, symmetric: bool) -> PyTree:
     """Solve a system whose symmetric part is positive definite, to near rounding, with implicit derivatives."""
-    eps = tree.epsilon(b)
+    tree.require_single(b, "a matrix-free solve")
+    eps, limit = tree.epsilon(b), 10 * tree.size(b) + 20
 
     def attempt(action: Action, b: PyTree) -> PyTree:
-        if symmetric:
-            cg = lx.CG(0.0, eps**0.45, max_steps=10 * tree.size(b) + 20, stabilise_every=None)
-            x, _ = refine(action, b, lambda r: _run(action, r, cg, lx.positive_semidefinite_tag), 50 * eps, 10)
-        else:
-            x, _ = refine(action, b, lambda r: gmres_cycle(action, r, 40), 50 * eps, 1000)
-        failed = (tree.norm(tree.sub(b, action(x))) > eps**0.5 * tree.norm(b)) & jnp.isfinite(tree.norm(b))
-        return report(x, ~failed, "an inner linear solve failed: the operator is not monotone, or is ill-conditioned")
+        gain = tree.unit(action(tree.scale(1 / tree.unit(b), b)))  # The solvers' tests for a breakdown are absolute.
 
-    flat, unravel = tree.ravel(b)
-    return unravel(
-        jax.lax.custom_linear_solve(lambda v: tree.ravel(action(unravel(v)))[0], flat, attempt, attempt, symmetric)
-    )
+        def plain(x: PyTree) -> PyTree:
+            return tree.scale(1 / gain, action(x))
+
+        def correction(r: PyTree) -> PyTree:
+            # lineax's CG gives up when the Rayleigh quotient is below `200 eps n`, as on any large float32 problem.
+            cg = jax.scipy.sparse.linalg.cg
+            return cg(plain, r, tol=eps**0.45, maxiter=limit)[0] if symmetric else gmres_cycle(plain, r, 40)
+
+        x, error = refine(plain, b, correction, 50 * eps, 10 if symmetric else 1000)
+        message = (
+            "an inner linear solve failed: its operator holds NaN, is not monotone, or is too ill-conditioned for this "
+            "precision. Check the operator, shorten the step, or use float64."
+        )
+        return failure.report(tree.scale(1 / gain, x), error > eps**0.5, message)
+
+    return failure.plainly(on_leaves, action, b, attempt, symmetric)

@@ -22,18 +22,31 @@ _LANCZOS_STEPS = 48
 _MARGIN = contextvars.ContextVar("margin", default=1.01)  # Lanczos approaches an eigenvalue from below.
 
 
+def _is_linear(value: Any) -> bool:
+    return isinstance(value, lx.AbstractLinearOperator) or getattr(value, "ndim", 0) == 2
+
+
 def as_linear(value: Any, name: str = "the linear map") -> Linear:
     if isinstance(value, lx.MatrixLinearOperator):
         value = value.matrix
     if isinstance(value, lx.AbstractLinearOperator):
+        for side, space in (("input", value.in_structure()), ("output", value.out_structure())):
+            tree.require_real(f"the {side} of {name}", [np.zeros((), leaf.dtype) for leaf in jax.tree.leaves(space)])
         return value
     if callable(value):
         raise TypeError(f"{name} is a function: wrap it as lineax.FunctionLinearOperator(function, input_structure)")
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} is sparse: make it dense, or wrap its JAX product in a lineax.FunctionLinearOperator")
+    if isinstance(value, tuple | list | dict) and any(map(_is_linear, jax.tree.leaves(value, _is_linear))):
+        raise ValueError(
+            f"{name} holds several linear maps, but must be one. Stack matrices by jnp.vstack, or wrap "
+            "lambda x: (A @ x, B @ x) in a lineax.FunctionLinearOperator, whose parts functions.SeparableSum takes."
+        )
     matrix = value if isinstance(value, jax.Array) else (np if concrete(value) else jnp).asarray(value)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix or a lineax operator, but has shape {matrix.shape}")
     require_finite(name, matrix)
-    return matrix if jnp.issubdtype(matrix.dtype, jnp.floating) else matrix.astype(float)
+    return matrix.astype(tree.wide(matrix) if tree.is_floating(matrix) else float, copy=False)
 
 
 def domain(linear: Linear) -> PyTree:
@@ -58,15 +71,17 @@ def apply(linear: Linear, x: PyTree) -> PyTree:
     """`linear @ x`, in the precision of `x`."""
     require_member(x, domain(linear))
     if isinstance(linear, lx.AbstractLinearOperator):
-        return jax.tree.map(lambda leaf: leaf.astype(tree.dtype(x)), linear.mv(tree.cast(x, domain(linear))))
-    return jnp.asarray(linear, x.dtype) @ x
+        with jax.default_matmul_precision("highest"):
+            image = tree.require_real("what the linear map returns", linear.mv(tree.cast(x, domain(linear))))
+        return jax.tree.map(lambda leaf: leaf.astype(tree.dtype(x)), image)
+    return tree.matmul(jnp.asarray(linear, x.dtype), x)
 
 
 def apply_transpose(linear: Linear, y: PyTree) -> PyTree:
     if isinstance(linear, lx.AbstractLinearOperator):
         return apply(linear.T, y)
     require_member(y, codomain(linear))
-    return y @ jnp.asarray(linear, y.dtype)
+    return tree.matmul(y, jnp.asarray(linear, y.dtype))
 
 
 def eagerly(*inputs: PyTree) -> contextlib.AbstractContextManager:
@@ -91,13 +106,13 @@ def dense(linear: Linear) -> np.ndarray | None:
 
 def largest_eigenvalue(action: Action, like: PyTree, weight: Action = lambda x: x) -> Number:
     """A Lanczos estimate, from below, for `weight @ action`. Both are symmetric and positive semidefinite."""
-    zero = tree.zeros(like)
+    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, tree.wide(leaf)), like)
     nothing = jnp.zeros((), tree.dtype(zero))
 
     def step(carry: tuple[PyTree, PyTree, Array], _: None) -> tuple[tuple[PyTree, PyTree, Array], tuple[Array, Array]]:
         previous, direction, size = carry
         weighted = weight(direction)
-        length = tree.root(tree.dot(direction, weighted))
+        length = tree.length(direction, weighted)
         # What is left after an invariant subspace is rounding noise, and would yield false eigenvalues.
         length = jnp.where(length > 100 * tree.epsilon(zero) * size, length, 0)
         shrink = tree.quotient(jnp.ones_like(length), length)
@@ -127,14 +142,24 @@ def norm(linear: Linear) -> Number:
     if entries is not None:
         return float(np.linalg.norm(entries, 2))
     with eagerly(linear):
-        square = largest_eigenvalue(lambda x: apply_transpose(linear, apply(linear, x)), domain(linear))
-    return _MARGIN.get() * sqrt(square)
+        gain = tree.unit(apply(linear, tree.noise(domain(linear))))  # The norm's square may be out of range.
+        square = largest_eigenvalue(
+            lambda x: tree.scale(1 / gain, apply_transpose(linear, tree.scale(1 / gain, apply(linear, x)))),
+            domain(linear),
+        )
+    return _MARGIN.get() * number(gain) * sqrt(square)
 
 
 def least_singular_value(entries: np.ndarray) -> float:
     """The largest `s` with `|entries @ x| >= s |x|`, or 0 if that is lost in rounding."""
     values = np.linalg.svd(entries, compute_uv=False)
     return float(values[-1]) if len(values) == entries.shape[1] and values[-1] > 1e-7 * values[0] else 0.0
+
+
+def if_rounding(least: float) -> str:
+    """How to go on with a matrix whose least eigenvalue is too small."""
+    shift = f"{-1.01 * least:.3g} times" if least < 0 else "a small multiple of"
+    return f"If that is rounding in the data, add {shift} the identity."
 
 
 def require_definite(name: str, matrix: Linear, *, strictly: bool) -> None:
@@ -144,8 +169,8 @@ def require_definite(name: str, matrix: Linear, *, strictly: bool) -> None:
         return
     rounding = tree.epsilon(domain(matrix)) ** 0.6 * np.linalg.norm(entries)
     if entries.shape[0] != entries.shape[1] or np.abs(entries - entries.T).max() > rounding:
-        raise ValueError(f"{name} must be square and symmetric")
+        raise ValueError(f"{name} must be square and symmetric. If it is so up to rounding, pass (A + A.T) / 2.")
     least = np.linalg.eigvalsh(entries)[0]
     if not (least > 0 if strictly else least >= -rounding):
         kind = "definite" if strictly else "semidefinite"
-        raise ValueError(f"{name} must be positive {kind}, but has the eigenvalue {least:.6g}")
+        raise ValueError(f"{name} must be positive {kind}, but has the eigenvalue {least:.6g}. {if_rounding(least)}")

@@ -7,25 +7,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from . import tree
+from . import state, tree
 from .accelerator import AbstractAccelerator, Move
+from .gauge import Gauge
+from .leaves import LAG, MOST_LAG, Leaves, norms, within_rounding
 from .linear import Action
-from .stopping import RESULTS, Gauge, Progress
+from .stopping import JITTER, RESULTS, Growth, Progress, blur
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
-# Given the state and its relative residual: the step to take, and the action of its metric.
-Source = Callable[[PyTree, Scalar], tuple[Action, Action]]
+# Given the state and its relative residual: the step to take, and the action of its metric, if it has one.
+Source = Callable[[PyTree, Scalar], tuple[Action, Action | None]]
 
 
 class Rule(NamedTuple):
-    """The arguments of `fixed_point` that shape the loop."""
+    """The arguments of `fixed_point` that shape the loop.
+
+    An inner solve gives a point as `like`: the size of its inputs, below whose rounding its answer cannot be known.
+    """
 
     tol: ArrayLike
     max_steps: int
     stride: int = 1
     accelerator: AbstractAccelerator | None = None
     error_in: Action | None = None
-    record: bool = False
+    record: bool | Action = False
+    like: PyTree = None
 
 
 class Run(NamedTuple):
@@ -34,10 +40,10 @@ class Run(NamedTuple):
     done: Array
     result: RESULTS
     progress: Progress
-    error: Scalar
-    gauge: Gauge | None
+    growth: Growth
+    judge: Gauge | Leaves | None
     memory: PyTree
-    history: Array | None
+    history: PyTree
 
 
 def repeat(step: Action, z: PyTree, count: ArrayLike) -> PyTree:
@@ -45,36 +51,92 @@ def repeat(step: Action, z: PyTree, count: ArrayLike) -> PyTree:
     return jax.lax.fori_loop(0, count, lambda _, z: step(z), z)
 
 
-def _check(run: Run, step: Action, weigh: Action, rule: Rule) -> Run:
-    """Take one stride, and judge it."""
-    eps = tree.epsilon(run.z)
-    last = Move.between(run.z, step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), weigh)
-    image = jax.lax.stop_gradient(last.image)
-    progress = run.progress.after(last.length, tree.root(jax.lax.stop_gradient(tree.dot(image, weigh(image)))))
-    gauge, stuck = run.gauge, progress.at_rounding(eps)
-    if gauge is None or rule.error_in is None:
-        # A map that drifts at a steady pace has a residual that shrinks only relative to the iterate.
-        trusted = (run.steps == 0) | (2 * last.length <= progress.first) | (progress.first <= 0)
-        error = jnp.where(trusted, jnp.maximum(progress.residual, eps / 2), jnp.inf)
-    else:
-        gauge, error = gauge.after(jax.lax.stop_gradient(rule.error_in(image)), last.length, progress, eps)
-        stuck &= ~progress.worth_waiting(error, rule.tol, eps)
+def _watched(rule: Rule, z: PyTree) -> PyTree:
+    """A complex value is watched by its two parts."""
 
-    steps = run.steps + rule.stride
-    result, done = RESULTS.max_steps_reached, steps + rule.stride > rule.max_steps
+    def parts(leaf: Any) -> Any:
+        return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf := jnp.asarray(leaf)) else leaf
+
+    return state.measured(jax.tree.map(parts, z if rule.error_in is None else rule.error_in(z)))
+
+
+def _kept(rule: Rule, z: PyTree, progress: Progress) -> PyTree:
+    """One entry of the history."""
+    return rule.record(z) if callable(rule.record) else progress.residual.astype(tree.dtype(state.measured(z)))
+
+
+def _first(z: PyTree, rule: Rule) -> Run:
+    numbers = jax.lax.stop_gradient(state.measured(z))
+    unknown, judge, history = jnp.full((), jnp.inf, tree.wide(numbers)), None, None
+    if rule.error_in is not None:
+        judge = Gauge.start(jax.eval_shape(lambda z: _watched(rule, z), z), z, unknown)
+    elif len(jax.tree.leaves(z)) > 1:
+        judge = Leaves.start(norms(numbers))
+    progress = Progress.start(unknown)
+    if rule.record is not False:
+        history = jax.tree.map(
+            lambda entry: jnp.full(
+                (rule.max_steps // rule.stride, *entry.shape),
+                jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else 0,
+                entry.dtype,
+            ),
+            jax.eval_shape(lambda z: _kept(rule, z, progress), z),
+        )
+    going = jnp.array(0), jnp.array(False), RESULTS.max_steps_reached
+    return Run(z, *going, progress, Growth.start(unknown), judge, None, history)
+
+
+def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rule, new_metric: Array) -> Run:
+    """The run after a stride to `image`, with its verdict."""
+    eps, steps = tree.epsilon(move.image), run.steps + rule.stride
+    weighted = move.image if weigh is None else jax.lax.stop_gradient(weigh(move.image))
+    final = steps + rule.stride > rule.max_steps
+    size = tree.length(move.image, weighted)
+    size = size if rule.like is None else jnp.maximum(size, tree.length(rule.like).astype(size.dtype))
+    progress, growth = (
+        run.progress.after(move.length, size, final),
+        run.growth.after(move.length, size, eps, new_metric),
+    )
+    judge, stuck = run.judge, progress.at_rounding(eps)
+    if isinstance(judge, Gauge):
+        judge, error, own = judge.after(jax.lax.stop_gradient(_watched(rule, image)), move.length, progress, eps)
+        stuck &= ~progress.worth_waiting(error, rule.tol, eps) & (own <= JITTER * eps)
+        settling = growth.allows(0.0, eps)
+    else:
+        # A start that meets the tolerance may still be adrift: its moves must shrink, or else be rounding.
+        shrunk = (move.length + 4 * eps * size < progress.first) | (progress.residual <= blur(eps))
+        error = jnp.where(shrunk | stuck | final & (run.steps == 0), jnp.maximum(progress.residual, eps / 2), jnp.inf)
+        settling = growth.allows(move.length, eps)
+    if isinstance(judge, Leaves):
+        sizes = norms(move.image) if rule.like is None else jnp.maximum(norms(move.image), norms(rule.like))
+        excused = weigh is not None and within_rounding(move.weighted, weighted, eps)
+        judge = judge.after(norms(move.residual), sizes.astype(size.dtype), eps, excused)
+        lag = judge.residual.max() / jnp.where(final, MOST_LAG, LAG)
+        error, stuck = jnp.maximum(error, lag), stuck & (lag <= eps)
+
+    result, done = RESULTS.max_steps_reached, final
     for outcome, happened in (
         (RESULTS.precision_reached, stuck),
-        (RESULTS.successful, error <= rule.tol),
+        (RESULTS.diverged, progress.at_rounding(eps) & ~settling),
+        (RESULTS.successful, (error <= rule.tol) & settling),
         (RESULTS.nonfinite, jnp.isnan(progress.residual)),
     ):
         result, done = RESULTS.where(happened, outcome, result), done | happened
+    return run._replace(steps=steps, done=done, result=result, progress=progress, growth=growth, judge=judge)
 
-    z, memory = last.image, run.memory
+
+def _check(run: Run, step: Action, weigh: Action | None, rule: Rule, new_metric: Array) -> Run:
+    """Take one stride, and judge it."""
+    z, place = step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), run.steps // rule.stride
+    move = Move.between(state.measured(run.z), state.measured(z), weigh)
+    run = _judged(run, *jax.lax.stop_gradient((z, move)), weigh, rule, new_metric)
+    history, memory = run.history, run.memory
+    if rule.record is not False:
+        history = jax.tree.map(lambda rows, entry: rows.at[place].set(entry), history, _kept(rule, z, run.progress))
     if rule.accelerator is not None:
-        proposal, memory = rule.accelerator._propose(memory, last)
-        z = tree.where(done, z, proposal)
-    history = None if run.history is None else run.history.at[run.steps // rule.stride].set(progress.residual)
-    return Run(z, steps, done, result, progress, error, gauge, memory, history)
+        proposal, memory = rule.accelerator._propose(memory, move)
+        z = state.carrying(tree.where(run.done, move.image, proposal), z)
+    return run._replace(z=z, memory=memory, history=history)
 
 
 def settle(
@@ -86,25 +148,20 @@ def settle(
     thirtyfold. The metric thus changes only logarithmically often, and between changes the theory of a
     fixed metric applies.
     """
-    progress = Progress.start(z)
-    watch = rule.error_in
-    gauge = None if watch is None else Gauge.start(jax.eval_shape(lambda z: watch(z), z), z)
-    history = jnp.full(rule.max_steps // rule.stride, jnp.nan, tree.dtype(z)) if rule.record else None
-    run = Run(
-        z, jnp.array(0), jnp.array(False), RESULTS.max_steps_reached, progress, progress.residual, gauge, None, history
-    )
 
     def epoch(run: Run, end: ArrayLike) -> Run:
-        step, weigh = source(run.z, jnp.minimum(run.progress.residual, 1))
-        run = run._replace(memory=None if rule.accelerator is None else rule.accelerator._start(run.z))
+        numbers, begun = state.measured(run.z), run.steps
+        step, weigh = source(run.z, jnp.minimum(run.progress.residual, 1).astype(tree.dtype(numbers)))
+        run = run._replace(memory=None if rule.accelerator is None else rule.accelerator._start(numbers))
         goal = jnp.minimum(run.progress.least, 1) / 30 if rebuild else -1
 
         def going(run: Run) -> Array:
             return ~run.done & (run.steps < end) & ~(run.progress.least < goal)
 
-        run = while_loop(going, lambda run: _check(run, step, weigh, rule), run)
+        run = while_loop(going, lambda run: _check(run, step, weigh, rule, run.steps == begun), run)
         return run._replace(memory=None)
 
+    run = _first(z, rule)
     if not rebuild:
         return epoch(run, rule.max_steps)
     return jax.lax.while_loop(lambda run: ~run.done, lambda run: epoch(run, run.steps + 1 + run.steps // 3), run)

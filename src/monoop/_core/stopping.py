@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
 from . import tree
 
-_PATIENCE = 25  # Checks without a new smallest residual, close to rounding, before giving up.
-_LONGEST_WAIT = 250  # The same, while waiting longer could still show that the tolerance is met.
-_UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
+PATIENCE = 25  # Checks without a new smallest residual, close to rounding, before giving up.
+JITTER = 300  # In rounding units: the residual below which a stall is put down to rounding.
+# Nothing is small relative to a solution of zero, so the first move sets a least scale: this share of it, ...
+DEEP_FLOOR = 1e-15
+SHALLOW_FLOOR = 1e-3  # ... or this one once the iteration can go no further.
+_LONGEST_WAIT = 250  # As `PATIENCE`, while waiting longer could still show that the tolerance is met.
+_KEEPS_PACE = 0.85  # Moves that grow in proportion to the iterate give 1, and those of momentum alone 0.71.
 
 
 class RESULTS(eqx.Enumeration):
@@ -18,17 +22,26 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     max_steps_reached = (
-        "the iteration did not converge within max_steps. Raise max_steps, loosen tol, try an accelerator, "
-        "or check that the problem has a solution. With throw=False the last iterate is returned."
+        "the iteration did not converge within max_steps. Check that the problem has a solution, raise max_steps, "
+        "or try an accelerator. With throw=False the last iterate is returned."
     )
     nonfinite = (
         "the iteration produced NaN or infinity. Check the inputs for NaN, and that the steps are safe. "
-        "With throw=False the last iterate is returned."
+        "With throw=False the last iterate is returned, and a failed inner solve ends so too."
     )
     precision_reached = (
         "tol cannot be reached in this precision: rounding error dominates the residual. Loosen tol, or replace "
         "float32 by float64 with jax.config.update('jax_enable_x64', True)."
     )
+    diverged = (
+        "the iterate ran away: it grew until rounding hid its moves, which had not shrunk. Check that the problem has "
+        "a solution, so that it is feasible and bounded. With throw=False the last iterate is returned."
+    )
+
+
+def blur(eps: float) -> float:
+    """The relative length below which a move cannot be told from the rounding of a step: 24 units in float32."""
+    return eps**0.8
 
 
 class Progress(NamedTuple):
@@ -40,20 +53,19 @@ class Progress(NamedTuple):
     stale: Scalar  # Checks since `least` fell.
 
     @staticmethod
-    def start(z: PyTree) -> "Progress":
-        unknown = jnp.full((), jnp.inf, tree.dtype(z))
+    def start(unknown: Scalar) -> "Progress":
         return Progress(unknown, unknown, unknown, jnp.array(0))
 
-    def after(self, length: Scalar, size: Scalar) -> "Progress":
+    def after(self, length: Scalar, size: Scalar, final: Array) -> "Progress":
         first = jnp.where(jnp.isinf(self.first), length, self.first)
-        # Nothing is small relative to a solution of zero, so the first step sets a least scale.
-        residual = tree.quotient(length, jnp.maximum(size, 1e-3 * first))
-        residual = jnp.where(jnp.isfinite(length + size), residual, jnp.nan)
-        stale = jnp.where(residual < self.least, 0, self.stale + 1)
-        return Progress(first, residual, jnp.minimum(self.least, residual), stale)
+        shallow, deep = (tree.quotient(length, jnp.maximum(size, f * first)) for f in (SHALLOW_FLOOR, DEEP_FLOOR))
+        stale = jnp.where(shallow < self.least, 0, self.stale + 1)
+        residual = jnp.where(final | (stale >= PATIENCE), shallow, deep)
+        residual = jnp.where(jnp.isfinite(length) & jnp.isfinite(size), residual, jnp.nan)
+        return Progress(first, residual, jnp.minimum(self.least, shallow), stale)
 
     def jitters(self, eps: float) -> Array:
-        return (self.residual <= 300 * eps) & (self.stale >= _PATIENCE)
+        return (self.residual <= JITTER * eps) & (self.stale >= PATIENCE)
 
     def at_rounding(self, eps: float) -> Array:
         return (self.residual <= eps / 2) | self.jitters(eps)
@@ -63,34 +75,33 @@ class Progress(NamedTuple):
         return self.jitters(eps) & (error * self.stale <= tol * _LONGEST_WAIT)
 
 
-class Gauge(NamedTuple):
-    """Estimates the error of a watched quantity from how far it moved while the residual fell.
+class Growth(NamedTuple):
+    """Tells an iterate that settles from one that runs away, whose moves are small only beside its growing size.
 
-    If the error is `gain * residual`, then between an earlier mark and now the quantity has moved by
-    `gain * (marked residual - residual)`. Two marks are kept, a fall by a factor of three apart.
+    Each time the size doubles, the moves must halve again, from a length that rounding at the new size does not hide.
     """
 
-    older: PyTree
-    older_length: Scalar
-    newer: PyTree
-    newer_length: Scalar
+    mark: Scalar  # The least size since the last doubling.
+    shortest: Scalar  # The least move since then.
+    pace: Scalar  # Their ratio, in the span before that.
+    bar: Scalar  # The move to halve: infinite until the size has doubled.
+    size: Scalar
 
     @staticmethod
-    def start(watched: PyTree, like: PyTree) -> "Gauge":
-        unknown = jnp.full((), jnp.inf, tree.dtype(like))
-        return Gauge(tree.zeros(watched), unknown, tree.zeros(watched), unknown)
+    def start(unknown: Scalar) -> "Growth":
+        return Growth(unknown, unknown, unknown, unknown, unknown)
 
-    def after(self, watched: PyTree, length: Scalar, progress: Progress, eps: float) -> tuple["Gauge", Scalar]:
-        """The new gauge, and the estimated relative error of `watched`, after a move of this `length`."""
-        fresh = Gauge(watched, length, watched, length)
-        shifted = Gauge(self.newer, self.newer_length, watched, length)
-        gauge = tree.where(3 * length <= self.newer_length, shifted, self)
-        gauge = tree.where(jnp.isinf(self.newer_length), fresh, gauge)
-        moved = tree.quotient(tree.norm(tree.sub(watched, gauge.older)), tree.norm(watched)).astype(length.dtype)
-        fall, residual = gauge.older_length - length, progress.residual
-        # A start at the solution shows no fall. Its residual is rounding noise, of which only steady drift is error.
-        drift = jnp.where(
-            progress.jitters(eps), jnp.minimum(moved / jnp.maximum(progress.stale, 1), residual), residual
-        )
-        error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * drift)
-        return gauge, jnp.maximum(jnp.where(residual <= 4 * eps, jnp.minimum(error, 4 * residual), error), eps)
+    def after(self, length: Scalar, size: Scalar, eps: float, new_metric: Array) -> "Growth":
+        unit = jnp.where(new_metric & (size > 0) & jnp.isfinite(self.size), tree.quotient(size, self.size, 1.0), 1)
+        mark, shortest, bar = unit * self.mark, unit * self.shortest, unit * self.bar
+        pace = tree.quotient(shortest, mark, jnp.inf)
+        # Leaving an unstable point is no running away, so its short first moves are forgotten.
+        leaving = (pace >= _KEEPS_PACE * self.pace) & (pace * pace > blur(eps))  # Rounding can fake a slower growth.
+        earlier = jnp.where(leaving, shortest, jnp.minimum(bar, shortest))
+        doubled = Growth(size, length, pace, jnp.minimum(earlier, jnp.maximum(length, 4 * blur(eps) * size)), size)
+        same = Growth(jnp.minimum(mark, size), jnp.minimum(shortest, length), self.pace, bar, size)
+        return tree.where(size > 2 * mark, doubled, same)
+
+    def allows(self, length: ArrayLike, eps: float) -> Array:
+        """Whether a move of this length is a sign of settling."""
+        return 2 * jnp.maximum(length, blur(eps) * self.size) <= self.bar

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,34 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
+_Real = TypeVar("_Real")
+
+
+def require_real(name: str, leaf: _Real) -> _Real:
+    """Every conversion passes through here first, since a cast would cut off an imaginary part."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(leaf))):
+        raise TypeError(
+            f"{name} is complex, but monoop works on real numbers: split it into its real and imaginary parts, "
+            "as a tuple or along a new axis"
+        )
+    return leaf
+
+
+def require_single(x: PyTree, what: str) -> None:
+    if epsilon(x) > np.finfo(np.float32).eps:
+        raise TypeError(f"{what} cannot work in half precision: convert the point to float32")
+
+
+def is_floating(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
 
 def as_point(x: PyTree) -> PyTree:
     """Turn every leaf into a floating JAX array. Floating leaves keep their precision."""
 
     def convert(leaf: Any) -> Array:
-        array = jnp.asarray(leaf)
-        if jnp.issubdtype(array.dtype, jnp.complexfloating):
-            raise TypeError("monoop works on real numbers: split a complex array into (real, imaginary)")
-        return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+        array = require_real("the point", jnp.asarray(leaf))
+        return array.astype(array.dtype if is_floating(array) else float)
 
     return jax.tree.map(convert, x)
 
@@ -40,6 +59,7 @@ def is_scalar(tree: PyTree) -> bool:
 def spread(parameter: PyTree, x: PyTree, name: str = "a parameter") -> PyTree:
     """Give `parameter` the structure and dtypes of `x`. Its leaves broadcast against those of `x`."""
     if is_leaf(x):
+        require_real(name, parameter)
         try:
             value = jnp.asarray(parameter, x.dtype)
             fits = jnp.broadcast_shapes(value.shape, x.shape) == x.shape
@@ -68,12 +88,17 @@ def ravel(x: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
 def ravel_like(parameter: PyTree, x: PyTree, name: str = "a parameter") -> Array:
     """`parameter` as a scalar, or as a vector that lines up with `ravel(x)`."""
     if is_scalar(parameter):
-        return jnp.asarray(parameter, dtype(x))
+        return jnp.asarray(require_real(name, parameter), dtype(x))
     return ravel(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), spread(parameter, x, name), x))[0]
 
 
 def dtype(x: PyTree) -> np.dtype:
     return jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(x)))
+
+
+def wide(x: PyTree) -> np.dtype:
+    """The precision of sums and factorisations, which is at least single."""
+    return functools.reduce(jnp.promote_types, [leaf.dtype for leaf in jax.tree.leaves(x)], np.dtype(np.float32))
 
 
 def epsilon(x: PyTree) -> float:
@@ -85,8 +110,8 @@ def size(x: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(x))
 
 
-def cast(x: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), x, like)
+def cast(x: PyTree, like: PyTree, name: str = "the result") -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.asarray(require_real(name, a), b.dtype), x, like)
 
 
 def zeros(like: PyTree) -> PyTree:
@@ -115,12 +140,34 @@ def reciprocal(x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: 1 / leaf, x)
 
 
-def total(x: PyTree) -> Scalar:
+def _reduce(x: PyTree, combine: Callable[..., Any], reduction: Callable[..., Any]) -> Scalar:
     common, alike = dtype(x), {}
-    for leaf in jax.tree.leaves(x):  # Leaves of one kind are added first, since each reduction compiles by itself.
+    for leaf in jax.tree.leaves(x):  # Leaves of one kind are combined first, since each reduction compiles by itself.
         kind = jnp.shape(leaf), leaf.dtype
-        alike[kind] = alike[kind] + leaf if kind in alike else leaf
-    return functools.reduce(operator.add, [jnp.sum(leaf).astype(common) for leaf in alike.values()])
+        alike[kind] = combine(alike[kind], leaf) if kind in alike else leaf
+    return functools.reduce(combine, [reduction(leaf).astype(common) for leaf in alike.values()])
+
+
+def total(x: PyTree) -> Scalar:
+    return _reduce(x, operator.add, jnp.sum)
+
+
+def peak(x: PyTree) -> Scalar:
+    """The largest magnitude, without a derivative."""
+    return _reduce(jax.tree.map(jnp.abs, jax.lax.stop_gradient(x)), jnp.maximum, lambda leaf: jnp.max(leaf, initial=0))
+
+
+def power_of_two(size: Array) -> Array:
+    """The one just below each `size`, whose reciprocal exists too. Dividing by it rounds nothing."""
+    info, size = jnp.finfo(size.dtype), jax.lax.stop_gradient(size)
+    bits = jax.lax.bitcast_convert_type(size, f"uint{info.bits}") >> info.nmant << info.nmant
+    return jnp.clip(jax.lax.bitcast_convert_type(bits, size.dtype), info.tiny, 1 / info.tiny)
+
+
+def unit(x: PyTree) -> Scalar:
+    """A power of two near the size of `x`, or 1 if it is zero. In this unit, squares neither vanish nor overflow."""
+    size = peak(x)
+    return jnp.where(size == 0, 1, power_of_two(size))
 
 
 def dot(x: PyTree, y: PyTree) -> Scalar:
@@ -133,8 +180,30 @@ def root(square: Array) -> Array:
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
 
 
+def length(x: PyTree, weighted: PyTree = None) -> Scalar:
+    """`sqrt(<x, weighted>)` at any scale, in at least single precision. `weighted` is a metric applied to `x`."""
+    size = unit(x).astype(wide(x))
+    plain = jax.tree.map(lambda leaf: leaf * (1 / size), x)
+    return size * root(dot(plain, plain if weighted is None else jax.tree.map(lambda w: w * (1 / size), weighted)))
+
+
 def norm(x: PyTree) -> Scalar:
-    return root(dot(x, x))
+    return length(x).astype(dtype(x))
+
+
+def spoil(x: PyTree, bad: ArrayLike) -> PyTree:
+    """`x`, or NaN where `bad`. Adding it leaves the derivatives as they were, which a select would turn into zeros."""
+    return jax.tree.map(lambda a: a + jnp.where(bad, jnp.nan, 0).astype(a.dtype) if is_floating(a) else a, x)
+
+
+def any_nan(*arrays: ArrayLike) -> Array:
+    """Entry by entry."""
+    return functools.reduce(operator.or_, map(jnp.isnan, arrays))
+
+
+def matmul(first: Any, *rest: Any) -> Array:
+    """In full precision. By default, accelerators drop half the digits of a float32 product."""
+    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), rest, first)
 
 
 def quotient(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
@@ -161,7 +230,7 @@ def noise(like: PyTree, seed: ArrayLike = 0) -> PyTree:
 
 def as_step(value: PyTree, x: PyTree, name: str = "step") -> PyTree:
     """`value` as a scalar of the precision of `x`, or else in its structure."""
-    return jnp.asarray(value, dtype(x)) if is_scalar(value) else spread(value, x, name)
+    return jnp.asarray(require_real(name, value), dtype(x)) if is_scalar(value) else spread(value, x, name)
 
 
 def product(first: PyTree, second: PyTree) -> PyTree:

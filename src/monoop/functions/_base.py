@@ -2,6 +2,8 @@
 
 import abc
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,14 +15,16 @@ from .._core.constants import (
     Constant,
     Number,
     choose,
+    concrete,
     inverse,
+    inverse_or_one,
     largest,
     lift,
     number,
     require,
     require_finite,
     require_positive,
-    require_positive_scalar,
+    require_size,
     smallest,
 )
 from .._core.direct import Direct
@@ -28,10 +32,21 @@ from .._core.direct import Direct
 parameter = functools.partial(eqx.field, converter=tree.as_parameter)
 
 
-def indicator(violation: Array, size: ArrayLike = 1.0) -> Array:
+def indicator(violation: Array, size: ArrayLike) -> Array:
     """0 where `violation` is at most rounding error in numbers of this `size`, and infinity elsewhere."""
     inside = violation <= float(jnp.finfo(violation.dtype).eps) ** 0.6 * size
-    return jnp.where(inside, jnp.zeros_like(violation), jnp.inf)
+    return tree.spoil(jnp.where(inside, jnp.zeros_like(violation), jnp.inf), jnp.isnan(violation))
+
+
+def weighted(prox: Callable[..., Any], weight: ArrayLike, x: PyTree, step: PyTree) -> PyTree:
+    """`prox(weight * step)`, which is `x` itself for a weight of 0."""
+    absent = jnp.equal(weight, 0)
+    return tree.where(absent, x, prox(tree.scale(jnp.where(absent, 1, weight), step)))
+
+
+def times(weight: Array, value: Array) -> Array:
+    """`weight * value`. A term of weight 0 vanishes even where it is infinite."""
+    return weight * jnp.where((weight == 0) & jnp.isinf(value), 0, value)
 
 
 def prox_arguments(x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
@@ -131,15 +146,15 @@ class AbstractRule(AbstractFunction):
 
 
 class Scaled(AbstractRule):
-    """`factor * function(x)`, which is also written `factor * function`."""
+    """`factor * function(x)`, which is also written `factor * function`. With a factor of 0 it is 0 everywhere."""
 
     factor: ArrayLike = parameter()
 
     def __check_init__(self) -> None:
-        require_positive_scalar("factor", self.factor)
+        require_size("factor", self.factor)
 
     def __call__(self, x: PyTree) -> Scalar:
-        return tree.scale(self.factor, self.function(x))
+        return times(tree.spread(self.factor, value := self.function(x)), value)
 
     def gradient(self, x: PyTree) -> PyTree:
         return tree.scale(self.factor, self.function.gradient(x))
@@ -149,13 +164,13 @@ class Scaled(AbstractRule):
 
     def prox_near(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
         x, step = prox_arguments(x, step)
-        return self.function.prox_near(x, tree.scale(self.factor, step), guess)
+        return weighted(lambda step: self.function.prox_near(x, step, guess), self.factor, x, step)
 
     def _direct(self, step: PyTree) -> Direct | None:
         return self.function._direct(jax.tree.map(lambda s: s * self.factor, step))
 
     def conjugate(self) -> AbstractFunction:
-        return Scaled(Stretched(self.function.conjugate(), 1 / self.factor), self.factor)
+        return _Perspective(self.function.conjugate(), self.factor)
 
     @property
     def strong_convexity(self) -> Number:
@@ -164,6 +179,45 @@ class Scaled(AbstractRule):
     @property
     def smoothness(self) -> Constant:
         return lift(lambda bound: number(self.factor) * bound, self.function.smoothness)
+
+
+class _Perspective(AbstractRule):
+    """`factor * function(x / factor)`, the conjugate of a multiple. With a factor of 0 it is the indicator of 0."""
+
+    factor: ArrayLike = parameter()
+
+    def _shrunk(self, x: PyTree) -> tuple[PyTree, Array]:
+        factor = tree.as_step(self.factor, x := tree.as_point(x))
+        back = tree.quotient(jnp.ones_like(factor), factor, 1.0)
+        return tree.scale(back, x), back
+
+    def __call__(self, x: PyTree) -> Scalar:
+        shrunk, back = self._shrunk(x)
+        return jnp.where(self.factor == 0, indicator(tree.norm(shrunk), 0.0), self.function(shrunk) / back)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return self.function.gradient(self._shrunk(x)[0])
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x, step = prox_arguments(x, step)
+        shrunk, back = self._shrunk(x)
+        return tree.scale(self.factor, self.function.prox(shrunk, tree.scale(back, step)))
+
+    def conjugate(self) -> AbstractFunction:
+        return Scaled(self.function.conjugate(), self.factor)
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.function._differentiable and not (concrete(self.factor) and self.factor == 0)
+
+    @property
+    def strong_convexity(self) -> Number:
+        return self.function.strong_convexity * inverse_or_one(number(self.factor))
+
+    @property
+    def smoothness(self) -> Constant:
+        bound = self.function.smoothness if self._differentiable else None
+        return lift(lambda bound: bound * inverse(number(self.factor)), bound)
 
 
 class Stretched(AbstractRule):
@@ -246,9 +300,9 @@ class Conjugate(AbstractFunction):
         return tree.scale(step, tree.sub(scaled, self.function.prox(scaled, back)))
 
     def gradient(self, x: PyTree) -> PyTree:
-        # The maximiser of <x, p> - f(p), by proximal steps that each contract by a factor of 11.
-        step = tree.as_step(jax.lax.stop_gradient(10 * inverse(self.function.strong_convexity)), x := tree.as_point(x))
-        return inner.fixed_point(lambda p: self.function.prox(tree.axpy(step, x, p), step), x, "a conjugate's gradient")
+        return inner.preimage(
+            self.function.prox_near, self.function.strong_convexity, tree.as_point(x), "a conjugate's gradient"
+        )
 
     def conjugate(self) -> AbstractFunction:
         return self.function

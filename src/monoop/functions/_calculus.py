@@ -175,7 +175,7 @@ class Framed(AbstractRule):
     def _conjugate_value(self, y: PyTree) -> Scalar:
         source = tree.scale(1 / self._measure()[0], linear.apply(self.frame, y))
         missed = tree.norm(tree.sub(linear.apply_transpose(self.frame, source), y))
-        return self.function.conjugate()(source) + indicator(missed, 1 + tree.norm(y))
+        return self.function.conjugate()(source) + indicator(missed, tree.norm(y))
 
     @property
     def strong_convexity(self) -> Number:
@@ -242,7 +242,7 @@ class SeparableSum(AbstractFunction):
 
 def smoothed_resolvent(resolve: Callable[..., Any], width: ArrayLike, x: PyTree, step: PyTree) -> PyTree:
     """The resolvent of an operator's Yosida approximation, from its own `resolve(x, step)`."""
-    longer = jax.tree.map(lambda s: s + jnp.asarray(width, s.dtype), step)
+    longer = jax.tree.map(lambda s: s + tree.as_step(width, s, "width"), step)
     return tree.axpy(jax.tree.map(jnp.divide, step, longer), tree.sub(resolve(x, longer), x), x)
 
 
@@ -262,7 +262,8 @@ class MoreauEnvelope(AbstractFunction):
         return self.function(near) + tree.dot(tree.scale(0.5 / self.width, gap), gap)
 
     def gradient(self, x: PyTree) -> PyTree:
-        return tree.scale(1 / self.width, tree.sub(x := tree.as_point(x), self.function.prox(x, self.width)))
+        # This is (x - prox(x)) / width, but where the conjugate has its own prox, a distant x cancels nothing.
+        return self.function.conjugate().prox(tree.scale(1 / self.width, tree.as_point(x)), 1 / self.width)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return smoothed_resolvent(self.function.prox, self.width, *prox_arguments(x, step))

@@ -7,8 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import require_positive_scalar
-from ._base import AbstractDerived, AbstractFunction, indicator, parameter, prox_arguments, require_one_step
+from .._core.constants import require_size
+from ._base import (
+    AbstractDerived,
+    AbstractFunction,
+    indicator,
+    parameter,
+    prox_arguments,
+    require_one_step,
+    times,
+    weighted,
+)
 from ._roots import increasing_root
 from ._sets import Orthant
 from ._spectral import OfEigenvalues
@@ -16,7 +25,8 @@ from ._spectral import OfEigenvalues
 
 class _AbstractRowwise(AbstractFunction):
     @abc.abstractmethod
-    def _value(self, row: Float[Array, " n"]) -> Scalar: ...
+    def _value(self, row: Float[Array, " n"], size: Scalar) -> Scalar:
+        """`size` is that of the whole leaf."""
 
     @abc.abstractmethod
     def _prox(self, row: Float[Array, " n"], step: Scalar) -> Float[Array, " n"]: ...
@@ -28,18 +38,27 @@ class _AbstractRowwise(AbstractFunction):
         return x
 
     def __call__(self, x: PyTree) -> Scalar:
-        return tree.total(jax.tree.map(jnp.vectorize(self._value, signature="(n)->()"), self._rows(x)))
+        def values(leaf: Array) -> Array:
+            return jnp.vectorize(self._value, signature="(n),()->()")(leaf, tree.peak(leaf))
+
+        return tree.total(jax.tree.map(lambda leaf: tree.spoil(values(leaf), jnp.isnan(leaf).any(-1)), self._rows(x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(self._rows(x), step)
         require_one_step(self, step)
-        return jax.tree.map(jnp.vectorize(lambda row: self._prox(row, step.astype(row.dtype)), signature="(n)->(n)"), x)
+
+        def faithful(row: Array) -> Array:
+            return tree.spoil(
+                self._prox(row, step.astype(row.dtype)), tree.any_nan(row, step, *jax.tree.leaves(self)).any()
+            )
+
+        return jax.tree.map(jnp.vectorize(faithful, signature="(n)->(n)"), x)
 
 
 class SecondOrderCone(_AbstractRowwise):
     """The indicator of `|x[1:]| <= x[0]`."""
 
-    def _value(self, row: Array) -> Scalar:
+    def _value(self, row: Array, size: Scalar) -> Scalar:
         return indicator(tree.norm(row[1:]) - row[0], tree.norm(row))
 
     def _prox(self, row: Array, step: Scalar) -> Array:
@@ -62,7 +81,7 @@ class SemidefiniteCone(AbstractDerived):
 class ExponentialCone(_AbstractRowwise):
     """The indicator of the closure of the `(r, s, t)` with `s > 0` and `s exp(r / s) <= t`."""
 
-    def _value(self, row: Array) -> Scalar:
+    def _value(self, row: Array, size: Scalar) -> Scalar:
         # Near the edge s = 0 the defining inequality magnifies rounding without bound; the distance does not.
         return indicator(tree.norm(row - self._prox(row, jnp.ones((), row.dtype))), tree.norm(row))
 
@@ -90,12 +109,12 @@ class ExponentialCone(_AbstractRowwise):
         k = increasing_root(mismatch, low, high)
         top = jax.lax.stop_gradient(jnp.maximum(k, 0))
         ray = jnp.stack([k * jnp.exp(-top), jnp.exp(-top), jnp.exp(k - top)])
-        nearest = ray * jnp.maximum(ray @ row, 0) / (ray @ ray)
+        nearest = ray * jnp.maximum(tree.dot(ray, row), 0) / tree.dot(ray, ray)
         flat = jnp.stack([row[0], 0 * row[1], jnp.maximum(row[2], 0)])
         return jnp.where(inside, row, jnp.where(polar, 0, jnp.where(face, flat, nearest)))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return indicator(tree.norm(self.prox(y)), 1 + tree.norm(y))
+        return indicator(tree.norm(self.prox(y)), tree.norm(y))
 
 
 class Kinetic(_AbstractRowwise):
@@ -104,24 +123,39 @@ class Kinetic(_AbstractRowwise):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_positive_scalar("weight", self.weight)
+        require_size("weight", self.weight)
 
-    def _value(self, row: Array) -> Scalar:
-        square = jnp.asarray(self.weight, row.dtype) * (row[1:] @ row[1:]) / 2
-        return jnp.where(row[0] > 0, tree.quotient(square, row[0]), indicator(tree.norm(row)))
+    def _value(self, row: Array, size: Scalar) -> Scalar:
+        energy = tree.dot(row[1:], tree.quotient(row[1:], row[0])) / 2
+        return times(
+            tree.as_step(self.weight, row, "weight"), jnp.where(row[0] > 0, energy, indicator(tree.norm(row), size))
+        )
 
     def _prox(self, row: Array, step: Scalar) -> Array:
-        reach = step * jnp.asarray(self.weight, row.dtype)
-        push = reach * (row[1:] @ row[1:]) / 2
-        occupied = row[0] + push / reach**2 > 0
+        unit = tree.unit(row)  # The equation is cubic in it.
+        return weighted(
+            lambda reach: unit * self._near(row / unit, reach / unit),
+            tree.as_step(self.weight, row, "weight"),
+            row,
+            step,
+        )
+
+    def _near(self, row: Array, reach: Scalar) -> Array:
+        half = tree.dot(row[1:], row[1:]) / 2
+        occupied = row[0] + half / reach > 0
         centre = jnp.where(occupied, row[0], 1)
-        low = jnp.maximum(centre, 0)
-        rho = increasing_root(lambda rho: rho - centre - push / (rho + reach) ** 2, low, low + jnp.cbrt(push))
-        return jnp.where(occupied, jnp.append(rho, row[1:] * rho / (rho + reach)), 0)
+
+        def excess(rho: Array) -> Array:
+            return rho - centre - half * (reach / (rho + reach)) / (rho + reach)
+
+        rho = increasing_root(
+            excess, low := jnp.maximum(centre, 0), low + jnp.minimum(jnp.cbrt(reach * half), half / reach)
+        )
+        return jnp.where(occupied, jnp.append(rho, row[1:] * (rho / (rho + reach))), 0)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         def outside(y: Array, weight: Array) -> Array:
-            energy = jnp.sum(y[..., 1:] ** 2, -1) / (2 * weight)
-            return indicator(y[..., 0] + energy, 1 + energy)
+            energy = jnp.sum(y[..., 1:] * tree.quotient(y[..., 1:], weight), -1) / 2
+            return jnp.where(weight == 0, indicator(tree.peak(y), 0.0), indicator(y[..., 0] + energy, weight + energy))
 
         return tree.total(jax.tree.map(outside, y, tree.spread(self.weight, y)))

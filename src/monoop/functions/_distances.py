@@ -4,10 +4,18 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import require_positive_scalar
-from ._base import AbstractDerived, AbstractFunction, parameter, prox_arguments, require_function, require_one_step
+from .._core.constants import require_size
+from ._base import (
+    AbstractDerived,
+    AbstractFunction,
+    Scaled,
+    parameter,
+    prox_arguments,
+    require_function,
+    require_one_step,
+)
 from ._calculus import MoreauEnvelope
-from ._norms import L2Ball, require_size
+from ._norms import L2Ball
 
 
 class Distance(AbstractFunction):
@@ -29,7 +37,9 @@ class Distance(AbstractFunction):
         require_one_step(self, step)
         way, reach = tree.sub(self.indicator.prox(x, 1.0), x), tree.scale(self.weight, step)
         length = tree.norm(way)
-        return tree.axpy(jnp.where((length > reach) | (reach == 0), tree.quotient(reach, length), 1), way, x)
+        return tree.axpy(
+            jnp.where((length <= reach) & (reach != 0), 1, tree.quotient(reach, length, 0 * reach)), way, x
+        )
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         return self.indicator.conjugate()(y) + L2Ball(self.weight)(y)
@@ -43,8 +53,8 @@ class SquaredDistance(AbstractDerived):
 
     def __check_init__(self) -> None:
         require_function(self.indicator)
-        require_positive_scalar("weight", self.weight)
+        require_size("weight", self.weight)
 
     @property
     def _definition(self) -> AbstractFunction:
-        return MoreauEnvelope(self.indicator, 1 / self.weight)
+        return Scaled(MoreauEnvelope(self.indicator), self.weight)

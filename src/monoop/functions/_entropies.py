@@ -1,8 +1,10 @@
 """Functions made of logarithms and exponentials."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp, xlogy
+from jax.scipy.special import logsumexp, xlog1py
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
@@ -12,45 +14,64 @@ from .._core.constants import (
     require_nonnegative,
     require_positive,
     require_positive_scalar,
+    require_size,
 )
-from ._base import AbstractDerived, AbstractFunction, indicator, parameter
-from ._forms import AbstractEntrywise, AbstractJoint
+from ._base import AbstractDerived, AbstractFunction, Scaled, indicator, parameter, weighted
+from ._forms import AbstractJoint, AbstractWeighted
 from ._roots import increasing_root, wright_omega
 from ._sets import Simplex
 from ._spectral import OfEigenvalues
 
+_SERIES_WITHIN, _SERIES_TERMS = 0.1, 8  # The first term left out is 1e-16 of the sum.
+
 
 def _positive_root(half: Array, product: Array) -> Array:
     """The larger root of `p² - 2 half p - product`, without cancellation."""
-    span = tree.root(half * half + product)
+    unit = tree.power_of_two(jnp.maximum(jnp.abs(half), jnp.sqrt(product)))
+    span = unit * tree.root((half / unit) ** 2 + product / unit / unit)
     return jnp.where(half > 0, half + span, tree.quotient(product, span - half))
+
+
+def _at_edge(x: Array) -> Array:
+    """For an `x` that is not positive: 0 if it is zero within rounding, else infinity."""
+    return indicator(-x, tree.peak(x))
 
 
 def _entropy(x: Array) -> Array:
     inside = x > 0
-    return jnp.where(inside, x * jnp.log(jnp.where(inside, x, 1)), indicator(-x))
+    return jnp.where(inside, x * jnp.log(jnp.where(inside, x, 1)), _at_edge(x))
 
 
-class Entropy(AbstractEntrywise):
+def _divergence(a: Array, b: Array) -> Array:
+    """`a log(a / b) - a + b` for positive numbers. Where they are close, these terms cancel and a series does not."""
+    ratio = (a - b) / (a + b)  # The logarithm is 2 artanh(ratio).
+    tail = sum(ratio ** (2 * k) / (2 * k + 1) for k in range(1, _SERIES_TERMS + 1))
+    return jnp.where(jnp.abs(ratio) < _SERIES_WITHIN, ratio * (a - b + 2 * a * tail), a * jnp.log(a / b) - a + b)
+
+
+class _AbstractPositive(AbstractWeighted):
+    """Its terms keep `x` positive, so a weight of 0 is no limit of small ones."""
+
+    def _prox(self, x: Array, step: Array, /, *args: Any, **kwargs: Any) -> Array:
+        return weighted(lambda reach: self._near(x, reach, *args[:-1]), args[-1], x, jnp.broadcast_to(step, x.shape))
+
+
+class Entropy(_AbstractPositive):
     """The negative entropy `sum(weight * x log x)`, on `x >= 0`."""
 
     weight: PyTree = parameter(default=1.0)
 
-    def __check_init__(self) -> None:
-        require_positive("weight", self.weight)
+    def _term(self, x: Array) -> Array:
+        return _entropy(x)
 
-    def _value(self, x: Array, weight: Array) -> Array:
-        return weight * _entropy(x)
-
-    def _prox(self, x: Array, step: Array, weight: Array) -> Array:
-        reach = step * weight
+    def _near(self, x: Array, reach: Array) -> Array:
         return reach * wright_omega(x / reach - 1 - jnp.log(reach))
 
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(self._map(lambda y, weight: weight * jnp.exp(y / weight - 1), y))
+    def _dual(self, y: Array) -> Array:
+        return jnp.exp(y - 1)
 
 
-class RelativeEntropy(AbstractEntrywise):
+class RelativeEntropy(_AbstractPositive):
     """The Kullback-Leibler divergence from `reference`: `sum(weight * (x log(x / reference) - x + reference))`."""
 
     reference: PyTree = parameter()
@@ -58,20 +79,18 @@ class RelativeEntropy(AbstractEntrywise):
 
     def __check_init__(self) -> None:
         require_positive("reference", self.reference)
-        require_positive("weight", self.weight)
 
-    def _value(self, x: Array, reference: Array, weight: Array) -> Array:
-        return weight * (reference * _entropy(x / reference) - x + reference)
+    def _term(self, x: Array, reference: Array) -> Array:
+        return jnp.where(x > 0, _divergence(jnp.where(x > 0, x, reference), reference), reference + _at_edge(x))
 
-    def _prox(self, x: Array, step: Array, reference: Array, weight: Array) -> Array:
-        reach = step * weight
+    def _near(self, x: Array, reach: Array, reference: Array) -> Array:
         return reach * wright_omega(x / reach + jnp.log(reference / reach))
 
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(self._map(lambda y, reference, weight: weight * reference * jnp.expm1(y / weight), y))
+    def _dual(self, y: Array, reference: Array) -> Array:
+        return reference * jnp.expm1(y)
 
 
-class Poisson(AbstractEntrywise):
+class Poisson(_AbstractPositive):
     """The Poisson loss of rates `x`, which is KL(counts | x): `sum(weight * (x - counts + counts log(counts / x)))`."""
 
     counts: PyTree = parameter()
@@ -79,40 +98,32 @@ class Poisson(AbstractEntrywise):
 
     def __check_init__(self) -> None:
         require_nonnegative("counts", self.counts)
-        require_positive("weight", self.weight)
 
-    def _value(self, x: Array, counts: Array, weight: Array) -> Array:
-        inside = x > 0
-        value = x - counts + xlogy(counts, counts) - counts * jnp.log(jnp.where(inside, x, 1))
-        return weight * jnp.where(inside, value, jnp.where(counts == 0, indicator(-x), jnp.inf))
+    def _term(self, x: Array, counts: Array) -> Array:
+        both = (x > 0) & (counts > 0)
+        uncounted = jnp.where(x > 0, x, jnp.where(counts == 0, _at_edge(x), jnp.inf))
+        return jnp.where(both, _divergence(jnp.where(both, counts, 1), jnp.where(both, x, 1)), uncounted)
 
-    def _prox(self, x: Array, step: Array, counts: Array, weight: Array) -> Array:
-        return _positive_root((x - step * weight) / 2, step * weight * counts)
+    def _near(self, x: Array, reach: Array, counts: Array) -> Array:
+        return _positive_root((x - reach) / 2, reach * counts)
 
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        def value(y: Array, counts: Array, weight: Array) -> Array:
-            room = 1 - y / weight
-            return indicator(-room) - xlogy(weight * counts, jnp.maximum(room, 0))
-
-        return tree.total(self._map(value, y))
+    def _dual(self, y: Array, counts: Array) -> Array:
+        return indicator(y - 1, 1.0) - xlog1py(counts, -jnp.minimum(y, 1))
 
 
-class LogBarrier(AbstractEntrywise):
+class LogBarrier(_AbstractPositive):
     """`-sum(weight * log x)`, on `x > 0`."""
 
     weight: PyTree = parameter(default=1.0)
 
-    def __check_init__(self) -> None:
-        require_positive("weight", self.weight)
+    def _term(self, x: Array) -> Array:
+        return jnp.where(x > 0, -jnp.log(jnp.where(x > 0, x, 1)), jnp.inf)
 
-    def _value(self, x: Array, weight: Array) -> Array:
-        return jnp.where(x > 0, -weight * jnp.log(jnp.where(x > 0, x, 1)), jnp.inf)
+    def _near(self, x: Array, reach: Array) -> Array:
+        return _positive_root(x / 2, reach)
 
-    def _prox(self, x: Array, step: Array, weight: Array) -> Array:
-        return _positive_root(x / 2, step * weight)
-
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(self._map(lambda y, weight: self._value(-y / weight, weight) - weight, y))
+    def _dual(self, y: Array) -> Array:
+        return self._term(-y) - 1
 
 
 class NegativeLogDet(AbstractDerived):
@@ -121,11 +132,11 @@ class NegativeLogDet(AbstractDerived):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_positive_scalar("weight", self.weight)
+        require_size("weight", self.weight)
 
     @property
     def _definition(self) -> AbstractFunction:
-        return OfEigenvalues(LogBarrier(self.weight))
+        return Scaled(OfEigenvalues(LogBarrier()), self.weight)
 
 
 class LogSumExp(AbstractJoint):

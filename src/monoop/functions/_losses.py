@@ -2,22 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import xlogy
+from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import tree
 from .._core.constants import (
     Constant,
     largest,
     require,
     require_finite,
     require_nonnegative,
-    require_positive,
     require_positive_scalar,
+    require_size,
 )
 from ._base import AbstractDerived, AbstractFunction, Scaled, indicator, parameter
 from ._calculus import MoreauEnvelope, Tilted
-from ._forms import AbstractEntrywise
+from ._forms import AbstractEntrywise, AbstractWeighted
 from ._norms import L1Norm, L2Norm, soft_threshold
 from ._roots import increasing_root
 from ._sets import Box, Point
@@ -58,8 +57,8 @@ class _AbstractHuber(AbstractDerived):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        for name in ("delta", "weight"):
-            require_positive_scalar(name, getattr(self, name))
+        require_positive_scalar("delta", self.delta)
+        require_size("weight", self.weight)
 
 
 class Huber(_AbstractHuber):
@@ -114,39 +113,38 @@ class EpsilonInsensitive(AbstractEntrywise):
         return L1Norm(self.epsilon)(y) + Box(jax.tree.map(lambda w: -w, self.weight), self.weight)(y)
 
 
-class _AbstractMargin(AbstractEntrywise):
+class _AbstractMargin(AbstractWeighted):
     labels: PyTree = parameter(default=1.0)
     weight: PyTree = parameter(default=1.0)
 
     def __check_init__(self) -> None:
         require("labels", self.labels, lambda label: abs(label) == 1, "1 or -1 (for labels y of 0 and 1, pass 2 y - 1)")
-        require_positive("weight", self.weight)
 
 
 class Hinge(_AbstractMargin):
     """`sum(weight * max(1 - labels * x, 0))`, for labels of 1 and -1."""
 
-    def _value(self, x: Array, labels: Array, weight: Array) -> Array:
-        return weight * jnp.maximum(1 - labels * x, 0)
+    def _term(self, x: Array, labels: Array) -> Array:
+        return jnp.maximum(1 - labels * x, 0)
 
-    def _prox(self, x: Array, step: Array, labels: Array, weight: Array) -> Array:
-        return x + labels * jnp.clip(1 - labels * x, 0, step * weight)
+    def _near(self, x: Array, reach: Array, labels: Array) -> Array:
+        return x + labels * jnp.clip(1 - labels * x, 0, reach)
 
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(self._map(lambda y, s, w: s * y + indicator(jnp.maximum(s * y, -w - s * y), w), y))
+    def _dual(self, y: Array, labels: Array) -> Array:
+        return labels * y + indicator(jnp.maximum(labels * y, -1 - labels * y), 1.0)
 
 
 class SquaredHinge(_AbstractMargin):
     """`sum(weight * max(1 - labels * x, 0)²)`, for labels of 1 and -1."""
 
-    def _value(self, x: Array, labels: Array, weight: Array) -> Array:
-        return weight * jnp.maximum(1 - labels * x, 0) ** 2
+    def _term(self, x: Array, labels: Array) -> Array:
+        return jnp.maximum(1 - labels * x, 0) ** 2
 
-    def _prox(self, x: Array, step: Array, labels: Array, weight: Array) -> Array:
-        return x + labels * jnp.maximum(1 - labels * x, 0) * (2 * step * weight / (1 + 2 * step * weight))
+    def _near(self, x: Array, reach: Array, labels: Array) -> Array:
+        return x + labels * jnp.maximum(1 - labels * x, 0) * (2 * reach / (1 + 2 * reach))
 
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(self._map(lambda y, s, w: s * y + y * y / (4 * w) + indicator(s * y, w), y))
+    def _dual(self, y: Array, labels: Array) -> Array:
+        return labels * y + y * y / 4 + indicator(labels * y, 1.0)
 
     @property
     def smoothness(self) -> Constant:
@@ -156,20 +154,16 @@ class SquaredHinge(_AbstractMargin):
 class Logistic(_AbstractMargin):
     """`sum(weight * log(1 + exp(-labels * x)))`, for labels of 1 and -1."""
 
-    def _value(self, x: Array, labels: Array, weight: Array) -> Array:
-        return weight * jax.nn.softplus(-labels * x)
+    def _term(self, x: Array, labels: Array) -> Array:
+        return jax.nn.softplus(-labels * x)
 
-    def _prox(self, x: Array, step: Array, labels: Array, weight: Array) -> Array:
-        margin, reach = labels * x, step * weight
+    def _near(self, x: Array, reach: Array, labels: Array) -> Array:
+        margin = labels * x
         return labels * increasing_root(lambda m: m - margin - reach * jax.nn.sigmoid(-m), margin, margin + reach)
 
-    def _conjugate_value(self, y: PyTree) -> Scalar:
-        def entropy(y: Array, labels: Array, weight: Array) -> Array:
-            share = -labels * y / weight
-            p = jnp.clip(share, 0, 1)
-            return weight * (xlogy(p, p) + xlogy(1 - p, 1 - p)) + indicator(jnp.abs(share - p))
-
-        return tree.total(self._map(entropy, y))
+    def _dual(self, y: Array, labels: Array) -> Array:
+        p = jnp.clip(share := -labels * y, 0, 1)
+        return xlogy(p, p) + xlog1py(1 - p, -p) + indicator(jnp.abs(share - p), 1.0)
 
     @property
     def smoothness(self) -> Constant:

@@ -1,11 +1,13 @@
 """Norms and their balls, which are each other's conjugates."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import Constant, Number, largest, require_nonnegative, require_scalar, smallest
+from .._core.constants import Constant, Number, largest, require_nonnegative, require_size, smallest
 from ._base import AbstractFunction, indicator, parameter
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import increasing_root, water_level
@@ -13,12 +15,7 @@ from ._sets import Box
 
 
 def soft_threshold(x: Array, amount: Array) -> Array:
-    return jnp.where(jnp.abs(x) >= amount, x - jnp.sign(x) * amount, 0)
-
-
-def require_size(name: str, value: ArrayLike) -> None:
-    require_scalar(name, value)
-    require_nonnegative(name, value)
+    return jnp.where(jnp.abs(x) < amount, 0, x - jnp.sign(x) * amount)
 
 
 def onto_l2_ball(x: Array, step: Array, radius: Scalar) -> Array:
@@ -82,7 +79,11 @@ class SquaredL2Norm(AbstractEntrywise):
         return x / (1 + step * weight)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(self._map(lambda y, w: tree.quotient(y * y, 2 * w, indicator(jnp.abs(y))), y))
+        return tree.total(
+            self._map(
+                lambda y, w: y * tree.quotient(y, 2 * w) + jnp.where(w == 0, indicator(jnp.abs(y), tree.peak(y)), 0), y
+            )
+        )
 
     @property
     def strong_convexity(self) -> Number:
@@ -97,6 +98,7 @@ class L2Norm(AbstractJoint):
     """`weight * sqrt(sum(x²))`."""
 
     weight: ArrayLike = parameter(default=1.0)
+    _needs_entries: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         require_size("weight", self.weight)
@@ -135,6 +137,7 @@ class L2Ball(AbstractJoint):
     """The indicator of `sqrt(sum(x²)) <= radius`."""
 
     radius: ArrayLike = parameter(default=1.0)
+    _needs_entries: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         require_size("radius", self.radius)

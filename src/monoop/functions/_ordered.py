@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import concrete, require_nonnegative
+from .._core.constants import concrete, require_nonnegative, require_size
 from ._base import AbstractFunction, indicator, parameter, prox_arguments, require_one_step
 from ._forms import AbstractJoint
-from ._norms import require_size
 
 
 def _run_means(totals: Float[Array, " n"], weights: Float[Array, " n"], ends: Bool[Array, " n"]) -> Float[Array, " n"]:
@@ -110,7 +109,7 @@ class MonotoneCone(AbstractJoint):
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         sums = jnp.cumsum(tree.ravel(y)[0])
-        return indicator(jnp.maximum(-sums.min(), sums[-1]), 1 + jnp.abs(sums).max())
+        return indicator(jnp.maximum(-sums.min(), sums[-1]), tree.peak(sums))
 
 
 class SortedL1Norm(AbstractFunction):
@@ -129,11 +128,11 @@ class SortedL1Norm(AbstractFunction):
         flat = tree.ravel(x)[0]
         if self.weights.shape != flat.shape:
             raise ValueError(f"weights has shape {self.weights.shape}, but the point has {flat.size} entries")
-        return flat, jnp.argsort(-jnp.abs(flat)), jnp.asarray(self.weights, flat.dtype)
+        return flat, jnp.argsort(-jnp.abs(flat)), tree.spread(self.weights, flat, "weights")
 
     def __call__(self, x: PyTree) -> Scalar:
         flat, order, weights = self._sorted(tree.as_point(x))
-        return jnp.abs(flat)[order] @ weights
+        return tree.dot(jnp.abs(flat)[order], weights)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
@@ -36,7 +37,7 @@ class Smooth(AbstractFunction):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        return jnp.asarray(self.function(x), tree.dtype(x))
+        return jnp.asarray(tree.require_real("the value of the function", self.function(x)), tree.dtype(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self.prox_near(x, step, x)
@@ -88,13 +89,14 @@ class Proximable(AbstractFunction):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        return jnp.asarray(self._value(x), tree.dtype(x))
+        return jnp.asarray(tree.require_real("the value of the function", self._value(x)), tree.dtype(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)
         if not self._separable:
             require_one_step(self, step)
-        return tree.cast(self._prox(x, step), x)
+        near = tree.cast(self._prox(x, step), x, "what prox returns")
+        return jax.tree.map(lambda p, *given: tree.spoil(p, tree.any_nan(*given)), near, x, tree.spread(step, x))
 
     @property
     def strong_convexity(self) -> Number:

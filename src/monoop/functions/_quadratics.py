@@ -15,17 +15,17 @@ from .._core.constants import (
     concrete,
     number,
     require_finite,
-    require_positive_scalar,
+    require_size,
 )
 from .._core.direct import Direct, solve_shifted
 from .._core.linear import Linear
 from ._base import AbstractFunction, indicator, prox_arguments
 
 
-def _pseudo_solve(matrix: Array, b: Array) -> tuple[Array, Scalar]:
-    """The least solution of `matrix @ x = b`, and 0 or infinity for whether it is exact."""
+def _pseudo_solve(matrix: Array, b: Array, size: Scalar) -> tuple[Array, Scalar]:
+    """The least solution of `matrix @ x = b`, and 0 or infinity for whether it is exact, up to rounding in `size`."""
     x = jnp.linalg.lstsq(matrix, b)[0]
-    return x, indicator(tree.norm(matrix @ x - b), 1 + tree.norm(b))
+    return x, indicator(tree.norm(tree.matmul(matrix, x) - b), size + tree.norm(b))
 
 
 def _entries(matrix: Linear, like: PyTree) -> Array:
@@ -61,8 +61,8 @@ class Quadratic(AbstractFunction):
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         pull = tree.ravel(tree.sub(y, tree.spread(self.offset, y)))[0]
-        x, exact = _pseudo_solve(_entries(self.matrix, y), pull)
-        return x @ pull / 2 + exact
+        x, exact = _pseudo_solve(_entries(self.matrix, y), pull, tree.norm(y))
+        return tree.dot(x, pull) / 2 + exact
 
     @property
     def strong_convexity(self) -> Number:
@@ -87,7 +87,7 @@ class LeastSquares(AbstractFunction):
 
     def __check_init__(self) -> None:
         require_finite("b", self.b)
-        require_positive_scalar("weight", self.weight)
+        require_size("weight", self.weight)
         jax.eval_shape(self._residual, linear.domain(self.A))
 
     def _residual(self, x: PyTree) -> PyTree:
@@ -106,12 +106,13 @@ class LeastSquares(AbstractFunction):
         if (direct := self._direct(step)) is not None:
             linear.require_member(x, linear.domain(self.A))
             return direct(x)
-        back = tree.reciprocal(tree.scale(self.weight, step))
+        back = tree.reciprocal(step)
 
         def normal(move: PyTree) -> PyTree:
-            return tree.axpy(back, move, linear.apply_transpose(self.A, linear.apply(self.A, move)))
+            pulled = linear.apply_transpose(self.A, tree.scale(self.weight, linear.apply(self.A, move)))
+            return tree.axpy(back, move, pulled)
 
-        return tree.sub(x, krylov.solve(normal, linear.apply_transpose(self.A, self._residual(x)), symmetric=True))
+        return tree.sub(x, krylov.solve(normal, self.gradient(x), symmetric=True))
 
     def _direct(self, step: PyTree) -> Direct | None:
         if isinstance(self.A, lx.AbstractLinearOperator):
@@ -121,8 +122,9 @@ class LeastSquares(AbstractFunction):
     def _conjugate_value(self, y: PyTree) -> Scalar:
         entries, weight = _entries(self.A, y), jnp.asarray(self.weight, tree.dtype(y))
         b = -tree.ravel(self._residual(tree.zeros(y)))[0]
-        x, exact = _pseudo_solve(entries.T @ entries, tree.ravel(y)[0] / weight + b @ entries)
-        return x @ tree.ravel(y)[0] - weight * jnp.sum((entries @ x - b) ** 2) / 2 + exact
+        flat, pull = tree.ravel(y)[0], weight * tree.matmul(b, entries)
+        x, exact = _pseudo_solve(weight * tree.matmul(entries.T, entries), flat + pull, tree.norm(pull))
+        return tree.dot(x, flat) - weight * jnp.sum((tree.matmul(entries, x) - b) ** 2) / 2 + exact
 
     @property
     def strong_convexity(self) -> Number:
@@ -167,8 +169,10 @@ class AffineSet(AbstractFunction):
         if (direct := self._direct(step)) is not None:
             return direct(direct(x))  # The second pass removes the rounding error of a distant x.
 
+        shape = tree.scale(1 / tree.unit(step), step)  # Only its ratios matter.
+
         def lifted(multiplier: PyTree) -> PyTree:
-            return tree.scale(step, linear.apply_transpose(self.A, multiplier))
+            return tree.scale(shape, linear.apply_transpose(self.A, multiplier))
 
         return tree.sub(x, lifted(krylov.solve(lambda m: linear.apply(self.A, lifted(m)), residual, symmetric=True)))
 
@@ -176,8 +180,11 @@ class AffineSet(AbstractFunction):
         if isinstance(self.A, lx.AbstractLinearOperator):
             return None
         A, root = jnp.asarray(self.A), jnp.sqrt(jnp.broadcast_to(jnp.asarray(step), self.A.shape[1:]))
-        return Direct(A, -jnp.asarray(self.b), root[:, None] * jnp.linalg.pinv(A * root))
+        root = root / tree.unit(root)
+        rows = tree.power_of_two(jnp.max(jnp.abs(A * root), 1))  # Else a small row would pass for a dependent one.
+        rows = jnp.where(jnp.any(A * root != 0, 1), rows, 1)
+        return Direct(A, -jnp.asarray(self.b), root[:, None] * jnp.linalg.pinv(A * root / rows[:, None]) / rows)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        multiplier, exact = _pseudo_solve(_entries(self.A, y).T, tree.ravel(y)[0])
-        return exact - multiplier @ tree.ravel(self._residual(tree.zeros(y)))[0]
+        multiplier, exact = _pseudo_solve(_entries(self.A, y).T, tree.ravel(y)[0], tree.norm(y))
+        return exact - tree.dot(multiplier, tree.ravel(self._residual(tree.zeros(y)))[0])

@@ -38,7 +38,7 @@ class Box(AbstractEntrywise):
             raise ValueError("the box is empty: lower exceeds upper in at least one entry")
 
     def _value(self, x: Array, lower: Array, upper: Array) -> Array:
-        return indicator(jnp.maximum(lower - x, x - upper), jnp.max(jnp.abs(x)))
+        return indicator(jnp.maximum(lower - x, x - upper), tree.peak(x))
 
     def _prox(self, x: Array, step: Array, lower: Array, upper: Array) -> Array:
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
@@ -47,7 +47,7 @@ class Box(AbstractEntrywise):
         def support(y: Array, lower: Array, upper: Array) -> Array:
             corner = jnp.where(y > 0, upper, lower)
             free = jnp.isinf(corner)
-            return jnp.where(free, indicator(jnp.abs(y), 1 + jnp.max(jnp.abs(y))), jnp.where(free, 0, corner) * y)
+            return jnp.where(free, indicator(jnp.abs(y), tree.peak(y)), jnp.where(free, 0, corner) * y)
 
         return tree.total(self._map(support, y))
 
@@ -56,7 +56,7 @@ class Orthant(AbstractEntrywise):
     """The indicator of `x >= 0`."""
 
     def _value(self, x: Array) -> Array:
-        return indicator(-x, jnp.max(jnp.abs(x)))
+        return indicator(-x, tree.peak(x))
 
     def _prox(self, x: Array, step: Array) -> Array:
         return jnp.where(x <= 0, 0, x)
@@ -94,7 +94,7 @@ class Point(AbstractEntrywise):
         require_finite("value", self.value)
 
     def _value(self, x: Array, value: Array) -> Array:
-        return indicator(jnp.abs(x - value), jnp.max(jnp.abs(value)))
+        return indicator(jnp.abs(x - value), tree.peak(value))
 
     def _prox(self, x: Array, step: Array, value: Array) -> Array:
         return jnp.broadcast_to(value, x.shape)
@@ -143,7 +143,7 @@ class CappedSimplex(AbstractJoint):
         flat, (total, cap) = tree.ravel(y)[0], self._flat(y)
         order = jnp.argsort(-flat)
         filled = jnp.minimum(jnp.cumsum(jnp.broadcast_to(cap, flat.shape)[order]), total)
-        return flat[order] @ jnp.diff(filled, prepend=jnp.zeros(1, flat.dtype))
+        return tree.dot(flat[order], jnp.diff(filled, prepend=jnp.zeros(1, flat.dtype)))
 
 
 class _AbstractPlane(AbstractJoint):
@@ -162,21 +162,27 @@ class _AbstractPlane(AbstractJoint):
         """How much of the height above the plane is out of the set."""
 
     def _value(self, x: Array, normal: Array, level: Scalar) -> Scalar:
-        size = jnp.abs(normal * x).sum() + jnp.abs(level) + tree.epsilon(x) ** 0.4 * jnp.abs(normal).max()
+        size = jnp.abs(normal * x).sum() + jnp.abs(level)
         return indicator(jnp.abs(self._excess(jnp.sum(normal * x) - level)), size)
 
     def _prox(self, x: Array, step: Array, normal: Array, level: Scalar) -> Array:
+        normal, level = normal / (unit := tree.unit(normal)), level / unit
         way = jnp.broadcast_to(step * normal, x.shape)
         way = way / jnp.sum(normal * way)
         near = x - way * self._excess(jnp.sum(normal * x) - level)
-        # A second pass removes the rounding error of a distant x.
-        return near - jax.lax.stop_gradient(way * self._excess(jnp.sum(normal * near) - level))
+        # What is left of an entry that cancels is rounding error, and a second pass removes that of a distant x.
+        kept = jnp.where(jnp.abs(near) <= 4 * tree.epsilon(x) * jnp.abs(x), 0, near)
+        return (
+            near
+            + jax.lax.stop_gradient(kept - near)
+            - jax.lax.stop_gradient(way * self._excess(jnp.sum(normal * kept) - level))
+        )
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         flat, (normal, level) = tree.ravel(y)[0], self._flat(y)
         normal = jnp.broadcast_to(normal, flat.shape)
-        multiple = self._excess(normal @ flat / (normal @ normal))
-        return multiple * level + indicator(tree.norm(flat - multiple * normal), 1 + tree.norm(flat))
+        multiple = self._excess(tree.dot(normal / (length := tree.norm(normal)), flat) / length)
+        return multiple * level + indicator(tree.norm(flat - multiple * normal), tree.norm(flat))
 
 
 class HalfSpace(_AbstractPlane):
@@ -202,11 +208,11 @@ class Consensus(AbstractFunction):
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         def average(x: Array, step: Array) -> Array:
-            weights = jnp.broadcast_to(1 / step, x.shape)
+            weights = jnp.broadcast_to(tree.unit(step) / step, x.shape)
             return jnp.broadcast_to(jnp.sum(weights * x, 0) / weights.sum(0), x.shape)
 
         x, step = prox_arguments(x, step)
         return jax.tree.map(average, x, tree.spread(step, x))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return indicator(tree.norm(self.prox(y)), 1 + tree.norm(y))
+        return indicator(tree.norm(self.prox(y)), tree.norm(y))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import Constant, Number
+from .._core.constants import Constant, Number, require_size
 from .._core.derivative import hoist
 from ._base import AbstractFunction, indicator, parameter, prox_arguments, require_one_step
-from ._norms import L1Norm, require_size
+from ._norms import L1Norm
 
 
 def _slopes(rise: Array, run: Array, limit: Array, size: Array) -> Array:
@@ -39,14 +39,14 @@ def map_spectrum(rule: Callable[[Array], Array], x: Float[Array, "m n"], symmetr
     @eqx.filter_custom_jvp
     def mapped(captured: list, x: Array) -> Array:
         left, values, right = factor(x)
-        return left * pure(captured, values) @ right
+        return tree.matmul(left * pure(captured, values), right)
 
     @mapped.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         captured, x = primals
         dx = jnp.zeros_like(x) if tangents[1] is None else tangents[1]
         left, values, right = factor(x)
-        inner = left.T @ dx @ right.T
+        inner = tree.matmul(left.T, dx, right.T)
         moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
         new, change = jax.jvp(
             lambda m, v: pure(eqx.combine(m, fixed), v), (moving, values), (tangents[0], jnp.diag(inner))
@@ -61,9 +61,9 @@ def map_spectrum(rule: Callable[[Array], Array], x: Float[Array, "m n"], symmetr
                 * (inner - inner.T)
                 / 2
             )
-            beyond = (dx @ right.T - left @ inner) * _slopes(new, values, own, size)
+            beyond = (tree.matmul(dx, right.T) - tree.matmul(left, inner)) * _slopes(new, values, own, size)
         core = jnp.where(jnp.eye(len(values), dtype=bool), jnp.diag(change), core)
-        return mapped(captured, x), (left @ core + beyond) @ right
+        return mapped(captured, x), tree.matmul(tree.matmul(left, core) + beyond, right)
 
     return mapped(captured, x)
 
@@ -84,7 +84,9 @@ class AbstractSpectral(AbstractFunction):
             if leaf.ndim < 2 or (self._symmetric and leaf.shape[-1] != leaf.shape[-2]):
                 kind = "square matrices" if self._symmetric else "matrices"
                 raise ValueError(f"{type(self).__name__} acts on {kind}, but was given shape {leaf.shape}")
-            return rule(leaf) if leaf.ndim == 2 else jax.vmap(apply)(leaf)
+            if leaf.ndim > 2:
+                return jax.vmap(apply)(leaf)
+            return tree.spoil(rule(leaf.astype(tree.wide(leaf))), jnp.isnan(leaf).any()).astype(leaf.dtype)
 
         return jax.tree.map(apply, x)
 

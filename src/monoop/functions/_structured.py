@@ -1,15 +1,17 @@
 """Penalties for structured sparsity, and the sets that go with them."""
 
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
-from .._core.constants import require_nonnegative, require_positive_scalar
-from ._base import AbstractDerived, AbstractFunction, parameter, prox_arguments
+from .._core.constants import require_nonnegative, require_size
+from ._base import AbstractDerived, AbstractFunction, Scaled, parameter, prox_arguments
 from ._calculus import Regularised
-from ._norms import L1Ball, L1Norm, L2Ball, L2Norm, LinfNorm, require_size
+from ._norms import L1Ball, L1Norm, L2Ball, L2Norm, LinfNorm
 from ._sets import Box, Simplex
 from ._spectral import OfEigenvalues, OfSingularValues
 
@@ -29,10 +31,14 @@ class ElasticNet(AbstractDerived):
         return Regularised(L1Norm(self.l1), self.l2)
 
 
-def _squares(x: Array, axis: int) -> Array:
+def _checked(axis: int, x: Array) -> int:
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(f"axis {axis} does not exist in an array of shape {x.shape}")
-    if x.shape[axis] > 4:
+    return axis
+
+
+def _squares(x: Array, axis: int) -> Array:
+    if x.shape[_checked(axis, x)] > 4:
         return jnp.sum(x * x, axis, keepdims=True)
     # Written out, a short sum fuses with its neighbours; XLA would run a reduction as a pass of its own.
     parts = [part * part for part in jnp.split(x, x.shape[axis], axis)]
@@ -40,13 +46,17 @@ def _squares(x: Array, axis: int) -> Array:
 
 
 def _lengths(x: Array, axis: int) -> Array:
-    return tree.root(_squares(x, axis))
+    unit = tree.power_of_two(jnp.max(jnp.abs(x), _checked(axis, x), keepdims=True, initial=0))
+    return unit * tree.root(_squares(x / unit, axis))
 
 
 def _share_inside(x: Array, axis: int, radius: Array) -> Array:
     """The factor that takes each group into the ball of this radius."""
-    # The floor keeps derivatives finite at zero. Unlike a select, it lets XLA do all this in one pass.
-    return radius / jnp.maximum(jnp.sqrt(jnp.maximum(_squares(x, axis), jnp.finfo(x.dtype).tiny ** 0.5)), radius)
+    # In this unit the radius is near the lower end of what can be squared, which leaves most of the range to `x`.
+    least = float(jnp.finfo(x.dtype).tiny)
+    back = least**0.2 / jnp.where(radius == 0, 1, tree.power_of_two(radius))
+    # The floor is below the radius, and keeps derivatives finite. Unlike a select, it lets XLA do all this in one pass.
+    return radius * back / jnp.maximum(jnp.sqrt(jnp.maximum(_squares(x * back, axis), least**0.5)), radius * back)
 
 
 def _groupwise(function: AbstractFunction, x: Array, step: Array, axis: int) -> Array:
@@ -67,7 +77,7 @@ class GroupNorm(AbstractFunction):
     """
 
     weight: ArrayLike = parameter(default=1.0)
-    axis: int = eqx.field(default=-1, static=True)
+    axis: int = eqx.field(default=-1, static=True, converter=operator.index)
 
     def __check_init__(self) -> None:
         require_size("weight", self.weight)
@@ -92,7 +102,7 @@ class GroupBall(AbstractFunction):
     """The indicator that each Euclidean norm along `axis` is at most `radius`."""
 
     radius: ArrayLike = parameter(default=1.0)
-    axis: int = eqx.field(default=-1, static=True)
+    axis: int = eqx.field(default=-1, static=True, converter=operator.index)
 
     def __check_init__(self) -> None:
         require_size("radius", self.radius)
@@ -104,7 +114,7 @@ class GroupBall(AbstractFunction):
         def project(x: Array, step: Array, radius: Array) -> Array:
             if not _is_shared(step, x, self.axis):
                 return _groupwise(L2Ball(radius), x, step, self.axis)
-            return x * _share_inside(x, self.axis, radius)
+            return x * _share_inside(x, self.axis, tree.spoil(radius, jnp.isnan(step)))
 
         x, step = prox_arguments(x, step)
         return jax.tree.map(project, x, tree.spread(step, x), tree.spread(self.radius, x))
@@ -118,7 +128,7 @@ class SparseGroupNorm(AbstractFunction):
 
     l1: PyTree = parameter(default=1.0)
     group: ArrayLike = parameter(default=1.0)
-    axis: int = eqx.field(default=-1, static=True)
+    axis: int = eqx.field(default=-1, static=True, converter=operator.index)
 
     def __check_init__(self) -> None:
         require_nonnegative("l1", self.l1)
@@ -140,11 +150,11 @@ class Max(AbstractDerived):
     weight: ArrayLike = parameter(default=1.0)
 
     def __check_init__(self) -> None:
-        require_positive_scalar("weight", self.weight)
+        require_size("weight", self.weight)
 
     @property
     def _definition(self) -> AbstractFunction:
-        return Simplex(self.weight).conjugate()
+        return Scaled(Simplex().conjugate(), self.weight)
 
 
 class SpectralNorm(AbstractDerived):

@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -11,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import krylov, tree
-from .._core.constants import concrete, require_count, require_positive
+from .._core import failure, state, tree
+from .._core.constants import as_count, as_flag, concrete, require_positive
 from .._core.derivative import hoist, implicit, untaped
 from .._core.linear import Action
 from .._core.loop import Rule, WhileLoop, repeat, settle
@@ -20,6 +21,15 @@ from .._core.stopping import RESULTS
 from ..metrics._base import AbstractMetric
 
 _STRIDE = 4  # Steps of the adjoint iteration between two estimates of its error.
+
+
+def _setting(convert: Callable[..., Any], name: str, **options: Any) -> Any:
+    return eqx.field(static=True, converter=functools.partial(convert, name), **options)
+
+
+def _as_tolerance(name: str, value: Any) -> float | None:
+    require_positive(name, value)
+    return None if value is None else float(value)
 
 
 class AbstractAdjoint(eqx.Module):
@@ -65,13 +75,15 @@ def _in_units(
     attach: Callable[[Action, PyTree], PyTree], step: Action, z: PyTree, metric: AbstractMetric | None
 ) -> PyTree:
     """Run `attach` in coordinates in which the metric's diagonal is about 1, so that its norms mean something."""
+    whole, step, z = z, state.frozen(step, z), state.measured(z)
     if metric is None:
-        return attach(step, z)
+        return state.carrying(attach(step, z), whole)
     diagonal = untaped(metric._diagonal, z)
     # Powers of two rescale without rounding.
     scales = jax.tree.map(lambda d: jnp.ldexp(jnp.ones_like(d), jnp.frexp(d)[1] // 2), diagonal)
     back = tree.reciprocal(scales)
-    return tree.scale(back, attach(lambda y: tree.scale(scales, step(tree.scale(back, y))), tree.scale(scales, z)))
+    attached = attach(lambda y: tree.scale(scales, step(tree.scale(back, y))), tree.scale(scales, z))
+    return state.carrying(tree.scale(back, attached), whole)
 
 
 class Unrolled(AbstractTaped):
@@ -111,14 +123,11 @@ class Truncated(AbstractDetached):
     1.75
     """
 
-    depth: int = eqx.field(static=True)
-
-    def __check_init__(self) -> None:
-        require_count("depth", self.depth)
+    depth: int = _setting(as_count, "depth")
 
     @property
     def _extra_steps(self) -> int:
-        return int(self.depth)
+        return self.depth
 
     def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
         return repeat(_remat(step), z, self._extra_steps)
@@ -132,15 +141,10 @@ class Implicit(AbstractDetached):
     `max_steps` the number of restarts. A failed solve raises, or with `throw=False` gives NaN.
     """
 
-    rtol: float | None = eqx.field(default=None, static=True)
-    restart: int = eqx.field(default=20, static=True, kw_only=True)
-    max_steps: int = eqx.field(default=200, static=True, kw_only=True)
-    throw: bool = eqx.field(default=True, static=True, kw_only=True)
-
-    def __check_init__(self) -> None:
-        require_positive("rtol", self.rtol)
-        require_count("restart", self.restart)
-        require_count("max_steps", self.max_steps)
+    rtol: float | None = _setting(_as_tolerance, "rtol", default=None)
+    restart: int = _setting(as_count, "restart", default=20, kw_only=True)
+    max_steps: int = _setting(as_count, "max_steps", default=200, kw_only=True)
+    throw: bool = _setting(as_flag, "throw", default=True, kw_only=True)
 
     def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
         attach = functools.partial(
@@ -163,18 +167,17 @@ class AdaptiveTruncated(AbstractDetached):
     """
 
     rtol: ArrayLike = eqx.field(default=1e-3, converter=tree.as_parameter)
-    max_steps: int = eqx.field(default=20_000, static=True, kw_only=True)
-    throw: bool = eqx.field(default=True, static=True, kw_only=True)
+    max_steps: int = _setting(as_count, "max_steps", default=20_000, kw_only=True)
+    throw: bool = _setting(as_flag, "throw", default=True, kw_only=True)
 
     def __check_init__(self) -> None:
         require_positive("rtol", self.rtol)
-        require_count("max_steps", self.max_steps)
 
     def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
         return _in_units(self._attach, step, z, metric)
 
     def _attach(self, step: Action, z: PyTree) -> PyTree:
-        pure, captured = hoist(step, z)
+        (pure, captured), throw = hoist(step, z), failure.may_raise(self.throw)
 
         @eqx.filter_custom_vjp
         def attach(captured: list, z: PyTree, rtol: ArrayLike) -> PyTree:
@@ -190,11 +193,13 @@ class AdaptiveTruncated(AbstractDetached):
             moving, fixed = eqx.partition(captured, moved)
             _, pull = jax.vjp(lambda m, z: pure(eqx.combine(m, fixed), z), moving, z)
             rule = Rule(rtol / 2, self.max_steps, min(_STRIDE, self.max_steps), error_in=lambda w: pull(w)[0])
-            run = settle(lambda *_: (lambda w: tree.add(pull(w)[1], g), lambda w: w), g, rule)
+            run = settle(lambda *_: (lambda w: tree.add(pull(w)[1], g), None), g, rule)
             message = (
                 "the adjoint iteration did not meet rtol: raise max_steps in AdaptiveTruncated(...), loosen rtol "
                 "(float32 allows about 1e-4), or check that the fixed point is isolated and was reached"
             )
-            return krylov.report(pull(run.z)[0], jnp.asarray(run.result == RESULTS.successful), message, self.throw)
+            # NaN that came from upstream passes on: under `vmap` it may be that of a member which has finished.
+            failed = jnp.asarray(run.result != RESULTS.successful) & ~jnp.isnan(tree.peak(g))
+            return failure.report(tree.spoil(pull(run.z)[0], jnp.isnan(tree.peak(g))), failed, message, throw)
 
         return attach(captured, z, jax.lax.stop_gradient(jnp.asarray(self.rtol, tree.dtype(z))))

@@ -6,15 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._core import tree
+from .._core import failure, state, tree
 from .._core.accelerator import AbstractAccelerator
-from .._core.constants import concrete, require_count, require_nonnegative
+from .._core.constants import Count, Flag, as_count, as_flag, concrete, require_nonnegative, require_scalar
 from .._core.derivative import untaped
 from .._core.linear import Action
 from .._core.loop import Rule, settle
+from .._core.state import step_of
 from .._core.stopping import RESULTS
 from ..maps._base import AbstractMap, as_map
 from ..maps._variable import VariableMetric
@@ -29,14 +29,14 @@ class Solution(eqx.Module):
         result: A member of `RESULTS`.
         residual: The length of the last move, relative to that of the iterate, in the map's metric.
         steps: How often the map was applied.
-        history: With `record=True`, the residual after each stride, padded with NaN. Otherwise `None`.
+        history: What `record` asked for after each stride, stacked and padded with NaN (whole numbers with 0).
     """
 
     value: PyTree
     result: RESULTS
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
-    history: Float[Array, "*batch checks"] | None
+    history: PyTree
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -44,24 +44,10 @@ class Solution(eqx.Module):
         return jnp.asarray(self.result == RESULTS.successful)
 
 
-def step_of(T: Callable[..., Any]) -> Action:
-    """`T`, held to the shapes and the precision of its input."""
-
-    def step(z: PyTree) -> PyTree:
-        image = T(z)
-        before, after = (jax.tree.map(jnp.shape, x) for x in (z, image))
-        if before != after:
-            raise ValueError(f"T must return a state like its input, but it maps shape {before} to {after}")
-        return tree.cast(image, z)
-
-    return step
-
-
 def _run(driver: Callable[..., Any], *arguments: Any) -> Any:
     """Reuse compiled code, unless an argument holds a plain function, whose closure may change between calls."""
-    if any(callable(leaf) for leaf in jax.tree.leaves(arguments)):
-        return driver(*arguments)
-    return eqx.filter_jit(driver)(*arguments)
+    plain = any(callable(leaf) for leaf in jax.tree.leaves(arguments))
+    return failure.plainly(driver if plain else eqx.filter_jit(driver), *arguments)
 
 
 def _require(T: Any, adjoint: Any) -> None:
@@ -88,32 +74,31 @@ def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: Abs
     adjoint = Unrolled() if adjoint is None else adjoint
     _require(T, adjoint)
     if concrete(steps):
-        count: Any = np.asarray(steps).item()
-        require_count("steps", count, 0)
-        steps = count
+        steps = as_count("steps", steps, 0)
     if isinstance(adjoint, AbstractDetached):
         adjoint._require_budget("steps", steps)
-    return _run(_iterate, T, tree.as_point(z0), steps, adjoint)
+    return _run(_iterate, T, state.as_state(T, z0), steps, adjoint)
 
 
 def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: AbstractAdjoint, throw: bool) -> Solution:
     def current(z: PyTree, residual: Array) -> AbstractMap:
         return as_map(T.build(jax.lax.stop_gradient(z), residual) if isinstance(T, VariableMetric) else T)
 
-    def source(z: PyTree, residual: Array) -> tuple[Action, Action]:
+    def source(z: PyTree, residual: Array) -> tuple[Action, Action | None]:
         now = current(z, residual)
-        return step_of(now), (lambda x: x) if now.metric is None else now.metric.mv
+        return step_of(now), None if now.metric is None else now.metric.mv
 
     if isinstance(adjoint, AbstractTaped):
         run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
     else:
         run = untaped(lambda z: settle(source, z, rule, rebuild=isinstance(T, VariableMetric)), z)
-    value, steps, residual = run.z, run.steps, run.progress.residual
-    if throw:  # The check vanishes from a compiled program unless what is used depends on it.
-        failed = run.result != RESULTS.successful
-        value, steps, residual, result = run.result.error_if((value, steps, residual, run.result), failed)
-    else:
-        result = run.result
+    value, steps, result, failed = run.z, run.steps, run.result, jnp.asarray(run.result != RESULTS.successful)
+    residual = run.progress.residual.astype(tree.dtype(state.measured(z)))
+    if failure.may_raise(throw):  # The check vanishes from a compiled program unless what is used depends on it.
+        numbers, steps, residual, result = result.error_if((state.measured(value), steps, residual, result), failed)
+        value = state.carrying(numbers, value)
+    elif throw:  # This solve is part of a step of one that must not raise.
+        value = tree.spoil(value, failed)
     if isinstance(adjoint, AbstractDetached):
         last = current(value, residual)
         value = adjoint._finish(step_of(last), value, last.metric)
@@ -126,31 +111,33 @@ def fixed_point(
     z0: PyTree,
     *,
     tol: ArrayLike | None = None,
-    max_steps: int = 10_000,
+    max_steps: Count = 10_000,
     accelerator: AbstractAccelerator | None = None,
     adjoint: AbstractAdjoint | None = None,
-    throw: bool = True,
-    stride: int = 1,
+    throw: Flag = True,
+    stride: Count = 1,
     error_in: Callable[..., Any] | None = None,
-    record: bool = False,
+    record: Flag | Callable[..., Any] = False,
 ) -> Solution:
     """Iterate `T` from `z0` until `|T(z) - z| <= tol * |T(z)|`, in the metric of `T`.
 
     `tol` bounds this residual, not the error: a map that contracts by a factor q leaves an error of up to
-    `tol * q / (1 - q)`. To bound an estimate of the error, pass `error_in`.
+    `tol * q / (1 - q)`. To bound an estimate of the error, pass `error_in`. Each leaf of the state must also settle
+    by itself, and an iterate that runs away never passes.
 
     Args:
         T: A map, or any function of the state.
-        z0: The starting state, any pytree.
-        tol: By default 1e-8 in float64 and 1e-5 in float32.
+        z0: The starting state, any pytree. Whole numbers, flags and random keys in it are only carried along.
+        tol: By default 1e-8 in float64, 1e-5 in float32, and two rounding units in half precision.
         max_steps: The most applications of `T` in the search. `Truncated(depth)` adds its `depth`.
-        accelerator: For example `Anderson()`.
+        accelerator: For example `Anderson()`. It is not applied to `fista`, whose own momentum does better.
         adjoint: How to differentiate the solve. `Implicit()` by default.
-        throw: Raise if the solve fails. With `False`, read `converged` and `result`.
+        throw: Raise if the solve fails. With `False`, read `converged` and `result`: then nothing raises, and a
+            failed inner solve or derivative gives NaN.
         stride: Treat this many steps as one, so that measuring and accelerating cost less.
         error_in: A function of the state. `tol` then bounds the relative error of its value, as estimated
             from how far that value moved while the residual fell.
-        record: Keep the residuals in `history`.
+        record: `True` keeps the residuals in `history`, and a function of the state keeps its values.
 
     >>> import jax.numpy as jnp, monoop as mo
     >>> solution = mo.fixed_point(jnp.cos, 1.0)
@@ -160,15 +147,22 @@ def fixed_point(
     adjoint = Implicit() if adjoint is None else adjoint
     _require(T, adjoint)
     require_nonnegative("tol", tol)
-    require_count("max_steps", max_steps)
-    require_count("stride", stride)
+    max_steps, stride, throw = as_count("max_steps", max_steps), as_count("stride", stride), as_flag("throw", throw)
+    record = record if callable(record) else as_flag("record, if it is no function,", record)
+    if error_in is not None and not callable(error_in):
+        raise TypeError(f"error_in must be a function of the state, not {error_in!r}")
     if accelerator is not None and not isinstance(accelerator, AbstractAccelerator):
         raise TypeError(f"accelerator must be an instance such as Anderson(), not {accelerator!r}")
     if isinstance(adjoint, AbstractDetached):
         adjoint._require_budget("max_steps", max_steps)
     elif isinstance(T, VariableMetric):
         raise ValueError("a VariableMetric map cannot be taped from the start: use Implicit() or Truncated(depth)")
-    z0 = tree.as_point(z0)
-    tol = (1e-8 if tree.epsilon(z0) < 1e-10 else 1e-5) if tol is None else tol
-    rule = Rule(jnp.asarray(tol, tree.dtype(z0)), max_steps, min(stride, max_steps), accelerator, error_in, record)
-    return _run(_fixed_point, T, z0, rule, adjoint, throw)
+    accelerator = None if as_map(T)._has_momentum else accelerator
+    with failure.raising(throw):
+        numbers = state.measured(z0 := state.as_state(T, z0))
+        eps = tree.epsilon(numbers)
+        require_scalar("tol", tol := (1e-8 if eps < 1e-10 else max(1e-5, 2 * eps)) if tol is None else tol)
+        rule = Rule(
+            jnp.asarray(tol, tree.wide(numbers)), max_steps, min(stride, max_steps), accelerator, error_in, record
+        )
+        return _run(_fixed_point, T, z0, rule, adjoint, throw)

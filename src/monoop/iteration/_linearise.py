@@ -7,14 +7,14 @@ import jax
 import lineax as lx
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import tree
-from .._core.constants import concrete, require_count
+from .._core import failure, state, tree
+from .._core.constants import as_count, concrete
 from .._core.derivative import steady_state
 from .._core.linear import Action
 from .._core.loop import repeat
+from .._core.state import step_of
 from ..maps._base import as_map
 from ._adjoints import Implicit
-from ._drivers import step_of
 
 
 def linearise(
@@ -34,7 +34,7 @@ def linearise(
     Args:
         build: Returns a map, or any function of the state, from the parameters.
         parameters: A pytree of real arrays.
-        z: The fixed point.
+        z: The fixed point. What it only carries has the change 0.
         depth: Give the Jacobian of only the last `depth` steps, as `Truncated(depth)` does. `J.T` is its exact
             transpose. Memory does not grow with the depth, which may be traced.
         rtol: Without a depth, each product is solved to this relative residual, as by `Implicit(rtol)`.
@@ -49,22 +49,24 @@ def linearise(
         raise TypeError(f"build must be a function from the parameters to a map, not {type(build).__name__}")
     if depth is not None and rtol is not None:
         raise ValueError("give either depth or rtol: a truncated Jacobian has no tolerance")
-    parameters, z = tree.as_point(parameters), jax.lax.stop_gradient(tree.as_point(z))
+    parameters = tree.as_point(parameters)
+    z = jax.lax.stop_gradient(state.as_state(lambda z: build(parameters)(z), z))
 
     def at_tolerance(parameters: PyTree) -> PyTree:
         T = as_map(build(parameters))
-        return Implicit(rtol, throw=throw)._finish(step_of(T), z, T.metric)
+        return state.measured(Implicit(rtol)._finish(step_of(T), z, T.metric))
 
-    push = jax.linearize(at_tolerance, parameters)[1] if depth is None else _truncated(build, parameters, z, depth)
+    with failure.raising(throw):
+        push = jax.linearize(at_tolerance, parameters)[1] if depth is None else _truncated(build, parameters, z, depth)
     return lx.FunctionLinearOperator(push, jax.eval_shape(lambda: parameters))
 
 
 def _truncated(build: Callable[..., Any], parameters: PyTree, z: PyTree, depth: Any) -> Action:
     if concrete(depth):
-        require_count("depth", depth.item() if hasattr(depth, "item") else depth)
-    _, tangent = jax.linearize(lambda p, z: step_of(build(p))(z), parameters, z)
+        as_count("depth", depth)
+    _, tangent = jax.linearize(lambda p, x: state.frozen(step_of(build(p)), z)(x), parameters, state.measured(z))
     # Linearising the linear map again drops the work on a part that is zero, which XLA would not.
-    still, fixed = tree.zeros(parameters), tree.zeros(z)
+    still, fixed = tree.zeros(parameters), tree.zeros(state.measured(z))
     _, by_parameters = jax.linearize(lambda change: tangent(change, fixed), still)
     _, by_state = jax.linearize(lambda change: tangent(still, change), fixed)
 

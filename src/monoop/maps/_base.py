@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import linear, tree
+from .._core import linear, state, tree
 from .._core.constants import (
     Constant,
     best,
@@ -51,7 +51,7 @@ class AbstractMap(eqx.Module):
 
     def start(self, x: PyTree) -> PyTree:
         """The state from which to iterate, given a guess `x` of the solution."""
-        return tree.as_point(x)
+        return state.as_state(self, x)
 
     def solution(self, z: PyTree) -> PyTree:
         """The solution that a fixed point `z` stands for."""
@@ -59,6 +59,21 @@ class AbstractMap(eqx.Module):
 
     def _bounds(self) -> Bounds:
         return Bounds()
+
+    def _known(self) -> Bounds:
+        """All that is known, including what a subclass declares by overriding the two public constants."""
+        averaged, lipschitz, reflected = self._bounds()
+
+        def declared(name: str, own: Constant) -> Constant:
+            overridden = getattr(type(self), name, None) is not getattr(AbstractMap, name)
+            return lift(number, getattr(self, name)) if overridden else own
+
+        return Bounds(declared("averagedness", averaged), declared("lipschitz", lipschitz), reflected).sharpened()
+
+    @property
+    def _has_momentum(self) -> bool:
+        """Whether it extrapolates by itself. Such a map expands, and an accelerator would lead it astray."""
+        return False
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -132,7 +147,7 @@ class Composition(AbstractMap):
             nonexpansive = choose((a <= 1) & (b <= 1), 1.0, float("inf"))
             return choose(both, (a + b - 2 * a * b) / choose(both, 1 - a * b, 1.0), nonexpansive)
 
-        outer, inner = self.outer._bounds().sharpened(), self.inner._bounds().sharpened()
+        outer, inner = self.outer._known(), self.inner._known()
         return Bounds(
             lift(combine, outer.averaged, inner.averaged), lift(lambda p, q: p * q, outer.lipschitz, inner.lipschitz)
         )
@@ -146,6 +161,10 @@ class _AbstractWrapper(AbstractMap):
 
     def solution(self, z: PyTree) -> PyTree:
         return self.map.solution(z)
+
+    @property
+    def _has_momentum(self) -> bool:
+        return self.map._has_momentum
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -173,7 +192,7 @@ class Splitting(_AbstractWrapper):
         return (self.map.solution if self._solution is None else self._solution)(z)
 
     def _bounds(self) -> Bounds:
-        return self.map._bounds()
+        return self.map._known()
 
 
 class Relaxation(_AbstractWrapper):
@@ -182,11 +201,15 @@ class Relaxation(_AbstractWrapper):
     weight: ArrayLike = eqx.field(converter=tree.as_parameter)
 
     def __call__(self, z: PyTree) -> PyTree:
-        z = tree.as_point(z)
-        return tree.axpy(self.weight, tree.sub(self.map(z), z), z)
+        image = self.map(z := state.as_state(self.map, z))
+
+        def blend(old: Array, new: Any) -> Array:
+            return tree.axpy(self.weight, new - old, old) if tree.is_floating(old) else new
+
+        return jax.tree.map(blend, z, image)
 
     def _bounds(self) -> Bounds:
-        weight, (averaged, lipschitz, reflected) = number(self.weight), self.map._bounds().sharpened()
+        weight, (averaged, lipschitz, reflected) = number(self.weight), self.map._known()
         directly = lift(lambda q: abs(1 - weight) + weight * q, lipschitz)
         by_reflection = lift(lambda q: abs(1 - weight / 2) + weight / 2 * q, reflected)
         return Bounds(lift(lambda a: weight * a, averaged), best(smallest, directly, by_reflection))

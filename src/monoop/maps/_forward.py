@@ -6,11 +6,31 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from .._core import linear, tree
-from .._core.constants import choose, inverse, largest, lift, require_below, require_positive, smallest, sqrt
+from .._core.constants import (
+    Constant,
+    choose,
+    concrete,
+    inverse,
+    largest,
+    lift,
+    require_below,
+    require_positive,
+    smallest,
+    sqrt,
+)
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ..operators._base import AbstractOperator
 from ..operators._subdifferential import as_operator
 from ._base import AbstractMap, Bounds
+
+NOT_COCOERCIVE = (
+    "No step is safe for an operator that is not cocoercive, such as a rotation: use tseng or extragradient."
+)
+
+
+def shorten(name: str, cocoercivity: Constant) -> str:
+    """The advice on an explicit step that is too long."""
+    return NOT_COCOERCIVE if concrete(cocoercivity) and cocoercivity == 0 else f"Shorten {name}."
 
 
 class Forward(AbstractMap):
@@ -57,6 +77,5 @@ def forward(B: Any, step: PyTree = 1.0, *, check: bool = True) -> AbstractMap:
     with linear.without_margin():
         cocoercivity = B.cocoercivity if check else None
     if cocoercivity is not None:
-        advice = "Shorten step; if B is only Lipschitz, as a skew operator is, use tseng or extragradient."
-        require_below("step < 2 * cocoercivity", largest(step), 2 * cocoercivity, advice)
+        require_below("step < 2 * cocoercivity", largest(step), 2 * cocoercivity, shorten("step", cocoercivity))
     return Forward(B, step)

@@ -29,9 +29,11 @@ def _resolve(A: AbstractOperator, x: PyTree, step: Step, guess: PyTree) -> PyTre
         return A._resolve(x, step.entries(x), guess)
     # The answer is x - step u, where u is a zero of A^-1 + step - x: forward-backward needs no inverse of `step`.
     short, mirror = _inner_step(step.mv, x), A.inverse()
-    u = inner.fixed_point(
-        lambda u: mirror._resolve(tree.axpy(short, tree.sub(x, step.mv(u)), u), short, u), tree.zeros(x), "a resolvent"
-    )
+
+    def advance(u: PyTree) -> PyTree:
+        return mirror._resolve(tree.axpy(short, tree.sub(x, step.mv(u)), u), short, u)
+
+    u = inner.fixed_point(advance, tree.zeros(x), tree.scale(short, x), "a resolvent")
     answer = tree.sub(x, step.mv(u))
     return A._resolve(tree.axpy(1 / short, u, answer), 1 / short, answer)
 
@@ -92,7 +94,7 @@ class GeneralResolvent(_AbstractMetricResolvent):
         def advance(p: PyTree) -> PyTree:
             return self.operator._resolve(tree.axpy(short, self.general.mv(tree.sub(z, p)), p), step, p)
 
-        return inner.fixed_point(advance, z, "a resolvent")
+        return inner.fixed_point(advance, z, z, "a resolvent")
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -131,7 +133,7 @@ class PrimalDualResolvent(_AbstractMetricResolvent):
         def advance(y: PyTree) -> PyTree:
             return tree.axpy(blend, tree.sub(tree.sub(tree.scale(2.0, self._pdhg(y)), y), z), z)
 
-        return self._pdhg(inner.fixed_point(advance, z, "a resolvent"))
+        return self._pdhg(inner.fixed_point(advance, z, z, "a resolvent"))
 
     @property
     def metric(self) -> AbstractMetric | None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._core import tree
+from .._core import state, tree
 from ._base import AbstractMap
 
 
@@ -22,5 +22,7 @@ class VariableMetric(AbstractMap):
     build: Callable[..., Any]
 
     def __call__(self, z: PyTree) -> PyTree:
-        z = tree.as_point(z)
-        return self.build(jax.lax.stop_gradient(z), jnp.ones((), tree.dtype(z)))(z)
+        def step(z: PyTree) -> PyTree:
+            return self.build(jax.lax.stop_gradient(z), jnp.ones((), tree.dtype(state.measured(z))))(z)
+
+        return step(state.as_state(step, z))

@@ -32,7 +32,7 @@ class AbstractMetric(eqx.Module):
 
     def norm(self, x: PyTree) -> Scalar:
         """`sqrt(<x, M x>)`."""
-        return tree.root(self.inner(x, x))
+        return tree.length(x := tree.as_point(x), self.mv(x)).astype(tree.dtype(x))
 
 
 class DiagonalMetric(AbstractMetric):

@@ -55,7 +55,8 @@ class Affine(AbstractOperator):
         if entries is not None:
             least = np.linalg.eigvalsh((entries + entries.T) / 2)[0]
             if least < -_rounding(self.matrix) * np.linalg.norm(entries):
-                raise ValueError(f"matrix is not monotone: its symmetric part has the eigenvalue {least:.6g}")
+                cause = f"matrix is not monotone: its symmetric part has the eigenvalue {least:.6g}"
+                raise ValueError(f"{cause}. {linear.if_rounding(least)}")
 
     @property
     def _single_valued(self) -> bool:

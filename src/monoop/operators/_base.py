@@ -18,10 +18,11 @@ from .._core.constants import (
     largest,
     lift,
     number,
-    require_positive_scalar,
+    require_size,
     smallest,
 )
 from .._core.direct import Direct
+from ..functions._base import weighted
 
 
 class Moduli(NamedTuple):
@@ -166,7 +167,7 @@ class Multiple(AbstractOperator):
     operator: AbstractOperator
 
     def __check_init__(self) -> None:
-        require_positive_scalar("the factor of a monotone operator", self.factor)
+        require_size("the factor of a monotone operator", self.factor)
 
     @property
     def _single_valued(self) -> bool:
@@ -176,7 +177,10 @@ class Multiple(AbstractOperator):
         strong, lipschitz, cocoercive, symmetric = self.operator._moduli()
         factor = number(self.factor)
         return Moduli(
-            factor * strong, lift(lambda v: v * factor, lipschitz), lift(lambda v: v / factor, cocoercive), symmetric
+            factor * strong,
+            lift(lambda v: v * factor, lipschitz),
+            lift(lambda v: choose(factor == 0, float("inf"), v * inverse(factor)), cocoercive),
+            symmetric,
         )
 
     def _apply(self, x: PyTree) -> PyTree:
@@ -186,7 +190,7 @@ class Multiple(AbstractOperator):
         self.operator._require_resolvent()
 
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
-        return self.operator._resolve(x, tree.scale(self.factor, step), guess)
+        return weighted(lambda step: self.operator._resolve(x, step, guess), self.factor, x, step)
 
     def _direct(self, step: PyTree) -> Direct | None:
         return self.operator._direct(jax.tree.map(lambda s: s * self.factor, step))
@@ -208,9 +212,7 @@ class Inverse(AbstractOperator):
         return Moduli(modulus, None, strong, symmetric)
 
     def _apply(self, x: PyTree) -> PyTree:
-        # The proximal point method on A - x, which with this step contracts by a factor of 11.
-        step = tree.as_step(jax.lax.stop_gradient(10 * inverse(self.operator.strong_monotonicity)), x)
-        return inner.fixed_point(lambda p: self.operator._resolve(tree.axpy(step, x, p), step, p), x, "an inverse")
+        return inner.preimage(self.operator._resolve, self.operator.strong_monotonicity, x, "an inverse")
 
     def _require_resolvent(self) -> None:
         self.operator._require_resolvent()

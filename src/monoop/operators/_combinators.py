@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._core import inner, linear, tree
 from .._core.constants import (
     inverse,
+    inverse_or_one,
     largest,
     lift,
     number,
@@ -90,7 +91,7 @@ class Pullback(AbstractOperator):
             return super()._resolve(x, step, guess)
         # The answer is x - step L^T u, where u is a zero of A^-1 - L (x - step L^T u).
         mirror = self.operator.inverse()
-        short = tree.as_step(jax.lax.stop_gradient(1 / (largest(step) * linear.norm(self.L) ** 2 + 1e-6)), x)
+        short = tree.as_step(jax.lax.stop_gradient(inverse_or_one(largest(step) * linear.norm(self.L) ** 2)), x)
 
         def point(u: PyTree) -> PyTree:
             return tree.sub(x, tree.scale(step, linear.apply_transpose(self.L, u)))
@@ -98,7 +99,8 @@ class Pullback(AbstractOperator):
         def advance(u: PyTree) -> PyTree:
             return mirror._resolve(tree.axpy(short, linear.apply(self.L, point(u)), u), short, u)
 
-        return point(inner.fixed_point(advance, tree.zeros(linear.apply(self.L, x)), "a resolvent"))
+        like = tree.scale(short, linear.apply(self.L, x))
+        return point(inner.fixed_point(advance, tree.zeros(like), like, "a resolvent"))
 
 
 def _is_part(node: Any) -> bool:

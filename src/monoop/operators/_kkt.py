@@ -35,7 +35,10 @@ class Offset(AbstractOperator):
 
 def as_pair(z: PyTree) -> tuple[PyTree, PyTree]:
     if not isinstance(z, tuple) or len(z) != 2:
-        raise ValueError(f"a primal-dual state is a tuple (x, phi), not {jax.tree.structure(z)}")
+        raise ValueError(
+            f"a primal-dual state is a tuple (x, phi), not {jax.tree.structure(z)}: with a named method, "
+            "start from T.start(guess), and read the answer by T.solution(state)"
+        )
     return z
 
 
@@ -98,7 +101,7 @@ class KKT(AbstractOperator):
             pull = linear.apply_transpose(self.K, tree.sub(tree.scale(2.0, phi), z[1]))
             return self.primal._resolve(tree.sub(trial[0], tree.scale(short[0], pull)), short[0], z[0]), phi
 
-        return inner.fixed_point(advance, guess, "a resolvent")
+        return inner.fixed_point(advance, guess, tree.scale(blend, x), "a resolvent")
 
 
 def Skew(K: Any) -> AbstractOperator:

@@ -48,7 +48,7 @@ class Monotone(_AbstractDeclared):
     """
 
     def _apply(self, x: PyTree) -> PyTree:
-        return tree.cast(self.function(x), x)
+        return tree.cast(self.function(x), x, "what the function returns")
 
 
 class Saddle(_AbstractDeclared):

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._core import linear, tree
 from .._core.constants import Constant, concrete, inverse, lift, require_below
+from .._core.state import parts_of
 from ..maps._base import AbstractMap
 from ..maps._forward import forward
 from ..maps._resolvent import resolvent
@@ -36,7 +37,7 @@ class _FISTA(AbstractMap):
     plain: AbstractMap
 
     def __call__(self, z: PyTree) -> PyTree:
-        y, x, t = tree.as_point(z)
+        y, x, t = parts_of(z, "y", "x", "t")
         new = self.plain(y)
         move = tree.sub(new, x)
         # O'Donoghue and Candès's restart: drop the momentum once it leads uphill.
@@ -49,6 +50,10 @@ class _FISTA(AbstractMap):
 
     def solution(self, z: PyTree) -> PyTree:
         return z[1]
+
+    @property
+    def _has_momentum(self) -> bool:
+        return True
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -130,7 +135,7 @@ class _Reflected(_AbstractLipschitz):
     """The state is `x`, and `step B` at the iterate before it."""
 
     def __call__(self, z: PyTree) -> PyTree:
-        x, earlier = tree.as_point(z)
+        x, earlier = parts_of(z, "x", "push")
         push = self._push(x)
         return self.backward(tree.axpy(-2.0, push, tree.add(x, earlier))), push
 

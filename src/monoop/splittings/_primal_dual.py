@@ -12,8 +12,9 @@ from jaxtyping import ArrayLike, PyTree
 from .._core import linear, tree
 from .._core.constants import Number, choose, concrete, inverse, largest, lift, number, require_below, smallest
 from .._core.linear import Linear
+from .._core.state import parts_of
 from ..maps._base import AbstractMap, Bounds, Splitting
-from ..maps._forward import forward
+from ..maps._forward import forward, shorten
 from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
 from ..metrics._primal_dual import PrimalDualMetric
@@ -122,7 +123,7 @@ def _three_terms(kind: type, f: Any, g: Any, K: Linear, h: Any, primal_step: Any
 
 class _CondatVu(_AbstractThreeTerms):
     def __call__(self, z: PyTree) -> PyTree:
-        x, phi = tree.as_point(z)
+        x, phi = parts_of(z, "x", "phi")
         new = self._ascend(phi, x)
         return self.primal(self._pulled(self.explicit(x), tree.sub(tree.scale(2.0, new), phi))), new
 
@@ -150,7 +151,8 @@ def condat_vu(
     with linear.without_margin():
         half = lift(lambda beta: inverse(2 * beta), h.cocoercivity if check else None)
     if primal_step is not None and half is not None:
-        require_below("primal_step * smoothness / 2 < 1", given(primal_step) * half, 1.0, "Shorten primal_step.")
+        advice = shorten("primal_step", inverse(half))
+        require_below("primal_step * smoothness / 2 < 1", given(primal_step) * half, 1.0, advice)
     if primal_step is None or dual_step is None:
         norm, smoothness = linear.norm(K), lift(inverse, h.cocoercivity)
         if primal_step is None:
@@ -158,8 +160,10 @@ def condat_vu(
             primal_step = share_of(lift(lambda bound: inverse(load + bound), smoothness), _ROOM, _ROUGH)
         if dual_step is None:
             step = given(primal_step, "primal_step")
+            if smoothness is not None and concrete(step, smoothness) and step * smoothness >= 2:
+                raise ValueError("there is no default dual_step, because primal_step leaves no room: shorten it")
             limit = lift(lambda bound: largest(1 - step * bound / 2, 0.0) * inverse(step * norm * norm), smoothness)
-            dual_step = share_of(limit, _ROOM, f"{_ROUGH}, or primal_step leaves no room")
+            dual_step = share_of(limit, _ROOM, _ROUGH)
     elif check:
         load = _coupling(K, primal_step, dual_step) + (0.0 if half is None else given(primal_step) * half)
         require_below("primal_step * (dual_step * |K|² + smoothness / 2) < 1", load, 1.0, "Shorten a step.")
@@ -181,7 +185,7 @@ class _PD3O(_AbstractThreeTerms):
     """The state is `(w, phi)`, and `x` is the prox of `f` at `w`."""
 
     def __call__(self, z: PyTree) -> PyTree:
-        w, phi = tree.as_point(z)
+        w, phi = parts_of(z, "w", "phi")
         descended = self.explicit(x := self.primal(w))
         phi = self._ascend(phi, self._pulled(tree.add(descended, tree.sub(x, w)), phi))
         return self._pulled(descended, phi), phi
@@ -210,7 +214,7 @@ def pd3o(
     with linear.without_margin():
         beta = h.cocoercivity if check else None
     if primal_step is not None and beta is not None:
-        require_below("primal_step < 2 / smoothness", given(primal_step), 2 * beta, "Shorten primal_step.")
+        require_below("primal_step < 2 / smoothness", given(primal_step), 2 * beta, shorten("primal_step", beta))
     if primal_step is None or dual_step is None:
         norm = linear.norm(K)
         if primal_step is None:

@@ -4,11 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import inner, linear, tree
-from .._core.constants import Constant, choose, concrete, inverse, sqrt
+from .._core.constants import Constant, choose, concrete, inverse, inverse_or_one, number, sqrt
 from .._core.linear import Linear
+from .._core.state import parts_of
 from ..maps._base import AbstractMap, Bounds, Splitting, reflect, relax
 from ..maps._forward import forward
 from ..maps._resolvent import resolvent
@@ -28,7 +30,7 @@ def _balanced(*operators: AbstractOperator) -> ArrayLike:
         if operator._single_valued:
             strong, lipschitz, _, _ = operator._moduli().sharpened()
             if lipschitz is not None and not (concrete(strong) and strong == 0):
-                return jax.lax.stop_gradient(choose(strong > 0, inverse(sqrt(strong * lipschitz)), 1.0))
+                return jax.lax.stop_gradient(choose(strong > 0, inverse(sqrt(strong) * sqrt(lipschitz)), 1.0))
     return 1.0
 
 
@@ -102,15 +104,17 @@ class _ADMM(AbstractMap):
     norm: ArrayLike = eqx.field(converter=tree.as_parameter)
 
     def __call__(self, z: PyTree) -> PyTree:
-        w, x = tree.as_point(z)
+        w, x = parts_of(z, "w", "x")
         y = self.split(w)
-        aim, short = tree.sub(tree.scale(2.0, y), w), tree.as_step(1 / (self.norm**2 + 1e-12), x)
+        aim, short = tree.sub(tree.scale(2.0, y), w), tree.as_step(inverse_or_one(number(self.norm) ** 2), x)
 
         def advance(x: PyTree) -> PyTree:  # Towards the minimiser of step f(x) + |K x - aim|² / 2.
             pull = linear.apply_transpose(self.K, tree.sub(aim, linear.apply(self.K, x)))
             return self.f._resolve(tree.axpy(short, pull, x), tree.scale(self.step, short), x)
 
-        x = inner.fixed_point(advance, x, "ADMM's update of x")
+        typical = tree.norm((w, y)) * jnp.sqrt(short / tree.size(x))
+        like = jax.tree.map(lambda leaf: jnp.full_like(leaf, typical), x)
+        x = inner.fixed_point(advance, x, like, "ADMM's update of x")
         return tree.add(w, tree.sub(linear.apply(self.K, x), y)), x
 
     def start(self, x: PyTree) -> PyTree:

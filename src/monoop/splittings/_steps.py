@@ -17,6 +17,7 @@ from .._core.constants import (
     require_positive_scalar,
 )
 from ..functions._losses import Zero
+from ..maps._forward import NOT_COCOERCIVE
 from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
 from ..operators._subdifferential import as_operator
@@ -29,7 +30,9 @@ def optional(value: Any, name: str) -> AbstractOperator:
 
 def share_of(limit: Constant, share: float, needs: str) -> Number:
     """A default step: `share` of the longest safe one, or 1 if any step is safe."""
-    if limit is None or (concrete(limit) and limit == 0):
+    if concrete(limit) and limit == 0:
+        raise ValueError(f"there is no default step, because {needs}. {NOT_COCOERCIVE}")
+    if limit is None:
         raise ValueError(f"there is no default step, because {needs}. Declare that constant, or give a step.")
     return jax.lax.stop_gradient(choose(limit == float("inf"), 1.0, share * limit))
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import inner, krylov, linear, tree
-from .._core.constants import require_count, require_positive_scalar
+from .._core.constants import as_count, require_positive_scalar
 from .._core.linear import Action
 from ..functions._sets import Box
 from ..maps._base import AbstractMap
@@ -137,7 +137,7 @@ class Linearisation:
 
         With degenerate slots the map is only piecewise linear, and the result is a lower bound from a search.
         """
-        require_count("depth", depth)
+        as_count("depth", depth)
         return self._gauge.largest(depth, key)
 
     @functools.cached_property
@@ -210,7 +210,7 @@ class Linearisation:
                 if step == 1:
                     return unit(b)
                 # This contracts by |1 - step| / (1 + step) in the metric.
-                return inner.fixed_point(lambda x: x + 2 / (1 + step) * unit(b - action(x)), zeros, "M + step H")
+                return inner.fixed_point(lambda x: x + 2 / (1 + step) * unit(b - action(x)), zeros, None, "M + step H")
 
             return solve
 
@@ -227,6 +227,6 @@ class Linearisation:
 
     def adjoint_iterates(self, g: ArrayLike, depth: int, step: ArrayLike = 1.0) -> Float[Array, "iterates retained"]:
         """`w_0 = 0` to `w_depth`, where `M (w_next - w) + step (H^T w_next - g) = 0` for a reduced gradient `g`."""
-        require_count("depth", depth)
+        as_count("depth", depth)
         inverse, pull = self._inverse(step).T, float(step) * jnp.asarray(g, tree.dtype(self.z))  # pyright: ignore
         return jax.lax.scan(lambda w, _: (inverse.mv(self.M.mv(w) + pull), w), 0 * pull, length=depth + 1)[1]

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import tree
-from .._core.constants import concrete, require_count, require_finite
+from .._core.constants import as_count, concrete, require_finite
 from ._report import NOT_REFUTED, REFUTED, Report, inapplicable
 
 SAMPLES = 3000
@@ -252,7 +252,7 @@ def search(
 
     An inequality gives a NaN weight where the checked object returns NaN. `show` makes the counterexample.
     """
-    require_count("samples", samples)
+    as_count("samples", samples)
     flat = None if anchor is None else np.asarray(tree.ravel(anchor)[0], float)
     state = _Search(inequality, space, flat, rtol=space.eps**0.6)
     try:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._core import tree
-from .._core.constants import require, require_count
+from .._core.constants import as_count, require
 from ._graph import ROUNDING, graph_of, quadratic
 from ._inequalities import own_metric
 from ._linear import weighing
@@ -46,7 +46,7 @@ def rate(T: Any, bound: Any, like: PyTree, key: Any = 0, *, steps: int = 200, me
     >>> mo.verify.rate(lambda z: 0.9 * z + 1, 0.8, like=0.0).detail
     'observed linear rate 0.9'
     """
-    require_count("steps", steps, 2)
+    as_count("steps", steps, 2)
     if not callable(bound):
         require("bound", bound, lambda q: (q >= 0) & (q <= 1), "a rate from 0 to 1, or a function of the step")
     claim, space = "rate" if callable(bound) else f"linear rate {float(bound):g}", Space(like, key)

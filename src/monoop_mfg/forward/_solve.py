@@ -143,4 +143,7 @@ def solve(
         adjoint = mo.Implicit(1e-7 if dtype == jnp.float64 else 1e-3, throw=throw)
     require_nonnegative("tol", tol)
     options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=throw)
-    return _solve(game, field.astype(dtype), start, detail, newton_steps, options)
+    try:
+        return _solve(game, field.astype(dtype), start, detail, newton_steps, options)
+    except eqx.EquinoxRuntimeError as error:  # The cause stands after a dump of the stack.
+        raise eqx.EquinoxRuntimeError(str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]) from None

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..discrete._moments import locate
 from ..likelihood._channels import without_repeats
-from ..likelihood._devices import Devices
+from ..likelihood._devices import Devices, without_mesh
 from ..likelihood._instances import Instance, make_instances, pair_up
 from ..likelihood._likelihood import Likelihood
 from ..methods._gauss_newton import GaussNewton
@@ -87,7 +87,7 @@ def invert(
         grids = [game.grid for index, game in enumerate(games) if devices.holds(index)]
         needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
         require_memory("this fit", needed, "use fewer cells, steps or instances")
-    with jax.enable_x64(True), reporting(method._total_steps, shown=progress and devices.leads) as report:
+    with without_mesh(), reporting(method._total_steps, shown=progress and devices.leads) as report:
         fitted = seen if misfit is not None or method._speaks_of_densities else list(map(without_repeats, seen))
         instances = make_instances(games, fitted, misfit, unknowns, devices)
 

@@ -2,12 +2,11 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from ..discrete._moments import locate
 from ..likelihood._channels import without_repeats
-from ..likelihood._devices import Devices
+from ..likelihood._devices import Devices, without_mesh
 from ..likelihood._instances import make_instances
 from ..likelihood._likelihood import Likelihood
 from ..methods._gauss_newton import GaussNewton
@@ -67,7 +66,7 @@ def _neighbour_blend(game: Game, seen: Observations, times: np.ndarray) -> np.nd
 def constant_map(game: Game, seen: Observations) -> Outcome:
     """The fit of one mobility for all cells. It runs the same compiled code as that of a whole map."""
     unknowns, devices = make_unknowns([game], "mobility", None), Devices(None)
-    with jax.enable_x64(True):
+    with without_mesh():
         likelihood = Likelihood([game], make_instances([game], [seen], None, unknowns, devices), unknowns, devices)
         task = Task(likelihood, [seen], None, CosineMobility(modes=1), 0, Checkpoint(None, dict, devices), Progress())
         return GaussNewton(tol=_LEVEL_TOL, correct=False)._run(task)

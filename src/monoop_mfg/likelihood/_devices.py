@@ -17,6 +17,22 @@ from jaxtyping import PyTree
 
 Results = Mapping[int, Sequence[Any]]
 _MOST_THREADS = 8  # Each holds a workspace.
+# JAX's settings that a `with` block changes, which it does for one thread only.
+_SETTINGS = (
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+)
+
+
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
+    """Compute in float64, outside any `jax.set_mesh`: a game is never split, and `Devices` places each itself."""
+    with jax.enable_x64(True), jax.set_mesh(None):
+        yield
 
 
 class Devices:
@@ -30,7 +46,7 @@ class Devices:
         if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("mesh must hold devices of this process alone, or of every process")
         self.alone, self.shared = mesh is None, len(processes) > 1
-        self._default = jax.config.jax_default_device  # pyright: ignore
+        self._settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
         self.leads = not self.shared or jax.process_index() == 0
 
     def _device(self, index: int) -> Any:
@@ -44,9 +60,15 @@ class Devices:
 
     @contextlib.contextmanager
     def using(self, index: int) -> Iterator[None]:
-        """Compute in float64 on the device of this instance. Each thread has its own such settings."""
-        with jax.enable_x64(True), jax.default_device(self._device(index) or self._default):
-            yield
+        """Compute in float64 on the device of this instance, and else as the caller would, in whichever thread."""
+        with contextlib.ExitStack() as stack:
+            device = self._device(index) if self.holds(index) else None
+            for name, value in (
+                self._settings | {"default_device": device or self._settings["default_device"]}
+            ).items():
+                stack.enter_context(getattr(jax, name)(value))
+            with without_mesh():
+                yield
 
     def together(self, work: Callable[[Any], Any], jobs: Iterable[Any], *, small: bool) -> list[Any]:
         """Do the jobs of this process. `small` ones would leave a CPU's cores idle, so several run at once."""
@@ -88,7 +110,7 @@ class Devices:
             return [work(index) for index in indices]
 
         def shift(device: Any) -> Results:
-            with jax.enable_x64(True):
+            with self.using(self._all.index(device)):
                 mine = [index for index in indices if self._device(index) == device and self.holds(index)]
                 return {index: [np.asarray(array) for array in work(index)] for index in mine}
 

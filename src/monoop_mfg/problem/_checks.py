@@ -18,10 +18,11 @@ def concrete(*trees: PyTree) -> bool:
 def as_field(name: str, value: Any) -> Field:
     """A floating array. NumPy input is copied and keeps float64, whatever JAX's precision is."""
     if not concrete(value):
-        array = jnp.asarray(value)
+        if jnp.iscomplexobj(array := jnp.asarray(value)):
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     try:
-        array = np.array(np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value)
+        array = np.array(np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "biuf":

@@ -26,7 +26,7 @@ def signature_of(name: str, value: Any) -> dict[str, np.ndarray]:
     elif isinstance(value, dict | list | tuple):
         parts = value if isinstance(value, dict) else dict(enumerate(value))
     elif eqx.is_array_like(value) or isinstance(value, str):
-        return {name: np.asarray(value)}
+        return {name: np.asarray(_plain(value))}
     else:
         return {} if value is None else {name: np.asarray(getattr(value, "__name__", type(value).__name__))}
     return {k: v for key, part in parts.items() for k, v in signature_of(f"{name}.{key}", part).items()}
@@ -43,15 +43,28 @@ def disagreement(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> 
     return None
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
 def flatten(name: str, tree: Any) -> Arrays:
-    """The arrays of `tree`, numbered."""
-    return {f"{name}.{k}": leaf for k, leaf in enumerate(jax.tree.leaves(eqx.filter(tree, eqx.is_array)))}
+    """The arrays of `tree`, numbered. A random key is kept by its bits."""
+    return {f"{name}.{k}": _plain(leaf) for k, leaf in enumerate(jax.tree.leaves(eqx.filter(tree, eqx.is_array)))}
 
 
 def unflatten(name: str, state: Arrays, like: Any) -> Any:
+    def restored(bits: Any, leaf: Any) -> Any:
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else bits
+
     arrays, rest = eqx.partition(like, eqx.is_array)
-    structure = jax.tree.structure(arrays)
-    return eqx.combine(structure.unflatten([state[f"{name}.{k}"] for k in range(structure.num_leaves)]), rest)
+    leaves, structure = jax.tree.flatten(arrays)
+    return eqx.combine(
+        structure.unflatten([restored(state[f"{name}.{k}"], leaf) for k, leaf in enumerate(leaves)]), rest
+    )
 
 
 def gather_states(devices: Devices, states: Sequence[Any]) -> Arrays:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from ..._core.constants import require_count
+from ..._core.constants import as_count
 from ...functions._base import AbstractFunction, indicator
 from ...metrics._primal_dual import PrimalDualMetric
 from .._linearisation import Linearisation
@@ -65,7 +65,7 @@ def random_programme(key: Any = 0, *, degenerate: int = 0) -> Case:
 
     At its solution 7 slots are inactive, 3 are strongly active, and `degenerate` more are degenerate.
     """
-    require_count("degenerate", degenerate, 0)
+    as_count("degenerate", degenerate, 0)
     random, size, rows = generator(key), 10 + degenerate, 4
 
     def orthogonal(n: int) -> np.ndarray:

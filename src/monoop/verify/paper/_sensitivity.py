@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import ArrayLike
 
-from ..._core.constants import require_count
+from ..._core.constants import as_count
 from ...iteration._adjoints import Implicit, Truncated
 from .._report import Report
 from .._search import generator
@@ -21,7 +21,7 @@ _NUDGE = 1e-5
 
 def _tracked(case: Case, depth: int, step: ArrayLike = 1.0) -> np.ndarray:
     """The solver's own `u_depth`, in the retained coordinates."""
-    require_count("depth", depth)
+    as_count("depth", depth)
     return np.asarray(case._solver.tracked(np.asarray(depth), traced(step)))[case.point._kept]
 
 
@@ -124,7 +124,7 @@ def consistency(case: Case, depth: int = 5) -> list[Report]:
 @statement("the finite-depth bound", *_SMOOTH)
 def finite_depth_bound(case: Case, depth: int = 60, group: int = 4) -> list[Report]:
     """With `q = |L^group|` in the metric, the bias is at most `C group q^floor(r / group) / (1 - q)` up to `depth`."""
-    require_count("group", group)
+    as_count("group", group)
     (L, P), g, root = case._dense.step(1.0), case._dense.g, np.linalg.cholesky(case._dense.reduced[0]).T
     depths, exact = np.unique(np.geomspace(1, depth, 12).round().astype(int)), _implicit_gradient(case)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core import tree
-from ..._core.constants import require_count
+from ..._core.constants import as_count
 from .._inequalities import firmly_nonexpansive
 from .._report import Report
 from .._search import generator
@@ -62,7 +62,7 @@ def trivial_kernel(case: Case, key: Any = 0) -> list[Report]:
 @statement("grouped decay", safe_steps, solved, regular)
 def grouped_decay(case: Case, group: int = 4, key: Any = 0) -> list[Report]:
     """`q = q_group` is below 1, and `n` steps shrink a small change by at least `q^floor(n / group)`."""
-    require_count("group", group)
+    as_count("group", group)
     q, counts = case.point.q(group, key), np.arange(4 * group + 1)
 
     def norm(h: np.ndarray) -> float:

@@ -1,0 +1,59 @@
+"""The error of a watched quantity, estimated from how far it moved while the residual fell."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree, Scalar
+
+from . import tree
+from .leaves import LAG, MOST_LAG, Leaves, norms
+from .stopping import Progress
+
+_UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
+
+
+class Gauge(NamedTuple):
+    """If the error is `gain * residual`, then between an earlier mark and now the quantity has moved by
+    `gain * (marked residual - residual)`. Two marks are kept, a fall by a factor of three apart.
+
+    The residual of the whole state may overlook the quantity, so `leaves` follows its own moves from `latest`.
+    """
+
+    older: PyTree
+    older_length: Scalar
+    newer: PyTree
+    newer_length: Scalar
+    latest: PyTree
+    leaves: Leaves | None
+
+    @staticmethod
+    def start(watched: PyTree, z: PyTree, unknown: Scalar) -> "Gauge":
+        zero, count = tree.zeros(watched), len(jax.tree.leaves(watched))
+        if count == 1 and len(jax.tree.leaves(z)) == 1:
+            return Gauge(zero, unknown, zero, unknown, None, None)
+        return Gauge(zero, unknown, zero, unknown, zero, Leaves.start(jnp.zeros(count, unknown.dtype)))
+
+    def after(self, watched: PyTree, length: Scalar, progress: Progress, eps: float) -> tuple["Gauge", Scalar, Scalar]:
+        """After a move of this `length`: the new gauge, the relative error of `watched`, and its own residual."""
+        first, marks = jnp.isinf(self.newer_length), tuple(self[:4])
+        marks = tree.where(3 * length <= self.newer_length, (self.newer, self.newer_length, watched, length), marks)
+        gauge = Gauge(*tree.where(first, (watched, length, watched, length), marks), None, None)
+        change, own = tree.sub(watched, gauge.older), jnp.zeros_like(length)
+        moved = tree.quotient(tree.length(change), tree.length(watched)).astype(length.dtype)
+        if self.leaves is not None:
+            moves, sizes, changes = (
+                norms(x).astype(length.dtype) for x in (tree.sub(watched, self.latest), watched, change)
+            )
+            leaves = tree.where(first, self.leaves._replace(mark=sizes), self.leaves.after(moves, sizes, eps))
+            gauge, own = gauge._replace(latest=watched, leaves=leaves), jnp.where(length == 0, 0, leaves.residual.max())
+            each = jnp.where(leaves.residual > 0, tree.quotient(changes, leaves.scale), 0)
+            moved = jnp.maximum(moved, each.max() / LAG)
+        fall, residual = gauge.older_length - length, jnp.maximum(progress.residual, own / MOST_LAG)
+        # A start at the solution shows no fall. Its residual is rounding noise, of which only steady drift is error.
+        drift = jnp.where(
+            progress.jitters(eps), jnp.minimum(moved / jnp.maximum(progress.stale, 1), residual), residual
+        )
+        error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * drift)
+        error = jnp.where(residual <= 4 * eps, jnp.minimum(error, 4 * residual), error)
+        return gauge, jnp.maximum(jnp.maximum(error, own / MOST_LAG), eps), own

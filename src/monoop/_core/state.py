@@ -1,0 +1,106 @@
+"""States: real numbers, and beside them counters, flags and random keys, which are carried along and never measured."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from . import tree
+
+_NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _carries(z: PyTree) -> bool:
+    return not all(map(tree.is_floating, jax.tree.leaves(z)))
+
+
+def _as_numbers(z: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else tree.as_point(leaf), z)
+
+
+def _image(T: Callable[..., Any], z: PyTree) -> PyTree:
+    try:
+        image = T(z)
+    except _NOT_JAX as error:
+        raise TypeError(
+            "a function in this map is not written in JAX: it hands its argument to NumPy or SciPy, or branches on "
+            "it in Python. Use jax.numpy and jax.lax.cond, or wrap the function in jax.pure_callback."
+        ) from error
+    before, after = (jax.tree.map(jnp.shape, x) for x in (z, image))
+    if before != after:
+        raise ValueError(f"T must return a state like its input, but it maps shape {before} to {after}")
+    return image
+
+
+def _kept(T: Callable[..., Any], z: PyTree) -> PyTree:
+    """Turn whole numbers into floats, until `T` keeps the kind of each that is left."""
+
+    def follow(leaf: Array, image: Any) -> Array:
+        if tree.is_floating(leaf) or _is_key(leaf) or _is_key(image):
+            return leaf
+        if jnp.issubdtype(image.dtype, jnp.inexact):
+            return tree.as_point(leaf)
+        return leaf.astype(image.dtype) if leaf.dtype == bool else leaf
+
+    while _carries(z):
+        before, z = z, jax.tree.map(follow, z, jax.eval_shape(lambda z: _image(T, z), z))
+        if all(a.dtype == b.dtype for a, b in zip(*map(jax.tree.leaves, (before, z)), strict=True)):
+            break
+    return z
+
+
+def as_state(T: Callable[..., Any], z: PyTree) -> PyTree:
+    """`z` as JAX arrays. A whole number or a flag stays one if `T` keeps it so, and if the state holds some float."""
+    z = jax.tree.map(lambda leaf: tree.require_real("the state", jnp.asarray(leaf)), z)
+    if not _carries(z):
+        return z
+    try:
+        kept = _kept(T, z)
+    except (TypeError, ValueError) as error:  # Perhaps `T` accepts only floats.
+        try:
+            jax.eval_shape(lambda z: _image(T, z), kept := _as_numbers(z))
+        except (TypeError, ValueError, IndexError):
+            raise error from None
+    return kept if any(map(tree.is_floating, jax.tree.leaves(kept))) else _as_numbers(z)
+
+
+def measured(z: PyTree) -> PyTree:
+    """`z` with zeros in place of what is only carried."""
+    if not _carries(z):
+        return z
+    floats = [leaf for leaf in jax.tree.leaves(z) if tree.is_floating(leaf)]
+    dtype = tree.dtype(floats) if floats else float
+    return jax.tree.map(lambda leaf: leaf if tree.is_floating(leaf) else jnp.zeros(leaf.shape, dtype), z)
+
+
+def carrying(numbers: PyTree, z: PyTree) -> PyTree:
+    """The state that has these `numbers`, and carries what `z` does."""
+    return jax.tree.map(lambda new, old: new if tree.is_floating(old) else old, numbers, z)
+
+
+def frozen(step: Callable[..., Any], z: PyTree) -> Callable[..., Any]:
+    """`step` on the measured part of a state, while what is carried stays as in `z`."""
+    return (lambda numbers: measured(step(carrying(numbers, z)))) if _carries(z) else step
+
+
+def step_of(T: Callable[..., Any]) -> Callable[..., Any]:
+    """`T`, held to the shapes and the precision of its input."""
+
+    return lambda z: tree.cast(_image(T, z), z, "what T returns")
+
+
+def parts_of(z: PyTree, *names: str) -> tuple:
+    """The parts of a method's own state."""
+    if not isinstance(z, tuple | list) or len(z) != len(names):
+        given = f"{len(z)} parts" if isinstance(z, tuple | list) else "a single point"
+        raise ValueError(
+            f"this method's state is a tuple ({', '.join(names)}), but it was given {given}: "
+            "start from T.start(guess), and read the answer by T.solution(state)"
+        )
+    return tuple(tree.as_point(z))
