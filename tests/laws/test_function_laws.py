@@ -10,10 +10,14 @@ from scipy.special import kl_div
 
 from monoop import functions as F
 
-from catalogue import COUNTS, FALLING, FRAME, FUNCTIONS, LABELS, RULES, TALL, WIDE, V, W
-from lawful import assert_close, cases, holds, in_precision, rough_products, scales, seeds, with_nan
+import catalogue
+from lawful import QUICK, assert_close, cases, holds, in_precision, rough_products, scales, seeds, with_nan
 
-CASES = FUNCTIONS + RULES
+CASES = catalogue.FUNCTIONS + catalogue.RULES
+# In float32, since JAX confuses the two forms of one float64 array that it has traced with and without 64-bit types.
+COUNTS, FALLING, FRAME, LABELS, TALL, WIDE, V, W = (
+    np.float32(getattr(catalogue, name)) for name in ("COUNTS", "FALLING", "FRAME", "LABELS", "TALL", "WIDE", "V", "W")
+)
 SHAPES = {type(case.function).__name__: case.shape for case in CASES}
 
 
@@ -111,7 +115,7 @@ def test_scale_carries_over_and_nan_is_never_lost(name, dtype, examples):
         @jax.jit
         def answers(x, step, s, c, spoilt):
             x, step, f = with_nan((s * x, step / c, SCALED[name](s, c)), spoilt)
-            values = [f(x)] if examples < 100 or name in OWN else [f(x), f.conjugate()(c * x)]
+            values = [f(x)] if examples == QUICK or name in OWN else [f(x), f.conjugate()(c * x)]
             return f.prox(x, step) / s, jnp.stack(values) / s / c / s
 
         @holds(examples, seeds, scales, st.booleans(), st.integers(0, 1 + data))
@@ -206,5 +210,5 @@ def test_a_distant_point_cancels_nothing_in_a_gradient_or_a_small_row():
 
 
 def test_a_plane_through_zero_holds_the_projection_of_its_normal():
-    f = F.Hyperplane(V)
-    assert f(f.prox(0.3 * V)) == 0 and f(1e-30 * V) == np.inf
+    f = F.Hyperplane(catalogue.V)
+    assert f(f.prox(0.3 * catalogue.V)) == 0 and f(1e-30 * catalogue.V) == np.inf

@@ -16,7 +16,7 @@ from lawful import assert_close, cases, holds, in_precision, rough_products, sca
 
 DTYPES, ACCELERATORS = (np.float32, np.float64), (None, mo.Anderson(), mo.Halpern())
 ADJOINTS = (mo.Implicit(), mo.AdaptiveTruncated(1e-4), mo.Truncated(150), mo.Unrolled(), mo.Checkpointed())
-EYE = np.eye(4)
+EYE = np.eye(4, dtype=np.float32)
 
 # Each minimises `f + g`. `k` is the size of the matrix in `f`, so a step has the unit `1 / k²`.
 METHODS = {

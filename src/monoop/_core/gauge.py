@@ -39,7 +39,7 @@ class Gauge(NamedTuple):
         first, marks = jnp.isinf(self.newer_length), tuple(self[:4])
         marks = tree.where(3 * length <= self.newer_length, (self.newer, self.newer_length, watched, length), marks)
         gauge = Gauge(*tree.where(first, (watched, length, watched, length), marks), None, None)
-        change, own = tree.sub(watched, gauge.older), jnp.zeros_like(length)
+        change, own, least = tree.sub(watched, gauge.older), jnp.zeros_like(length), 0.0
         moved = tree.quotient(tree.length(change), tree.length(watched)).astype(length.dtype)
         if self.leaves is not None:
             moves, sizes, changes = (
@@ -49,6 +49,9 @@ class Gauge(NamedTuple):
             gauge, own = gauge._replace(latest=watched, leaves=leaves), jnp.where(length == 0, 0, leaves.residual.max())
             each = jnp.where(leaves.residual > 0, tree.quotient(changes, leaves.scale), 0)
             moved = jnp.maximum(moved, each.max() / LAG)
+            # The state's residual may collapse while the quantity creeps on. Its own rate tells what is left at least.
+            remaining = tree.quotient(moves, jnp.maximum(self.leaves.latest - moves, moves / LAG), LAG)
+            least = jnp.where(length == 0, 0, jnp.max(leaves.residual * jnp.maximum(remaining / LAG, 1 / MOST_LAG)))
         fall, residual = gauge.older_length - length, jnp.maximum(progress.residual, own / MOST_LAG)
         # A start at the solution shows no fall. Its residual is rounding noise, of which only steady drift is error.
         drift = jnp.where(
@@ -56,4 +59,4 @@ class Gauge(NamedTuple):
         )
         error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * drift)
         error = jnp.where(residual <= 4 * eps, jnp.minimum(error, 4 * residual), error)
-        return gauge, jnp.maximum(jnp.maximum(error, own / MOST_LAG), eps), own
+        return gauge, jnp.maximum(jnp.maximum(error, least), eps), own
