@@ -51,10 +51,10 @@ def apart(function, *arguments, environment=None):
     return json.loads(path.read_text())
 
 
-def released():
-    """The environment in which `apart` imports the release instead of the checkout."""
-    if not (folder := RESULTS / RELEASE).exists():
-        command = ["git", "archive", RELEASE, "src"]
+def released(commit=RELEASE):
+    """The environment in which `apart` imports the release, or another commit, instead of the checkout."""
+    if not (folder := RESULTS / commit).exists():
+        command = ["git", "archive", commit, "src"]
         archive = subprocess.run(command, cwd=RESULTS.parents[1], check=True, stdout=subprocess.PIPE).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")

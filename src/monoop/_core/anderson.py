@@ -59,7 +59,7 @@ class Anderson(AbstractAccelerator):
         moves = jnp.where(rejected, 0, memory.moves + 1)
         slot = jnp.maximum(moves - 2, 0) % self.depth
         image, residual, weighted = tree.sub(tuple(move[:3]), tuple(last[:3]))
-        span = tree.length(*jax.lax.stop_gradient((residual, weighted)))
+        span = tree.length(residual, weighted)
         image, residual, weighted = tree.scale(tree.quotient(jnp.ones_like(span), span), (image, residual, weighted))
         images, residuals = jax.tree.map(
             lambda rows, new: rows.at[slot].set(new), (memory.images, memory.residuals), (image, residual)

@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
 from . import tree
 from .leaves import LAG, MOST_LAG, Leaves, norms
 from .stopping import Progress
 
 _UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
+
+
+def _whole(norms: Array) -> Scalar:
+    return norms[0] if len(norms) == 1 else tree.length(norms)
 
 
 class Gauge(NamedTuple):
@@ -39,19 +43,17 @@ class Gauge(NamedTuple):
         first, marks = jnp.isinf(self.newer_length), tuple(self[:4])
         marks = tree.where(3 * length <= self.newer_length, (self.newer, self.newer_length, watched, length), marks)
         gauge = Gauge(*tree.where(first, (watched, length, watched, length), marks), None, None)
-        change, own, least = tree.sub(watched, gauge.older), jnp.zeros_like(length), 0.0
-        moved = tree.quotient(tree.length(change), tree.length(watched)).astype(length.dtype)
+        changes, sizes = (norms(x).astype(length.dtype) for x in (tree.sub(watched, gauge.older), watched))
+        moved, own, least = tree.quotient(_whole(changes), _whole(sizes)), jnp.zeros_like(length), 0.0
         if self.leaves is not None:
-            moves, sizes, changes = (
-                norms(x).astype(length.dtype) for x in (tree.sub(watched, self.latest), watched, change)
-            )
+            moves = norms(tree.sub(watched, self.latest)).astype(length.dtype)
             leaves = tree.where(first, self.leaves._replace(mark=sizes), self.leaves.after(moves, sizes, eps))
-            gauge, own = gauge._replace(latest=watched, leaves=leaves), jnp.where(length == 0, 0, leaves.residual.max())
+            gauge, own = gauge._replace(latest=watched, leaves=leaves), leaves.residual.max()
             each = jnp.where(leaves.residual > 0, tree.quotient(changes, leaves.scale), 0)
             moved = jnp.maximum(moved, each.max() / LAG)
             # The state's residual may collapse while the quantity creeps on. Its own rate tells what is left at least.
             remaining = tree.quotient(moves, jnp.maximum(self.leaves.latest - moves, moves / LAG), LAG)
-            least = jnp.where(length == 0, 0, jnp.max(leaves.residual * jnp.maximum(remaining / LAG, 1 / MOST_LAG)))
+            least = jnp.max(leaves.residual * jnp.maximum(remaining / LAG, 1 / MOST_LAG))
         fall, residual = gauge.older_length - length, jnp.maximum(progress.residual, own / MOST_LAG)
         # A start at the solution shows no fall. Its residual is rounding noise, of which only steady drift is error.
         drift = jnp.where(

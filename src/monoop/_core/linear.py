@@ -112,7 +112,7 @@ def largest_eigenvalue(action: Action, like: PyTree, weight: Action = lambda x: 
     def step(carry: tuple[PyTree, PyTree, Array], _: None) -> tuple[tuple[PyTree, PyTree, Array], tuple[Array, Array]]:
         previous, direction, size = carry
         weighted = weight(direction)
-        length = tree.length(direction, weighted)
+        length = tree.norm(direction, weighted)
         # What is left after an invariant subspace is rounding noise, and would yield false eigenvalues.
         length = jnp.where(length > 100 * tree.epsilon(zero) * size, length, 0)
         shrink = tree.quotient(jnp.ones_like(length), length)

@@ -165,8 +165,8 @@ def power_of_two(size: Array) -> Array:
 
 
 def unit(x: PyTree) -> Scalar:
-    """A power of two near the size of `x`, or 1 if it is zero. In this unit, squares neither vanish nor overflow."""
-    size = peak(x)
+    """A power of two near `sum(|x|)`, or 1 if that is zero. In this unit, squares neither vanish nor overflow."""
+    size = total(jax.tree.map(jnp.abs, jax.lax.stop_gradient(x)))  # XLA sums far faster than it takes a maximum.
     return jnp.where(size == 0, 1, power_of_two(size))
 
 
@@ -180,15 +180,28 @@ def root(square: Array) -> Array:
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
 
 
-def length(x: PyTree, weighted: PyTree = None) -> Scalar:
-    """`sqrt(<x, weighted>)` at any scale, in at least single precision. `weighted` is a metric applied to `x`."""
+def _scaled_length(x: PyTree, weighted: PyTree) -> Scalar:
     size = unit(x).astype(wide(x))
-    plain = jax.tree.map(lambda leaf: leaf * (1 / size), x)
-    return size * root(dot(plain, plain if weighted is None else jax.tree.map(lambda w: w * (1 / size), weighted)))
+    return size * root(dot(*jax.tree.map(lambda leaf: leaf * (1 / size), (x, weighted))))
 
 
-def norm(x: PyTree) -> Scalar:
-    return length(x).astype(dtype(x))
+@jax.jit
+def length(x: PyTree, weighted: PyTree = None) -> Scalar:
+    """`sqrt(<x, weighted>)` at any scale, in at least single precision, and without a derivative.
+
+    `weighted` is a metric applied to `x`. Rescaling costs a pass, so it is done only if the plain square is in doubt.
+    """
+    pair = jax.tree.map(
+        lambda leaf: leaf.astype(wide(leaf)), jax.lax.stop_gradient((x, x if weighted is None else weighted))
+    )
+    square, info = dot(*pair), jnp.finfo(wide(x))
+    safe = (square > info.tiny / info.eps**2) & (square < info.max)
+    return jax.lax.cond(safe, lambda *_: jnp.sqrt(square), _scaled_length, *pair)
+
+
+def norm(x: PyTree, weighted: PyTree = None) -> Scalar:
+    """The same in the precision of `x`, with derivatives."""
+    return _scaled_length(x, x if weighted is None else weighted).astype(dtype(x))
 
 
 def spoil(x: PyTree, bad: ArrayLike) -> PyTree:

@@ -32,7 +32,7 @@ class AbstractMetric(eqx.Module):
 
     def norm(self, x: PyTree) -> Scalar:
         """`sqrt(<x, M x>)`."""
-        return tree.length(x := tree.as_point(x), self.mv(x)).astype(tree.dtype(x))
+        return tree.norm(x := tree.as_point(x), self.mv(x))
 
 
 class DiagonalMetric(AbstractMetric):
