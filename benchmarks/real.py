@@ -1,4 +1,4 @@
-"""Real tracks, and reading large files: `python benchmarks/real.py [section ...]`.
+"""Real tracks: `python benchmarks/real.py [section ...]`.
 
 It resumes where it stopped. The tracks are other people's, and are read from `../shared/data`.
 """
@@ -8,17 +8,13 @@ import io
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
-
-import numpy as np
-import pandas as pd
 
 import monoop_mfg as mfg
 from monoop_mfg.cli import main
 
 import problems
-from common import RESULTS, apart, clock, peak_gigabytes, released, run
+from common import RESULTS, apart, clock, released, run
 
 STARTING = 4  # Seconds, for the imports.
 CROWDS = ("school_bottleneck.csv", "entrance_gate.txt", "wide_bottleneck.txt", "corner.txt", "counterflow.txt")
@@ -57,23 +53,5 @@ def times():
         print(f"{name}: {ours:.0f} s; the release {old}", flush=True)
 
 
-def read_times():
-    random, found = np.random.default_rng(0), {}
-    with tempfile.TemporaryDirectory() as folder:
-        for rows in (10**3, 10**5, 10**6):  # The first pays for the imports.
-            agent, frame = np.divmod(random.permutation(rows), 100)
-            table = pd.DataFrame({"id": agent, "frame": frame, "x": random.random(rows), "y": random.random(rows)})
-            table.to_csv(path := Path(folder) / "tracks.csv", index=False, float_format="%.4f")
-            before = peak_gigabytes()
-            found[rows] = clock(lambda: mfg.from_tracks(mfg.read_tracks(path)).agents)[0]
-        return found[10**5], found[10**6], (peak_gigabytes() - before) * 1e9 / path.stat().st_size
-
-
-def reading():
-    small, large, growth = apart(read_times)
-    print(f"100 000 rows in {small:.2f} s, ten times as many in {large / small:.1f} times as long")
-    print(f"the peak of memory rose by {growth:.0f} times the file's size")
-
-
 if __name__ == "__main__":
-    run(commands, times, reading)
+    run(commands, times)

@@ -10,7 +10,7 @@ import agents
 import numpy as np
 
 import monoop_mfg as mfg
-from monoop_mfg.data._resolution import cells_across
+from monoop_mfg.data.scenes._resolution import cells_across
 
 from common import RESULTS, run
 

@@ -1,6 +1,6 @@
 """The checkout beside an earlier commit, in one process: `python benchmarks/versions.py COMMIT [case ...]`.
 
-The cases are those of `forward.py`, `orders.py` and `peers.py`. Each is timed in turns, compiled, and its first call once.
+The cases are those of `forward.py`, `orders.py` and `peers.py`. Compiled, they are timed in turns.
 """
 
 import functools

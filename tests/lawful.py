@@ -15,7 +15,7 @@ QUICK, WIDE = 10, 150
 
 
 def cases(names, every, quick=lambda *case: True):
-    """Parametrise by `every` case and by `examples`: each has a wide form, and those that are `quick` a quick one too."""
+    """Parametrise by `every` case and by `examples`. Each case has a wide form, and some a `quick` one too."""
     every = [case if type(case) is tuple else (case,) for case in every]
     label = lambda case: "-".join(part if isinstance(part, str) else _name(part) for part in case)  # noqa: E731
     wide = [pytest.param(*case, WIDE, id=f"{label(case)}-wide", marks=pytest.mark.slow) for case in every]

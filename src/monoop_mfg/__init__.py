@@ -1,10 +1,10 @@
 """Potential mean-field games: `solve` finds how a population moves, `invert` recovers its mobility map."""
 
-from .data._counting import from_tracks
-from .data._reading import read_tracks
-from .data._scene import Scene
-from .data._snapshots import from_snapshots, restrict
 from .data._tracks import Tracks
+from .data.readers._tracks import read_tracks
+from .data.scenes._counting import from_tracks
+from .data.scenes._scene import Scene
+from .data.scenes._snapshots import from_snapshots, restrict
 from .discrete._continuity import cold_start, continuity
 from .discrete._energy import Energy, kkt
 from .discrete._flow import Flow

@@ -66,7 +66,14 @@ def test_the_command_finds_a_slow_stretch_and_keeps_earlier_results(tmp_path, ca
     assert fit.grid.order == 2 and all(
         text in (out / "summary.txt").read_text() for text in ("order 2", "limits the map")
     )
-    assert sorted(path.name for path in out.iterdir()) == ["fit.gif", "fit.npz", "fit.png", "summary.txt"]
+    assert sorted(path.name for path in out.iterdir()) == [
+        "fit.gif",
+        "fit.npz",
+        "fit.png",
+        "map.csv",
+        "map.nc",
+        "summary.txt",
+    ]
     with Image.open(out / "fit.gif") as film:
         assert film.n_frames > 10
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err

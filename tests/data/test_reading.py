@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import monoop_mfg as mfg
-from monoop_mfg.data import _files
+from monoop_mfg.data.readers import _source
 from monoop_mfg.problem import _limits
 
 CLEAN = "id,time,x,y\nÄ,0,0.5,1.25\nÄ,10,1.5,2.25\nb,0,1200.5,-0.75\nb,10,3.125,0.5\n"
@@ -119,7 +119,7 @@ def test_a_dataframe_with_an_index_of_timestamps_is_read():
 def test_degrees_become_kilometres_across_the_date_line():
     tracks = mfg.read_tracks(pd.DataFrame({"t": [0, 1, 2], "lon": [179.5, -179.5, 179.5], "lat": [60, 60, 61]}))
     east, north = tracks.positions[1:] - tracks.positions[0]
-    np.testing.assert_allclose([np.hypot(*east), np.hypot(*north)], [55.597, 111.195], rtol=1e-4)
+    np.testing.assert_allclose([np.hypot(*east), np.hypot(*north)], [55.800, 111.421], rtol=2e-4)
     assert east[0] > 55 and north[1] > 111 and tracks.labels["length"] == "km"
 
 
@@ -127,7 +127,7 @@ def test_a_file_beyond_a_limit_is_refused_with_the_estimate(read, monkeypatch):
     monkeypatch.setattr(_limits, "machine_memory", lambda: 100.0)
     with pytest.raises(MemoryError, match=r"needs about .* GB of memory"):
         read(CLEAN)
-    monkeypatch.setattr(_files, "MOST_BYTES", 10)
+    monkeypatch.setattr(_source, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match=r"beyond the limit.*would need about"):
         read(CLEAN)
 

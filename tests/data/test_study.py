@@ -6,7 +6,7 @@ import pytest
 
 import monoop_mfg as mfg
 from monoop_mfg.cli import main
-from monoop_mfg.data._resolution import tight_box
+from monoop_mfg.data.scenes._resolution import tight_box
 
 from problems import DATA, gap_ratio
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ..data._scene import describe
 from ..data._tracks import Tracks
+from ..data.scenes._scene import describe
 from ..inverse._invert import invert
 from ..problem._game import Game
 from ..problem._grid import Grid

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..data._arrays import holds_arrays
-from ..data._counting import from_tracks
-from ..data._resolution import box_around
-from ..data._scene import Scene
 from ..data._tracks import Tracks
+from ..data.scenes._counting import from_tracks
+from ..data.scenes._resolution import box_around, cells_across
+from ..data.scenes._scene import Scene, grid_in
 from ..inverse._invert import invert
 from ..problem._checks import as_count
+from ..problem._earth import SPHERICAL
 from ..problem._observations import Observations
 from ..storage._archive import read_archive
 from ..storage._checkpoint import KIND
 from ..study import _verdict
 from ..study._result import picture_of
-from ..study._scenes import require_one_terrain, with_weights
+from ..study._scenes import on_one_terrain, with_weights
 from ..study._study import plan
 from ._inputs import FOR_BOTH, given, read
 from ._results import CHECKPOINT, prepare, write
@@ -26,14 +26,14 @@ from ._results import CHECKPOINT, prepare, write
 _WEIGHTS = ("entropy", "terminal", "congestion")
 
 
-def _as_begun(options: argparse.Namespace, tracks: bool) -> bool:
-    """Resume a checkpoint at its order. Return whether it is of format 1, when agents were always held in place."""
+def _as_begun(options: argparse.Namespace) -> bool:
+    """Resume a checkpoint at its order. Return whether it is of format 1, which held agents, on a round Earth."""
     if not (path := options.out / CHECKPOINT).exists():
         return False
     header, arrays = read_archive(path, KIND)
     options.order = options.order or int(arrays.get("problem/game.0.grid.order", 1))
     print(f"Resuming from {path}, at order {options.order}", file=sys.stderr)
-    return tracks and header["version"] == 1
+    return header["version"] == 1
 
 
 def _held_out(seen: Observations, every: int | None) -> np.ndarray:
@@ -48,7 +48,7 @@ def _held_out(seen: Observations, every: int | None) -> np.ndarray:
 def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
     if isinstance(runs[0], Scene):
         return runs
-    require_one_terrain(runs)
+    runs = on_one_terrain(runs)
     if options.split is None:
         runs = [crowd for run in runs for crowd in ([run] if run.groups is None else run.split())]
     settings = given(options, *FOR_BOTH, "smoothing", "hold")
@@ -56,6 +56,17 @@ def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
         settings.setdefault("bounds", box_around(np.concatenate([run.positions for run in runs])))
     if not options.hold:
         settings |= {name: settings.get(name) for name in ("smoothing", "cells")}
+    if options.cells or options.steps:
+        box = settings["bounds"] if "bounds" in settings else box_around(runs[0].positions)
+        grid_in(
+            box,
+            runs[0].positions.shape[1],
+            options.cells or cells_across(1),
+            options.steps or cells_across(1) // 2,
+            1.0,
+            options.order or 2,
+            to_fit=True,
+        )
     return [from_tracks(run, **settings) for run in runs]
 
 
@@ -95,9 +106,9 @@ def _by_velocities(runs: list[Any], options: argparse.Namespace, read_lines: lis
 
 
 def invert_files(options: argparse.Namespace) -> int:
-    if _as_begun(options, not holds_arrays(options.file[0])):
-        options.hold = True
+    options.projection = SPHERICAL if (old := _as_begun(options)) else None
     runs = [read(path, options) for path in options.file]
+    options.hold = True if old else options.hold
     if len({type(run) for run in runs}) > 1:
         raise ValueError("the files must all hold tracks, or all hold arrays")
     if ("mobility" in (options.unknown or ["mobility"])) == (options.mobility is not None):

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from ..unknowns._unknowns import NAMES
 from . import _commands
 from ._cache import compilation_cache
 from ._fitting import invert_files
+
+_NEGATIVE = r"-(\d+\.\d*|\.?\d+)[eE][-+]?\d+|-\d+\."
 
 
 def _number_or_text(text: str) -> float | str:
@@ -32,7 +35,7 @@ def _column(text: str) -> tuple[str, str | None]:
 
 def _add_reading(command: Any) -> None:
     command.add_argument(
-        "file", type=Path, nargs="+", help="tracks (CSV, TSV, PeTrack text) or snapshots (.npy, .npz, .mat)"
+        "file", type=Path, nargs="+", help="tracks (CSV, Excel, GPX, ...) or snapshots (NumPy, MATLAB, NetCDF, TIFF)"
     )
     add = command.add_argument_group("reading tracks").add_argument
     roles = "ROLE is id, time, date, x, y, z, lon, lat or group; NAME is a name, a number from 1, or nothing"
@@ -51,7 +54,8 @@ def _add_fitting(command: Any) -> None:
     add = command.add_argument_group("the scene").add_argument
     add("--window", type=_number_or_text, nargs=2, metavar=("START", "END"), help="times, frames or ISO timestamps")
     add("--bounds", type=float, nargs="+", metavar="EDGE", help="the box: XMIN XMAX YMIN YMAX")
-    add("--wall", dest="walls", type=float, nargs="+", action="append", metavar="EDGE", help="a box that nobody enters")
+    walls = "a box that nobody enters, or one file of walls: WKT, GeoJSON, an image, or JuPedSim's"
+    add("--wall", dest="walls", type=_number_or_text, nargs="+", action="append", metavar="EDGE", help=walls)
     add("--cells", type=int, metavar="N", help="along the longest side (default: by the agents, or an array's own)")
     add("--steps", type=int, metavar="N", help="time steps (default: by the cells or the snapshots)")
     add("--order", type=int, choices=(1, 2), help="of the scheme (default: 2; 1 is the paper's, and less accurate)")
@@ -109,8 +113,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _box(flag: str, edges: list[float]) -> np.ndarray:
-    if len(edges) % 2:
+def _box(flag: str, edges: list[Any]) -> Any:
+    if len(edges) == 1 and isinstance(edges[0], str):
+        return edges[0]
+    if len(edges) % 2 or any(isinstance(edge, str) for edge in edges):
         raise ValueError(f"{flag} takes two numbers an axis: XMIN XMAX YMIN YMAX")
     return np.reshape(edges, (-1, 2))
 
@@ -129,6 +135,10 @@ def _tidy(options: Any) -> argparse.Namespace:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 for a failed computation or a refuted statement, 2 for bad input, and 3 if results
     were written but the fit did not converge."""
+    # Older versions of argparse take -1e6 for an option, unless it holds a space.
+    arguments = [
+        " " * bool(re.fullmatch(_NEGATIVE, word)) + word for word in (sys.argv[1:] if arguments is None else arguments)
+    ]
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names from a file must not stop a terminal that lacks their letters.
         sys.stdout.reconfigure(errors="replace")
@@ -136,7 +146,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), compilation_cache(wanted=getattr(options, "cache", False)):
             warnings.filterwarnings("ignore", "invert: |read_tracks: |Glyph ")  # The summary says the first two.
             return options.run(_tidy(options))
-    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
         print(f"monoop-mfg: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, RuntimeError) else 2
     except KeyboardInterrupt:

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..inverse._fit import Fit, subject
+from ..inverse._fit import Fit, export_of, subject
 from ..plots._subject import Subject
 from ..storage._archive import atomically
+from ..storage._export import write_csv, write_netcdf
 
-_FIT, _SUMMARY, _PICTURE, _FILM = _ALL = "fit.npz", "summary.txt", "fit.png", "fit.gif"
+_FIT, _SUMMARY, _PICTURE, _FILM = "fit.npz", "summary.txt", "fit.png", "fit.gif"
+_MAPS = {"map.nc": write_netcdf, "map.csv": write_csv}
+_ALL = _FIT, _SUMMARY, _PICTURE, _FILM, *_MAPS
 CHECKPOINT = "checkpoint.npz"
 
 
@@ -51,6 +54,9 @@ def write(
     summary = "\n".join([*lines, *_findings(fit)])
     with atomically(folder / _SUMMARY, overwrite=overwrite) as scratch:
         scratch.write_text(summary + "\n", encoding="utf-8", errors="replace")
+    for name, writer in _MAPS.items():
+        with atomically(folder / name, overwrite=overwrite) as scratch:
+            writer(scratch, export_of(fit, summary=summary))
     with atomically(folder / _PICTURE, overwrite=overwrite) as scratch:
         plot_fit(drawn or subject(fit), truth).savefig(scratch, dpi=100)
     fit.animate(folder / _FILM, overwrite=overwrite)

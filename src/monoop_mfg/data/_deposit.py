@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ..discrete._regrid import nearest_outside
 from ..problem._grid import Grid
 from ._paths import Paths
-from ._scene import out_of_walls
 
 
 def deposit(grid: Grid, slots: int, slot: np.ndarray, points: np.ndarray, weights: Any = None) -> np.ndarray:
@@ -17,6 +17,18 @@ def deposit(grid: Grid, slots: int, slot: np.ndarray, points: np.ndarray, weight
     shape = slots, *grid.shape
     places = np.ravel_multi_index((slot, *np.clip(cells, 0, np.array(grid.shape) - 1).astype(int).T), shape)
     return np.bincount(places, weights, math.prod(shape)).astype(float).reshape(shape)
+
+
+def out_of_walls(densities: np.ndarray, walls: np.ndarray | None, grid: Grid) -> np.ndarray:
+    """Move what lies in a wall to the nearest open cell."""
+    if walls is None:
+        return densities
+    if walls.all():
+        raise ValueError("the walls cover every cell")
+    moved = np.zeros_like(densities)
+    places: Any = (slice(None), *nearest_outside(walls, grid))
+    np.add.at(moved, places, np.where(walls, np.nan_to_num(densities), densities))
+    return moved
 
 
 def smooth(counts: np.ndarray, width: float, walls: np.ndarray | None, grid: Grid) -> np.ndarray:

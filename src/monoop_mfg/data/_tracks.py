@@ -34,6 +34,7 @@ class Tracks:
     labels: dict[str, str]
     notes: tuple[str, ...]
     groups: np.ndarray | None
+    _clash = None  # A reader's account of an agent who is in two places at once, which names the lines.
 
     def __init__(
         self,
@@ -76,13 +77,17 @@ class Tracks:
         clash = repeated & np.diff(positions, axis=0).any(1)
         if clash.any():
             row = int(np.argmax(clash))
-            raise ValueError(f"agent {names[agents[row]]} is in two places at time {times[row]:.10g}")
+            raise ValueError(self._clash or f"agent {names[agents[row]]} is in two places at time {times[row]:.10g}")
         return Paths(agents, agents, times, positions).rows(np.r_[True, ~repeated])
 
+    def _but(self, **changes: Any) -> "Tracks":
+        changed = Tracks(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | changes)
+        object.__setattr__(changed, "_clash", self._clash)
+        return changed
+
     def _rows(self, which: np.ndarray) -> "Tracks":
-        ids, groups = (None if column is None else column[which] for column in (self.ids, self.groups))
-        details = {name: getattr(self, name) for name in ("start", "frame_rate", "labels", "notes")}
-        return Tracks(ids, self.times[which], self.positions[which], groups=groups, **details)
+        columns = {name: getattr(self, name) for name in ("ids", "times", "positions", "groups")}
+        return self._but(**{name: column[which] for name, column in columns.items() if column is not None})
 
     def _during(self, window: tuple[float, float]) -> "Tracks":
         """The whole tracks that overlap the window, or the points in it."""

@@ -20,6 +20,7 @@ from ..problem._game import Game
 from ..problem._grid import Grid
 from ..problem._limits import require_memory
 from ..problem._observations import Observations, movements
+from ..storage import _export
 from ..storage._saving import read_fit, write_fit
 from ..unknowns._spread import Spread
 from ._scores import Scores, score
@@ -165,9 +166,25 @@ class Fit:
 
         animate(subject(self, instance), Path(path), overwrite)
 
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of the unknowns, with their 90 % intervals as `..._low` and `..._high`.
+
+        If the data had longitudes and latitudes, it has the coordinates `lon` and `lat` too.
+        """
+        return _export.to_xarray(export_of(self))
+
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write everything to one file, which `load` reads. It appears whole or not at all."""
         write_fit(Path(path), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}, overwrite)
+
+
+def export_of(fit: Fit, **facts: str) -> _export.Export:
+    maps = {name: getattr(fit, name) for name in ("mobility", "potential", "congestion")} | {
+        "walls": fit.games[0].walls
+    }
+    intervals = {name: fit.interval(_export.LEVEL, of=name) for name in fit._deviations}
+    outcome = {"converged": np.int32(fit.converged), "message": fit.message}
+    return _export.describe(fit.grid, fit.observations[0].labels, maps, intervals, outcome | facts)
 
 
 def subject(fit: Fit, instance: int = 0) -> Subject:

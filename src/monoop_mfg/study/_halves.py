@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data._scene import Scene
+from ..data.scenes._scene import Scene
 from ..inverse._fit import Fit
 from ..problem._observations import Vectors
 from . import _verdict

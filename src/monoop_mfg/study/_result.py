@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data._scene import Scene
+from ..data.scenes._scene import Scene
 from ..inverse._fit import Fit, subject
 from ..plots._subject import Subject
 from . import _verdict

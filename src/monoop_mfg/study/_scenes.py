@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data._counting import Layout, scene_of
 from ..data._paths import jitter, within
-from ..data._resolution import resolution_for, tight_box
-from ..data._scene import Scene
 from ..data._tracks import Tracks
-from ..data._window import window_of
+from ..data.scenes._counting import Layout, scene_of
+from ..data.scenes._resolution import resolution_for, tight_box
+from ..data.scenes._scene import Scene, grid_in
+from ..data.scenes._window import window_of
+from ..problem._earth import Plane
 from ..problem._game import Game, totals
 
 _DRAWN = 60  # Tracks of a crowd. More would hide the map.
@@ -39,7 +40,21 @@ class Crowd(NamedTuple):
         return [self._replace(tracks=self.tracks._rows(half)) for half in halves]
 
 
-def require_one_terrain(runs: list[Tracks]) -> None:
+def _on_one_plane(runs: list[Tracks]) -> list[Tracks]:
+    """Each file of longitudes and latitudes was projected around its own centre."""
+    planes = [plane for run in runs if (plane := Plane.of(run.labels))]
+    if len(planes) < len(runs) or len(set(planes)) == 1:
+        return runs
+    degrees = [plane.degrees(run.positions) for plane, run in zip(planes, runs, strict=True)]
+    shared = Plane.around(*np.concatenate(degrees, axis=1))
+    pairs = zip(runs, degrees, strict=True)
+    return [run._but(positions=shared.flat(*own), labels=run.labels | shared.labels) for run, own in pairs]
+
+
+def on_one_terrain(runs: list[Tracks]) -> list[Tracks]:
+    """The runs in shared coordinates."""
+    runs = _on_one_plane(runs)
+
     def units(run: Tracks) -> dict[str, Any]:
         time = "s" if run.frame_rate or run.start else run.labels.get("time")
         where = {key: run.labels.get(key) for key in ("length", "centre")}
@@ -50,6 +65,7 @@ def require_one_terrain(runs: list[Tracks]) -> None:
             raise ValueError(
                 f"runs over one terrain must share their coordinates, but differ in {key}: {sorted(found)}"
             )
+    return runs
 
 
 def lay_out(
@@ -63,13 +79,16 @@ def lay_out(
     **rest: Any,
 ) -> list[list[Crowd]]:
     """The crowds of each run."""
-    require_one_terrain(runs)
+    runs = on_one_terrain(runs)
     windows = [window_of(run, window) for run in runs]
     present = [run._during(own) for run, own in zip(runs, windows, strict=True)]
     if bounds is None:
         points = [within(run._paths, np.array(own)).points for run, own in zip(present, windows, strict=True)]
         bounds = tight_box(np.concatenate(points), max(jitter(run._paths) for run in present))
     shared = rest | resolution_for(present, bounds, cells, steps)
+    grid_in(
+        bounds, runs[0].positions.shape[1], shared["cells"], shared["steps"], 1.0, rest.get("order", 2), to_fit=True
+    )
     layouts = [Layout(window=own, bounds=bounds, **shared) for own in windows]
     crowds = [run.split() if split else [run] for run in present]
     return [

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data._scene import Scene
 from ..data._tracks import Tracks, require_tracks
+from ..data.scenes._scene import Scene
 from ..inverse._fit import Fit
 from ..inverse._invert import invert
 from ..likelihood._devices import Devices

@@ -3,14 +3,16 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..discrete._regrid import nearest_outside
-from ..problem._checks import as_count, as_field, require, require_shape
-from ..problem._game import Game
-from ..problem._grid import Grid, cell_count
-from ..problem._limits import require_memory
-from ..problem._observations import Observations
+from ...problem._checks import as_count, as_field, require_shape
+from ...problem._game import Game
+from ...problem._grid import Grid, cell_count, fit_bytes
+from ...problem._limits import require_memory
+from ...problem._observations import Observations
+
+_COUNTING_BYTES = 300  # For each cell and step: the counts, doors and velocities of two halves, and their copies.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,41 +76,20 @@ def sides_of(bounds: Any, ndim: int) -> np.ndarray:
     return np.diff(Grid([1] * ndim, 1, bounds).bounds)[:, 0]
 
 
-def grid_in(bounds: Any, ndim: int, cells: Any, steps: Any, horizon: float, order: Any) -> Grid:
-    """A grid with `cells` along the longest side, and cells of about that width along the others."""
+def grid_in(
+    bounds: Any, ndim: int, cells: Any, steps: Any, horizon: float, order: Any, *, to_fit: bool = False
+) -> Grid:
+    """A grid with `cells` along the longest side, and cells of about that width along the others.
+
+    `to_fit` refuses now what would be refused only after the counting.
+    """
     sides = sides_of(bounds, ndim)
     shape = [max(round(as_count("cells", cells) * side / sides.max()), 1) for side in sides]
     grid = Grid(shape, steps, bounds, horizon, order=order)
-    require_memory("this grid", 40 * cell_count(grid), "use fewer cells or steps")
+    if to_fit and jax.default_backend() == "cpu":
+        require_memory("a fit on this grid", fit_bytes(grid), "use fewer cells or steps")
+    require_memory("this grid", _COUNTING_BYTES * cell_count(grid), "use fewer cells or steps")
     return grid
-
-
-def wall_cells(grid: Grid, walls: Any) -> np.ndarray | None:
-    """A boolean map as it is, or the cells whose centres lie in some box. A thin box still gets a layer of cells."""
-    if walls is None or (np.asarray(walls).dtype == bool and np.shape(walls) == grid.shape):
-        return None if walls is None else np.asarray(walls)
-    boxes = np.asarray(as_field("walls", walls))
-    if np.asarray(walls).dtype == bool or boxes.shape[1:] != (grid.ndim, 2):
-        raise ValueError(
-            f"walls must be a boolean map of shape {grid.shape}, or a list of boxes with a (low, high) pair for each "
-            f"of {grid.ndim} axes, but has shape {boxes.shape}"
-        )
-    require("each wall's high - low", np.diff(boxes), lambda side: side >= 0, "at least 0")
-    reach = np.maximum(np.diff(boxes)[..., 0], grid.spacing) / 2 * (1 + 1e-9)
-    centres = np.moveaxis(grid.centres, 0, -1)[..., None, :]
-    return np.any(np.all(np.abs(centres - boxes.mean(2)) <= reach, axis=-1), axis=-1)
-
-
-def out_of_walls(densities: np.ndarray, walls: np.ndarray | None, grid: Grid) -> np.ndarray:
-    """Move what lies in a wall to the nearest open cell."""
-    if walls is None:
-        return densities
-    if walls.all():
-        raise ValueError("the walls cover every cell")
-    moved = np.zeros_like(densities)
-    places: Any = (slice(None), *nearest_outside(walls, grid))
-    np.add.at(moved, places, np.where(walls, np.nan_to_num(densities), densities))
-    return moved
 
 
 def usual_game(grid: Grid, initial: np.ndarray, target: np.ndarray, **given: Any) -> Game:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem._limits import require_memory
-from ._tracks import Tracks
+from ...problem._limits import require_memory
+from .._tracks import Tracks
 
 
 class Sample(NamedTuple):

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problem._checks import require, require_nonnegative
-from ..problem._grid import Grid
-from ..problem._observations import Observations, Vectors
-from ..problem._reach import StrandedError
-from ._deposit import deposit, rounding_error, smooth, traffic
-from ._paths import follow
+from ...problem._checks import require, require_nonnegative
+from ...problem._grid import Grid
+from ...problem._observations import Observations, Vectors
+from ...problem._reach import StrandedError
+from .._deposit import deposit, rounding_error, smooth, traffic
+from .._paths import follow
+from .._tracks import Tracks, require_tracks
 from ._resolution import box_around, resolution_for, width_for
 from ._samples import Sample, gather_points, hold_in_place
-from ._scene import Scene, grid_in, usual_game, wall_cells
-from ._tracks import Tracks, require_tracks
+from ._scene import Scene, grid_in, usual_game
+from ._walls import wall_cells
 from ._window import clock, window_of
 
 
@@ -88,13 +89,15 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
         between = tracks.positions[(tracks.times >= start) & (tracks.times <= end) & (not closed)]
         bounds = box_around(np.concatenate([sample.points, between]))
     grid = grid_in(bounds, tracks.positions.shape[1], layout.cells, layout.steps, (end - start) / unit, layout.order)
-    walls, (low, high) = wall_cells(grid, layout.walls), np.transpose(grid.bounds)
+    low, high = np.transpose(grid.bounds)
     strays = np.any((sample.points < low) | (sample.points > high), axis=1)
     if closed and strays.all():
         raise ValueError(f"no agent is ever inside bounds {grid.bounds}")
     outside = len(np.unique(sample.owner[strays]))
     census = _closed(sample, grid, outside) if closed else _open(tracks, sample, grid)
-    free, counts = np.ones(grid.shape) if walls is None else ~walls, np.add(*census.halves)
+    counts = np.add(*census.halves)
+    walls, wall_notes = wall_cells(grid, layout.walls, counts.sum(0), tracks.labels)
+    free = np.ones(grid.shape) if walls is None else ~walls
 
     def smoothed(counts: np.ndarray, width: float) -> np.ndarray:
         return (1 - share) * smooth(counts, width, walls, grid) / grid.cell_volume
@@ -117,7 +120,12 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
         game=game,
         observations=Observations((sample.moments - start) / unit, densities, accuracy=accuracy, **details),
         window=(start, end),
-        notes=(f"{span} {tracks.labels.get('time', '')}".strip(), *census.notes, f"Smoothing: {width:.2g} cells"),
+        notes=(
+            f"{span} {tracks.labels.get('time', '')}".strip(),
+            *census.notes,
+            *wall_notes,
+            f"Smoothing: {width:.2g} cells",
+        ),
         outside=outside,
         **sample.counts,
     )
@@ -151,7 +159,8 @@ def from_tracks(
         smoothing: The standard deviation of the counts' Gaussian smoothing, in cells. It reflects at bounds and walls.
             With `None`, it follows from how well half of the agents predict the others.
         background: The share of the mean mass that is spread evenly.
-        walls: A list of boxes, each written like `bounds`, or a boolean map.
+        walls: A list of boxes, each written like `bounds`, or a boolean map. Or polygons: WKT, a shapely geometry, or
+            the path of WKT, GeoJSON, an image or a file of JuPedSim.
         order: That of the grid's scheme. 1 is the paper's, which is far less accurate.
         hold: Hold every agent in place before and after its track, so that all snapshots have one mass, and observe
             nothing else. Agents then pile up at the exits.

@@ -1,18 +1,22 @@
 """Gridded snapshots as an inverse problem."""
 
+import datetime
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..discrete._regrid import cell_means, nearest_outside
-from ..problem._checks import as_count, as_field, require
-from ..problem._grid import Grid
-from ..problem._observations import Observations
-from ._layout import gather, is_path
-from ._scene import Scene, check_window, out_of_walls, usual_game, wall_cells
+from ...discrete._regrid import cell_means, nearest_outside
+from ...problem._checks import as_count, as_field, require
+from ...problem._grid import Grid
+from ...problem._observations import Observations
+from .._deposit import out_of_walls
+from ..readers._snapshots import read_snapshots
+from ..readers._walls import is_outline
+from ._scene import Scene, check_window, usual_game
+from ._walls import wall_cells
+from ._window import in_own_unit
 
 
 def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
@@ -72,6 +76,13 @@ def _summary(times: np.ndarray, densities: np.ndarray, grid: Grid) -> list[str]:
     return notes
 
 
+def _start(time: float, clock: Any) -> str:
+    if clock is None:
+        return f"{time:.10g}"
+    start = clock[0].astype("M8[us]").item() if isinstance(clock[0], np.datetime64) else clock[0]
+    return str(start + datetime.timedelta(seconds=float(time * clock[1])))
+
+
 def from_snapshots(
     source: Any,
     *,
@@ -91,23 +102,24 @@ def from_snapshots(
     the game's `initial`, `target`, `entropy` and `terminal`. Arguments take precedence.
 
     Args:
-        source: An array, or the path of a `.npy`, `.npz` or MATLAB `.mat` file.
+        source: An array, an xarray object, or the path of a NumPy, MATLAB, NetCDF or TIFF file.
         times: When each snapshot was taken. By default evenly from 0 to 1.
         bounds: `(low, high)` for each axis. By default the cells are square, and the longest side is 1.
         variable: The name of the densities in the file, if it has several candidates.
         axes: Their order, such as `"yxt"`. By default `"txy"`, or `"xyt"` if only that fits the times.
-        window: The first and last time to use. By default all.
+        window: The first and last time to use, as ISO timestamps if the times are dates. By default all.
         cells: Restrict to this many cells along the axis that has most.
         steps: The number of time steps. By default a whole number to each interval and at least 16, but at most 64.
-        walls: A list of boxes, each written like `bounds`, or a boolean map.
+        walls: As in `from_tracks`.
         order: That of the grid's scheme. 1 is the paper's, which is far less accurate.
 
     >>> scene = from_snapshots([[3.0, 1.0, 0.0, 0.0], [1.0, float("nan"), 1.0, 0.0], [0.0, 0.0, 1.0, 3.0]], cells=2)
     >>> scene.observations.densities.tolist()
     [[2.0, 0.0], [1.0, 0.5], [0.0, 2.0]]
     """
-    fine, times, settings, notes = gather(source, variable, axes, times=times, bounds=bounds)
-    start, end = check_window(times, window)
+    film = read_snapshots(source, variable, axes, times=times, bounds=bounds)
+    fine, times, settings, notes, clock = film.snapshots, film.times, film.settings, film.notes, film.stack.clock
+    start, end = check_window(times, window if clock is None else in_own_unit(window, *clock, times))
     chosen = [k for k in np.argsort(times, kind="stable") if start <= times[k] <= end]
     if len(np.unique(times[chosen])) < 2:
         raise ValueError(f"the window {start:.10g} to {end:.10g} holds snapshots at fewer than two times")
@@ -120,9 +132,11 @@ def from_snapshots(
 
     if walls is None and "walls" in settings:
         walls = settings["walls"] != 0
-    if np.asarray(walls).shape == native and np.asarray(walls).dtype == bool:
+    drawn = any(map(is_outline, walls if isinstance(walls, list | tuple) else [walls]))
+    if not drawn and np.shape(walls) == native and np.asarray(walls).dtype == bool:
         walls = restrict(walls, grid.shape) > 0  # A thin wall must not vanish.
-    walls = wall_cells(grid, walls)
+    mass = restrict(np.nansum(np.abs(fine[chosen]), 0), grid.shape) if drawn else np.ones(grid.shape)
+    walls, wall_notes = wall_cells(grid, walls, mass, film.stack.labels, pictured=film.stack.pictured)
 
     def on_grid(snapshots: np.ndarray) -> np.ndarray:
         return out_of_walls(restrict(snapshots, grid.shape), walls, grid)
@@ -133,10 +147,10 @@ def from_snapshots(
         for key, k in (("initial", 0), ("target", -1))
     ]
     weights = {key: np.squeeze(settings[key]) for key in ("entropy", "terminal") if key in settings}
-    labels = {"start": f"{times[0]:.10g}"} | ({"source": Path(source).name} if is_path(source) else {})
+    labels = {key: text for key, text in film.stack.labels.items() if text} | {"start": _start(times[0], clock)}
     return Scene(
         game=usual_game(grid, *ends, walls=walls, **weights),
         observations=Observations(times - times[0], densities, ~np.isnan(densities), labels=labels),
         window=(float(times[0]), float(times[-1])),
-        notes=(*notes, *_summary(times, densities, grid)),
+        notes=(*notes, *wall_notes, *_summary(times, densities, grid)),
     )

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._tracks import Tracks
 from ._scene import sides_of
-from ._tracks import Tracks
 
 _MARGIN = 0.1  # Of the agents' longest extent.
 _SPILLED = 0.3  # Noise carries about this share of the sightings within one standard deviation of a wall beyond it.

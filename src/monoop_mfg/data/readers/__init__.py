@@ -1,0 +1,1 @@
+"""Files and objects as tracks, snapshots or walls."""

@@ -1,0 +1,1 @@
+"""The formats that hold snapshots on a grid."""

@@ -1,0 +1,1 @@
+"""Tracks or snapshots as a game and its observations."""
