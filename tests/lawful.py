@@ -32,7 +32,7 @@ def holds(examples, *strategies):
     """Check the decorated law at once."""
 
     def check(law):
-        seed = hypothesis.seed(int(os.environ.get("MONOOP_SEED", 0)) if examples == WIDE else 0)
+        seed = hypothesis.seed(int(os.environ.get("MONOOP_SEED", 0)) if examples > QUICK else 0)
         settings = hypothesis.settings(max_examples=examples, phases=["generate"])  # Shrinking would compile for long.
         seed(settings(hypothesis.given(st.tuples(*strategies))(lambda drawn: law(*drawn))))()
 

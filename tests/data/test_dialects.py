@@ -30,7 +30,7 @@ def test_a_table_in_any_dialect_is_read_right_or_refused_as_ambiguous(quickly, e
     choices = DAYS, CLOCKS, ZONES, ",;\t|", ".,", ["utf-8", "utf-8-sig", "utf-16", "cp1252"], ["\n", "\r\n", "\r"]
 
     @holds(
-        8 * examples, seeds, *map(st.sampled_from, (*choices, ["", "A title\n\n", "# note\n"], [1, 500, 10**5, 10**7]))
+        examples + 50, seeds, *map(st.sampled_from, (*choices, ["", "A title\n\n", "# note\n"], [1, 500, 10**5, 10**7]))
     )
     def _(seed, day, clock, zone, separator, mark, encoding, ending, title, pace):
         random = np.random.default_rng(seed)

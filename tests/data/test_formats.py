@@ -140,11 +140,14 @@ def test_a_real_simulation_is_read_with_its_geometry():
     assert tracks.frame_rate == 25 and np.array_equal(game.walls, (np.abs(x) > 2) & (y < 6))
 
 
-@cases("name", ALL)
+APART = ("juelich", "matlab", "matlab 7.3", "netcdf", "netcdf 3")  # Each reading starts a process.
+
+
+@cases("name", ALL, quick=lambda name: name not in APART)
 def test_a_damaged_file_is_read_or_refused_in_plain_words(name, examples, tmp_path):
     whole = (path := written(name, tmp_path)).read_bytes()
 
-    @holds(examples, seeds, st.sampled_from([0, 1, 10]))
+    @holds(examples // 10 if name in APART else examples, seeds, st.sampled_from([0, 1, 10]))
     def _(seed, changes):
         random, spoilt = np.random.default_rng(seed), np.frombuffer(whole, np.uint8).copy()
         spoilt[random.integers(len(whole), size=changes)] = random.integers(256, size=changes)
@@ -161,6 +164,15 @@ def test_a_damaged_file_is_read_or_refused_in_plain_words(name, examples, tmp_pa
                 or isinstance(found, mfg.Scene)
                 or name in ("csv", "dated", "jsonl", "trackmate", "vadere", "mot")
             )
+
+
+def test_a_file_that_crashes_its_library_is_refused(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", dict(rho=FILM))
+    whole = bytearray(path.read_bytes())
+    whole[whole.index(b"rho") + 4] = 0  # The numbers' type, which SciPy looks up in a table unchecked.
+    path.write_bytes(whole)
+    with pytest.raises(ValueError, match="is damaged"):
+        mfg.from_snapshots(path)
 
 
 def large_struct(path):

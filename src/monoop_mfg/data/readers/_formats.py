@@ -2,6 +2,7 @@
 
 import re
 
+from ._apart import apart
 from ._archives import is_zip, members, zipped_format
 from ._hdf5 import hdf5_format
 from ._source import RefusalError, Source
@@ -69,7 +70,7 @@ def format_of(source: Source) -> str:
     if is_zip(source):
         found = zipped_format(members(source))
     elif found == "hdf5":
-        found = hdf5_format(source)
+        found = apart(hdf5_format, source)
     elif found is None:
         top = source.head[:4000].decode(source.marked_encoding or "utf-8", "replace").lstrip("\ufeff\x1e \t\r\n")
         found = next((kind for mark, kind in _TEXTS.items() if re.match(mark, top, re.DOTALL)), None)

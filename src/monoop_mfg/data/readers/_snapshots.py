@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...problem._checks import as_field, require, require_shape
+from ._apart import apart
 from ._archives import open_source
 from ._formats import GRIDS, format_of
 from ._source import is_path
@@ -36,8 +37,13 @@ def _stack(source: Any, variable: str | None, axes: str | None) -> tuple[Stack, 
     if (kind := format_of(file := open_source(source))) not in GRIDS:
         what = "one image: save the stack as TIFF" if kind == "image" else "a table or text: read it by read_tracks"
         raise ValueError(f"{file} holds no arrays, but {what}")
-    readers = {"numpy": read_numpy, "matlab": read_matlab, "tiff": read_tiff}
-    stack = readers[kind](file) if kind in readers else read_netcdf(file, variable, axes)
+    readers = {
+        "numpy": lambda: read_numpy(file),
+        "tiff": lambda: read_tiff(file),
+        "matlab": lambda: apart(read_matlab, file, libraries=("scipy.io", "h5py")),
+        "netcdf": lambda: apart(read_netcdf, file, variable, axes, libraries=("xarray", "h5netcdf", "scipy.io")),
+    }
+    stack = readers[kind]()
     stack.notes[:0] = file.notes
     stack.labels["source"] = file.path.name
     return stack, file

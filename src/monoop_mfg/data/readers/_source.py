@@ -63,9 +63,11 @@ class Source:
         """Each library answers damage with its own kinds of error. Within the block, all become one."""
         try:
             yield
-        except (RefusalError, MemoryError, ImportError, PermissionError):
+        except (RefusalError, ImportError, PermissionError):
             raise
         except Exception as error:
+            if isinstance(error, MemoryError) and str(error).startswith("reading "):  # Our own estimate.
+                raise
             raise RefusalError(
                 f"{self} is damaged, or is not {kind}: {str(error)[:200] or type(error).__name__}"
             ) from error

@@ -10,6 +10,7 @@ import numpy as np
 from ...problem._checks import require_positive
 from ...problem._earth import AZIMUTHAL, Plane
 from .._tracks import Tracks
+from ._apart import apart
 from ._archives import open_source
 from ._formats import GRIDS, format_of
 from ._source import Source, is_path
@@ -44,7 +45,7 @@ def _sheet(source: Source, chosen: dict[str, Any], encoding: str | None, decimal
         "parquet": read_parquet,
         "gpx": read_gpx,
         "sqlite": read_jupedsim,
-        "juelich": read_juelich,
+        "juelich": lambda source: apart(read_juelich, source, libraries=("h5py", "pandas")),
     }
     if (kind := format_of(source)) not in readers:
         advice = "read it by from_snapshots" if kind in GRIDS else "it can serve as the walls"

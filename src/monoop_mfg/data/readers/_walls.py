@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...problem._extras import need
+from ._apart import apart
 from ._archives import open_source
 from ._formats import format_of
 from ._source import RefusalError, Source, is_path
@@ -97,9 +98,8 @@ def read_outline(walls: Any) -> Outline:
     if kind in ("image", "tiff"):
         return _from_image(source)
     if kind in ("sqlite", "juelich"):
-        return _outline(
-            str(source), "from_wkt", (jupedsim_areas if kind == "sqlite" else juelich_areas)(source), walkable=True
-        )
+        areas = jupedsim_areas(source) if kind == "sqlite" else apart(juelich_areas, source)
+        return _outline(str(source), "from_wkt", areas, walkable=True)
     if kind == "json":
         with source.guarded("GeoJSON"):
             texts = [text for document in read_documents(source)[0] for text in _geometries(document)]

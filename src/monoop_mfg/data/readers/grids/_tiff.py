@@ -47,10 +47,10 @@ def _calibration(file: Any) -> tuple[list[float], str, float | None, str]:
     # Without ImageJ's unit, a resolution is only how large to print it.
     sizes = [1 / float(count) for count in file.pages[0].resolution] if "unit" in facts else [1.0, 1.0]
     return (
-        [*sizes, facts.get("spacing", 1.0)],
-        facts.get("unit", "px"),
-        facts.get("finterval") or None,
-        facts.get("tunit", "s"),
+        [*sizes, float(facts.get("spacing", 1))],
+        str(facts.get("unit", "px")),
+        float(facts.get("finterval", 0)) or None,
+        str(facts.get("tunit", "s")),
     )
 
 
