@@ -44,8 +44,10 @@ def million():
     with tempfile.TemporaryDirectory() as folder:
         for name, make in kinds.items():
             make().to_csv(path := Path(folder) / "tracks.csv", index=False)
-            ours, theirs = race(*(functools.partial(read, path) for read in (mfg.read_tracks, pd.read_csv)), rounds=5)
+            ours, theirs = race(*(functools.partial(read, path) for read in (mfg.read_tracks, pd.read_csv)), rounds=9)
             print(f"{name}: {ours:.2f} s, {ours / theirs:.1f} times pandas'", flush=True)
+        ours, theirs = race(lambda: mfg.read_tracks(path), lambda: pd.read_csv(path, parse_dates=["time"]), rounds=5)
+        print(f"the last, if pandas parses the dates too: {ours / theirs:.1f} times")
 
 
 if __name__ == "__main__":

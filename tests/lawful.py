@@ -1,4 +1,4 @@
-"""Laws that are quick in `make test` and wide in `make test-slow`. `MONOOP_SEED` gives the wide form other cases."""
+"""Laws that are quick in `make test` and wide in `make test-slow`. `MONOOP_SEEDS="1 2"` tries other cases."""
 
 import os
 
@@ -32,9 +32,9 @@ def holds(examples, *strategies):
     """Check the decorated law at once."""
 
     def check(law):
-        seed = hypothesis.seed(int(os.environ.get("MONOOP_SEED", 0)) if examples > QUICK else 0)
         settings = hypothesis.settings(max_examples=examples, phases=["generate"])  # Shrinking would compile for long.
-        seed(settings(hypothesis.given(st.tuples(*strategies))(lambda drawn: law(*drawn))))()
+        for seed in os.environ.get("MONOOP_SEEDS", "0").split() if examples > QUICK else ["0"]:
+            hypothesis.seed(int(seed))(settings(hypothesis.given(st.tuples(*strategies))(lambda drawn: law(*drawn))))()
 
     return check
 

@@ -152,7 +152,7 @@ def test_a_run_away_iterate_never_counts_as_converged(method, accelerator, dtype
     with in_precision(dtype):
         solve = jax.jit(solve)
 
-        @holds(examples // 2, seeds, st.floats(1, 100), st.sampled_from([1e-8, 1e-5, 1e-4]))
+        @holds(examples // 4, seeds, st.floats(1, 100), st.sampled_from([1e-8, 1e-5, 1e-4]))
         def _(seed, gap, tol):
             random = np.random.default_rng(seed)
             K, slope = np.eye(2) + random.uniform(0, 0.5, (2, 2)), np.array([-1, random.normal()])

@@ -16,7 +16,7 @@ SPHERICAL = "azimuthal equidistant on a sphere"  # That of files in format 1, wh
 
 def _directions(lon: np.ndarray, lat: np.ndarray) -> Float[np.ndarray, "... 3"]:
     lon, lat = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+    return np.stack([(ring := np.cos(lat)) * np.cos(lon), ring * np.sin(lon), np.sin(lat)], -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,14 +31,15 @@ class Plane:
     @staticmethod
     def around(lon: np.ndarray, lat: np.ndarray, projection: str = AZIMUTHAL) -> "Plane":
         points = _directions(lon, lat)
-        x, y, z = points.min(0) + points.max(0)
+        x, y, z = (axis.min() + axis.max() for axis in points.T)
         centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).round(5)
         plane = Plane(float(centre[0]), float(centre[1]), "m", projection)
         if (points @ plane._axes[2]).min() < 0:
             raise ValueError(
                 "the positions cover more than a hemisphere, which no flat map holds: select a region first"
             )
-        return dataclasses.replace(plane, unit="km") if np.abs(plane.flat(lon, lat)).max() > _KILOMETRES_FROM else plane
+        reach = _MEAN_RADIUS * np.abs(points @ plane._axes[:2].T).max()
+        return dataclasses.replace(plane, unit="km") if reach > _KILOMETRES_FROM else plane
 
     @staticmethod
     def of(labels: dict[str, str]) -> "Plane | None":

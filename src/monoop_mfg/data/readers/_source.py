@@ -79,11 +79,13 @@ class Source:
             return "utf-16-be" if top[0] == 0 else "utf-16-le"
         return marked
 
-    def text(self, encoding: str | None = None, growth: int | float = 6) -> tuple[str, str]:
-        """The text, and the name of its encoding."""
+    def utf8(self, encoding: str | None = None, growth: int | float = 6) -> tuple[bytes, str]:
+        """The text in UTF-8, and the name of the encoding that it had."""
         self.require_size(self.size, growth)
         with self.open() as file:
             raw, known = file.read(), encoding or self.marked_encoding
+        if not known and raw.isascii() and b"\0" not in raw:
+            return raw, "utf-8"
         # A wrong code page misspells names, but it keeps them apart and changes no number.
         for name in [known] if known else ["utf-8", "cp1252", "latin-1"]:
             try:
@@ -93,7 +95,7 @@ class Source:
                     raise RefusalError(f"{self} cannot be read in the encoding {name}: {error}") from error
                 continue
             if "\0" not in text:
-                return text.replace("\ufeff", ""), f"{name}{'' if known or name == 'utf-8' else ' (a guess)'}"
+                return text.replace("\ufeff", "").encode(), f"{name}{'' if known or name == 'utf-8' else ' (a guess)'}"
         raise RefusalError(f"{self} is not a text file, or is damaged, and is in no other format that is read")
 
 

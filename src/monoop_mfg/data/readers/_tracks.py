@@ -30,6 +30,7 @@ from .tables._programs import adapt
 from .tables._repeats import merge
 from .tables._sheet import Sheet, Table, as_names, codes_of
 
+_FINAL_MARK = re.compile(r"(?<=[a-z0-9])[^a-z0-9]$|(?<=\d)\.0+$")
 _EPOCH_SECONDS = 1e9  # A larger number is a reading of a clock, and no count of frames.
 _SMALL_PLACE = (
     0.02  # An extent below this share of the distance from the origin is likelier in degrees than on a plane.
@@ -58,13 +59,17 @@ def _sheet(source: Source, chosen: dict[str, Any], encoding: str | None, decimal
 def _names(table: Table, role: str) -> tuple[np.ndarray, list[str]]:
     """For each row, an index into the distinct names."""
     codes, spellings = as_names(table[role])
+    needed = f"but every row needs a{'n' * (role == 'id')} {role}"
     table.complain(
-        role, np.array([not name for name in spellings])[codes], f"but every row needs a{'n' * (role == 'id')} {role}"
+        role, (codes < 0) if all(spellings[:-1]) else np.array([not name for name in spellings])[codes], needed
     )
-    table.complain(role, np.array(["\n" in name for name in spellings])[codes], "where a quotation mark is not closed")
+    if "\n" in "".join(spellings):
+        table.complain(
+            role, np.array(["\n" in name for name in spellings])[codes], "where a quotation mark is not closed"
+        )
     numbering: dict[str, int] = {}
     merged = [numbering.setdefault(unicodedata.normalize("NFKC", name), len(numbering)) for name in spellings[:-1]]
-    return np.array(merged)[codes], list(numbering)
+    return codes if len(numbering) == len(merged) else np.array(merged)[codes], list(numbering)
 
 
 def _check_ids(table: Table, agents: np.ndarray, names: list[str]) -> None:
@@ -76,11 +81,8 @@ def _check_ids(table: Table, agents: np.ndarray, names: list[str]) -> None:
         table.complain("id", np.arange(len(agents)) == len(agents) - 1, "so this is a row of totals: delete it")
     seen = {}
     for name in names:
-        core = (
-            name
-            if name.isdecimal()
-            else re.sub(r"(?<=[a-z0-9])[^a-z0-9]$|(?<=\d)\.0+$", "", " ".join(name.casefold().split()))
-        )
+        core = " ".join(name.casefold().split())
+        core = core if core[-1].isalnum() and "." not in core else _FINAL_MARK.sub("", core)
         if seen.setdefault(core, name) != name:
             table.sheet.warnings.append(
                 f"WARNING: the ids {seen[core]!r} and {name!r} look alike, but count as two agents"
@@ -174,7 +176,11 @@ def tracks_from(
         if not counted:
             raise ValueError(f"frame_rate was given, but column {table.name('time')!r} holds timestamps, not frames")
     named = {role: _names(table, role) for role in ("group", "id") if role in table}
-    spelt, kept, clash = {role: np.array(names)[codes] for role, (codes, names) in named.items()}, slice(None), None
+    spelt, kept, clash = (
+        {role: np.array(names).take(codes) for role, (codes, names) in named.items()},
+        slice(None),
+        None,
+    )
     if "id" in named:
         _check_ids(table, *named["id"])
         agents = named["id"][0] + (len(named["id"][1]) * named["group"][0] if "group" in named else 0)

@@ -106,4 +106,4 @@ def read_outline(walls: Any) -> Outline:
         return _outline(str(source), "from_geojson", texts)
     if kind != "text":
         raise RefusalError(f"{source} holds no walls: give WKT, GeoJSON, an image, or a file of JuPedSim")
-    return _from_text(str(source), source.text(growth=_GROWTH)[0])
+    return _from_text(str(source), source.utf8(growth=_GROWTH)[0].decode())

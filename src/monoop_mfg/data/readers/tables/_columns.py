@@ -18,6 +18,7 @@ USUAL = {
     "lon": "lon long lng longitude locationlong",
     "lat": "lat latitude locationlat",
 }
+_RANKS = {name: (role, rank) for role, names in USUAL.items() for rank, name in enumerate(names.split())}
 AXES = ("x", "y", "z", "lon", "lat")
 LENGTHS = ("m", "cm", "mm", "um", "µm", "μm", "km", "px", "ft", "deg", "°", "metres", "meters", "pixels", "degrees")
 _SUFFIXES = "|".join([*LENGTHS, "s", "sec", "ms", "min", "h"])
@@ -53,9 +54,10 @@ def candidates(names: Sequence[str], chosen: dict[str, Any]) -> dict[str, dict[i
     found = {role: {-1: _named(names, name)} for role, name in chosen.items() if name is not None}
     taken = {k for ranks in found.values() for k in ranks[-1]}
     free = [(k, stem) for k, stem in enumerate(stems) if k not in taken]
-    for role in (role for role in USUAL if role not in chosen):
-        found[role] = {rank: [k for k, stem in free if stem == usual] for rank, usual in enumerate(USUAL[role].split())}
-    if "time" not in chosen and not any(found["time"].values()) and not any(found.get("date", {}).values()):
+    for (role, rank), k in sorted((_RANKS[stem], k) for k, stem in free if stem in _RANKS):
+        if role not in chosen:
+            found.setdefault(role, {}).setdefault(rank, []).append(k)
+    if "time" not in chosen and not {"time", "date"} & set(found):
         found["time"] = {0: [k for k, stem in free if re.search("timestamp|datetime", stem)]}
     found = {role: {rank: columns for rank, columns in ranks.items() if columns} for role, ranks in found.items()}
     return {role: ranks for role, ranks in found.items() if ranks}

@@ -4,21 +4,20 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._source import Source
-from ._columns import AXES, candidates
-from ._numbers import MISSING, is_numeric
+from ._columns import candidates
+from ._quick_csv import at_once
 from ._sheet import Sheet
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "white space"}
 _PREAMBLE = 200  # The most lines above a header.
 _PETRACK = ["id", "frame", "x", "y", "z"]
-_QUICK_FROM = 2**18  # Characters. Below that, reading line by line takes no time, and rounds no last digit.
+_QUICK_FROM = 2**18  # Bytes. Below that, reading line by line takes no time, and rounds no last digit.
 _BYTES_A_FIELD = 100  # When read line by line.
 _RATE = r"(\d+(?:[.,]\d+)?)"
 # Each stands apart from other words, so that none is taken from a file's name.
@@ -39,7 +38,12 @@ def _rows(lines: Any, separator: str) -> Iterator[tuple[int, list[str]]]:
 def _header(top: list[str], chosen: dict[str, Any]) -> tuple[int, str, list[str]]:
     """How many lines precede the data, the separator, and the columns' names."""
     named = {role: name for role, name in chosen.items() if not str(name).isdecimal()}
-    trials = [(k + 1, s, next(_rows([line.lstrip("#% ")], s))[1]) for k, line in enumerate(top) for s in _SEPARATORS]
+    trials = [
+        (k + 1, s, next(_rows([line.lstrip("#% ")], s))[1])
+        for k, line in enumerate(top)
+        for s in _SEPARATORS
+        if k == 0 or s in line or s == " "
+    ]
 
     def merit(trial: tuple[int, str, list[str]]) -> tuple[int, bool, bool]:
         roles = len(candidates(trial[2], named))  # A title can mention every role, but has words to spare.
@@ -109,52 +113,6 @@ def _line_by_line(source: Source, body: str, skip: int, separator: str, names: l
     return Sheet(str(source), names[:least], columns, np.array(lines), "line", notes)
 
 
-def _at_once(
-    source: Source, body: str, skip: int, separator: str, names: list[str], options: dict[str, Any]
-) -> Sheet | None:
-    """By pandas, if each line is a whole row and its positions are plain numbers."""
-    import pandas as pd
-
-    found = {
-        role: [k for ks in ranks.values() for k in ks] for role, ranks in candidates(names, options["chosen"]).items()
-    }
-    labels, places = ([k for role in roles for k in found.get(role, [])] for roles in (("id", "group", "date"), AXES))
-    raw = body.encode()
-    blank = raw[: len(raw) - len(raw.lstrip(b"\r\n"))].count(b"\n")
-    raw = raw.strip(b"\r\n")
-    sample = [row for _, row in _rows(body[:20_000].splitlines()[:-1], separator) if len(row) == len(names)]
-    commas = any(re.fullmatch(r"-?\d+,(\d\d?|\d{4,})", row[k].strip()) for row in sample for k in places)
-    decimal = options["decimal"] or ("," if commas else ".")
-    if b"\n#" in raw or raw.startswith(b"#") or decimal not in set(".,") - {separator}:
-        return None
-    gaps = [spelling for word in MISSING for spelling in (word, word.upper(), word.capitalize())] + ["NaN"]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            frame = pd.read_csv(
-                io.BytesIO(raw),
-                sep=r"\s+" if separator == " " else separator,
-                quoting=csv.QUOTE_NONE if separator == " " else csv.QUOTE_MINIMAL,
-                header=None,
-                dtype=dict.fromkeys(labels, object),
-                decimal=decimal,
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values={k: [""] if k in labels else gaps for k in range(len(names))},
-            )
-    except ValueError:
-        return None
-    if frame.shape != (raw.count(b"\n") + 1, len(names)) or not all(is_numeric(frame[k]) for k in places):
-        return None
-    if frame[len(names) - 1].hasnans and (
-        b'"' in raw or separator == " " or raw.count(separator.encode()) != frame.size - len(frame)
-    ):
-        return None  # A row may be short.
-    notes = ["Numbers have a decimal comma"] * (decimal == ",")
-    return Sheet.of(
-        source, frame.set_axis(names, axis=1), skip + blank + 1 + np.arange(len(frame)), "line", notes=notes
-    )
-
-
 def _refuse_data_above(
     source: Source, above: list[str], separator: str, names: list[str], chosen: dict[str, Any]
 ) -> None:
@@ -170,18 +128,23 @@ def _refuse_data_above(
 
 
 def read_csv(source: Source, chosen: dict[str, Any], encoding: str | None, decimal: str | None) -> Sheet:
-    fields = sum(source.head.count(mark.encode()) for mark in (*_SEPARATORS, "\n"))
-    text, encoding = source.text(encoding)
-    if text.isspace() or not text:
+    raw, encoding = source.utf8(encoding)
+    if raw.isspace() or not raw:
         raise ValueError(f"{source} is empty")
-    whole = list(itertools.islice(io.StringIO(text[:2_000_000], ""), _PREAMBLE))
+    whole = list(itertools.islice(io.TextIOWrapper(io.BytesIO(raw), "utf-8", newline=""), _PREAMBLE))
     top = [line[:10_000].rstrip("\r\n") for line in whole]
     skip, separator, names = _header(top, chosen)
     _refuse_data_above(source, top[: max(skip - 1, 0)], separator, names, chosen)
-    table = source, text[sum(map(len, whole[:skip])) :], skip, separator, names
-    if len(text) < _QUICK_FROM or (sheet := _at_once(*table, dict(chosen=chosen, decimal=decimal))) is None:
-        source.require_size(source.size, 6 + _BYTES_A_FIELD * fields / len(source.head))
-        sheet = _line_by_line(*table)
+    skip += next((k for k, line in enumerate(top[skip:]) if line), 0) * (len(raw) >= _QUICK_FROM)
+    start = sum(len(line.encode()) for line in whole[:skip])
+    path = source.path if source.data is None and encoding == "utf-8" else None
+    found = at_once(raw, start, path, separator, names, chosen, decimal) if len(raw) >= _QUICK_FROM else None
+    if found is None:
+        fields = sum(raw.count(mark.encode()) for mark in {separator.replace(" ", "\t"), separator, "\n", "\r"})
+        source.require_size(source.size, 6 + _BYTES_A_FIELD * fields / source.size)
+        sheet = _line_by_line(source, raw[start:].decode(), skip, separator, names)
+    else:
+        sheet = Sheet.of(source, found[0], skip + 1 + np.arange(len(found[0])), "line", notes=found[1])
     sheet.notes.insert(0, f"Text: {encoding}, separated by {_SEPARATORS[separator]}, data from line {sheet.lines[0]}")
     sheet.frame_rate = _frame_rate("\n".join(top[:skip]))
     return sheet

@@ -12,7 +12,7 @@ _GROWTH = 25
 
 def read_documents(source: Source, encoding: str | None = None) -> tuple[list[Any], list[int], str]:
     """The records, where each stands, and the word for that."""
-    text = source.text(encoding, _GROWTH)[0].replace("\x1e", "")
+    text = source.utf8(encoding, _GROWTH)[0].decode().replace("\x1e", "")
     with source.guarded("JSON or JSON Lines"):
         try:
             whole = json.loads(text)

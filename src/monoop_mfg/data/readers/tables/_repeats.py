@@ -18,6 +18,14 @@ class Merged(NamedTuple):
     clash: str | None = None
 
 
+def _repeat(keys: np.ndarray) -> bool:
+    if keys.max() > 32 * len(keys):
+        return not np.diff(np.sort(keys)).all()
+    taken = np.zeros(keys.max() + 1, bool)
+    taken[keys] = True
+    return bool(np.count_nonzero(taken) < len(keys))
+
+
 def _tick(times: np.ndarray) -> float:
     """The resolution of the clock, down to a millisecond."""
     return float(np.gcd.reduce(np.round(1000 * (times - times.min())).astype(np.int64))) / 1000
@@ -29,8 +37,8 @@ def merge(
     """If the times may be `coarse`, such rows become their mean, unless they lie too far apart for that."""
     import pandas as pd
 
-    keys = agents.astype(np.int64) * len(times) + pd.factorize(times)[0]
-    if np.diff(np.sort(keys)).all():
+    moments, distinct = pd.factorize(times)
+    if not _repeat(keys := agents.astype(np.int64, copy=False) * len(distinct) + moments):
         return Merged(slice(None), positions)
     order = np.lexsort((times, agents))
     waits, ways = np.diff(times[order]), np.linalg.norm(np.diff(positions[order], axis=0), axis=1)

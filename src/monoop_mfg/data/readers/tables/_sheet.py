@@ -89,7 +89,7 @@ def codes_of(column: Any) -> tuple[np.ndarray, Any]:
 def as_names(column: Any) -> tuple[np.ndarray, list[str]]:
     """For each row an index into the spellings, which need not differ."""
     codes, values = codes_of(column)
-    return codes, [*(str(value).strip() for value in values), ""]
+    return codes, [*(str(value).strip() for value in values.tolist()), ""]
 
 
 @dataclasses.dataclass
