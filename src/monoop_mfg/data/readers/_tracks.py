@@ -1,8 +1,11 @@
 """`read_tracks`."""
 
+import contextlib
+import gc
 import re
 import unicodedata
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -38,6 +41,18 @@ _SMALL_PLACE = (
 _SLOW_DEGREES = 1e-3  # An extent a second: 100 m in degrees, and a millimetre in metres.
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Python's collector would walk through all rows again and again while they pile up, and find no garbage."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _sheet(source: Source, chosen: dict[str, Any], encoding: str | None, decimal: str | None) -> Sheet:
     readers = {
         "text": lambda source: read_csv(source, chosen, encoding, decimal),
@@ -51,7 +66,8 @@ def _sheet(source: Source, chosen: dict[str, Any], encoding: str | None, decimal
     if (kind := format_of(source)) not in readers:
         advice = "read it by from_snapshots" if kind in GRIDS else "it can serve as the walls"
         raise ValueError(f"{source} holds {GRIDS.get(kind, 'an image')}, and no tracks: {advice}")
-    sheet = readers[kind](source)
+    with _uncollected():
+        sheet = readers[kind](source)
     sheet.notes[:0] = source.notes
     return sheet
 
