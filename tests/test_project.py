@@ -69,12 +69,17 @@ import sys, jax
 before = dict(jax.config.values)
 import monoop, monoop_mfg
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"pandas", "matplotlib", "tqdm", "hypothesis"} & set(sys.modules)
+assert not {"pandas", "matplotlib", "tqdm", "hypothesis", "h5py", "psutil", "xarray"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda page: page.name)
+LONG = {"inverse.md": pytest.mark.slow, "running.md": pytest.mark.slow}
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, id=p.name, marks=LONG.get(p.name, ())) for p in PAGES if "```python" in p.read_text()]
+)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -181,3 +182,13 @@ def test_scores_are_those_of_the_plain_baselines(fit):
     assert "NO BETTER than a constant map" in str(scores) and "beats both" in str(
         mfg.Scores(fit=1.0, constant=2.0, blend=2.0)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:invert. ")
+def test_an_optimiser_with_a_random_key_resumes(tmp_path):
+    method = mfg.Descent(outer_steps=5, inner_steps=20, optimiser=optax.noisy_sgd(1e-2, key=jax.random.key(0)))
+    first, resumed = (
+        mfg.invert(GAMES, SEEN, method=method, checkpoint=tmp_path / "state", progress=False) for _ in range(2)
+    )
+    np.testing.assert_array_equal(first.mobility, resumed.mobility)

@@ -38,7 +38,12 @@ for turn in ("fresh", "resumed"):
         fit = invert(method, game=MIXED, mesh=mesh, checkpoint=f"{folder}/state")
     fit.save(f"{folder}/{turn}-{index}")
 assert placed == set(jax.local_devices()) and len(placed) == devices
-if processes > 1:
+if processes == 1:
+    placed.clear()
+    with jax.default_device(jax.devices()[1]):
+        invert(method, game=MIXED)
+    assert placed == {jax.devices()[1]}
+else:
     try:
         invert(method, game=MIXED, mesh=mesh, seed=index)
     except ValueError as error:
@@ -49,13 +54,9 @@ if processes > 1:
 
 
 @pytest.mark.filterwarnings("ignore:invert. the loss had not levelled off")
-@pytest.mark.parametrize(
-    ("method", "devices", "processes"),
-    [
-        ("descent", 2, 1),
-        *(pytest.param(*c, marks=pytest.mark.slow) for c in [("search", 2, 1), ("descent", 1, 2), ("search", 1, 2)]),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["descent", "search"])
+@pytest.mark.parametrize(("devices", "processes"), [(2, 1), (1, 2)])
 def test_a_mesh_gives_the_one_device_result(method, devices, processes, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -201,6 +201,7 @@ def test_the_papers_options_give_the_baselines_iterates(case, count):
     np.testing.assert_allclose(flat(ours), flat(theirs), rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [GRIDS[1], GRIDS[5]], ids=label)
 def test_douglas_rachford_from_the_public_parts_finds_the_same_equilibrium(grid):
     game, mobility = random_game(grid, np.random.default_rng(0), entropy=0.5)

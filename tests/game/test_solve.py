@@ -166,3 +166,9 @@ def test_an_unfinished_or_invalid_solve_says_so():
     run = jax.jit(lambda c: mfg.solve(GAME, c, max_steps=5, throw=False))
     assert run(SMOOTH.mobility).result == mo.RESULTS.max_steps_reached and not run(SMOOTH.mobility).converged
     assert run(-SMOOTH.mobility).result == mo.RESULTS.nonfinite
+
+
+@pytest.mark.slow
+def test_a_failed_solve_gives_its_cause_alone():
+    with pytest.raises(RuntimeError, match=r"^the iteration did not converge[^\n]*$"):
+        mfg.solve(GAME, SMOOTH.mobility, max_steps=5)

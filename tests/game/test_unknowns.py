@@ -52,6 +52,7 @@ def test_descent_recovers_them_too():
     assert relative_error(fit.potential, POTENTIAL - POTENTIAL.mean()) < 0.1 and abs(fit.congestion / 0.05 - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_optimal_transport_gives_ratios_and_says_so():
     games = [dataclasses.replace(game, entropy=0.0, terminal=math.inf) for game in GAMES]
     fit = mfg.invert(games, observe(games), progress=False)

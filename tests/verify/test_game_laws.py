@@ -48,6 +48,7 @@ def linearised(game, mobility, step, depth):
     return z, M, *jax.jacfwd(operator, (0, 1))(z, mobility), jax.jacfwd(tracked)(mobility)
 
 
+@pytest.mark.slow
 @given(st.sampled_from([LINES[1], PLANES[0]]), SEEDS, STEPS, DEPTHS)
 def test_the_recurrence_and_the_adjoint_identities(grid, seed, step, depth):
     z, M, H, B, u = map(np.asarray, linearised(*draw(grid, seed), step, depth))

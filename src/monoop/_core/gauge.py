@@ -42,7 +42,7 @@ class Gauge(NamedTuple):
         """After a move of this `length`: the new gauge, the relative error of `watched`, and its own residual."""
         first, marks = jnp.isinf(self.newer_length), tuple(self[:4])
         marks = tree.where(3 * length <= self.newer_length, (self.newer, self.newer_length, watched, length), marks)
-        gauge = Gauge(*tree.where(first, (watched, length, watched, length), marks), None, None)
+        gauge = Gauge._make((*tree.where(first, (watched, length, watched, length), marks), None, None))
         changes, sizes = (norms(x).astype(length.dtype) for x in (tree.sub(watched, gauge.older), watched))
         moved, own, least = tree.quotient(_whole(changes), _whole(sizes)), jnp.zeros_like(length), 0.0
         if self.leaves is not None:

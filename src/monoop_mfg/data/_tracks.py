@@ -137,8 +137,16 @@ class Tracks:
         span += "" if self.start is None else f" after {self.start.isoformat(' ')}"
         span += "" if self.frame_rate is None else f", at {self.frame_rate:g} a second"
         edges = zip("xyz", self.positions.min(0), self.positions.max(0), strict=False)
-        box = ", ".join(f"{self.labels.get(axis, axis)} {low:.6g} to {high:.6g}{length}" for axis, low, high in edges)
+        box = ", ".join(
+            f"{self.labels.get(axis, axis)} {span_text(low, high, 6, ' to ')}{length}" for axis, low, high in edges
+        )
         return "\n".join([*self.notes, f"Rows: {len(self.times)} {who}", f"Time: {span}", f"Bounds: {box}"])
+
+
+def span_text(low: float, high: float, digits: int, between: str) -> str:
+    """With more digits far from the origin, as in UTM, so that the span keeps as many."""
+    digits += int(np.log10(max(max(-low, high) / (high - low), 1))) if high > low else 0
+    return f"{low:.{digits}g}{between}{high:.{digits}g}"
 
 
 def require_tracks(tracks: Any) -> Tracks:

@@ -42,7 +42,7 @@ class _OnOrthant(AbstractFunction):
     theta: Any
 
     def __call__(self, x: PyTree) -> Scalar:
-        return self.energy(x, self.theta) + indicator(-jnp.min(x))
+        return self.energy(x, self.theta) + indicator(-jnp.min(x), jnp.max(jnp.abs(x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         Q, c = self.energy.terms(self.theta)

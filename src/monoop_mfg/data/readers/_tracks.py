@@ -151,7 +151,7 @@ def _check_dates(table: Table, times: np.ndarray) -> None:
     """Plain numbers are not joined to dates, which matters if they begin again each day."""
     import pandas as pd
 
-    spans = pd.Series(times).groupby(codes_of(table["date"])[0]).agg(["min", "max"]).sort_values("min").to_numpy()
+    spans = np.array(sorted(pd.Series(times).groupby(codes_of(table["date"])[0]).agg(["min", "max"]).values.tolist()))
     if (spans[1:, 0] < spans[:-1, 1]).any():
         table.sheet.warnings.append(
             f"WARNING: the numbers in {table.name('time')!r} overlap between dates, and {table.name('date')!r} is not "

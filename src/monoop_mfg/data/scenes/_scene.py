@@ -11,6 +11,7 @@ from ...problem._game import Game
 from ...problem._grid import Grid, cell_count, fit_bytes
 from ...problem._limits import require_memory
 from ...problem._observations import Observations
+from .._tracks import span_text
 
 _COUNTING_BYTES = 300  # For each cell and step: the counts, doors and velocities of two halves, and their copies.
 
@@ -50,7 +51,7 @@ class Scene:
 
 def describe(grid: Grid, labels: dict[str, str]) -> str:
     length, time = (f" {labels[key]}" if key in labels else "" for key in ("length", "time"))
-    box = " x ".join(f"[{low:.4g}, {high:.4g}]" for low, high in grid.bounds)
+    box = " x ".join(f"[{span_text(low, high, 4, ', ')}]" for low, high in grid.bounds)
     cells = " x ".join(map(str, grid.shape))
     steps = f"{grid.steps} time steps over {grid.horizon:.4g}{time}"
     return f"Grid: {cells} cells on {box}{length}, {steps}; scheme of order {grid.order}"

@@ -133,7 +133,7 @@ def from_snapshots(
     if walls is None and "walls" in settings:
         walls = settings["walls"] != 0
     drawn = any(map(is_outline, walls if isinstance(walls, list | tuple) else [walls]))
-    if not drawn and np.shape(walls) == native and np.asarray(walls).dtype == bool:
+    if not drawn and np.asarray(walls).shape == native and np.asarray(walls).dtype == bool:
         walls = restrict(walls, grid.shape) > 0  # A thin wall must not vanish.
     mass = restrict(np.nansum(np.abs(fine[chosen]), 0), grid.shape) if drawn else np.ones(grid.shape)
     walls, wall_notes = wall_cells(grid, walls, mass, film.stack.labels, pictured=film.stack.pictured)

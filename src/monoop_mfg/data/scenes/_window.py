@@ -17,7 +17,7 @@ def in_own_unit(window: Any, origin: Any, unit: int, times: np.ndarray) -> Any:
     import pandas as pd
 
     def counted(edge: Any) -> float:
-        if isinstance(edge, int | float | np.integer | np.floating) and not isinstance(edge, np.timedelta64):
+        if isinstance(edge, int | float | np.integer | np.floating):
             return float(edge)
         parsed = pd.to_datetime(edge, utc=True, format="ISO8601", errors="coerce")
         if pd.isna(parsed):

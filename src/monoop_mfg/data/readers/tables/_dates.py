@@ -84,7 +84,9 @@ def _parsed(table: Table, role: str, cells: np.ndarray, dayfirst: bool | None) -
         if spelling.kind is None:
             refuse(
                 spelling,
-                "but every row needs a time" if cells[spelling.rows[0]].strip().lower() in MISSING else _UNREADABLE,
+                "but every row needs a time"
+                if str(cells[spelling.rows[0]]).strip().lower() in MISSING
+                else _UNREADABLE,
             )
         if spelling.kind != found[0].kind:
             refuse(spelling, f"but the first row has {cells[0]!r}: all dates must have one format")

@@ -25,7 +25,8 @@ def in_degrees(document: dict[str, Any], points: np.ndarray) -> bool:
 
 def _vertices(source: Source, number: int, feature: dict[str, Any]) -> list[tuple[dict[str, Any], Any]]:
     properties, geometry = feature.get("properties") or {}, feature.get("geometry") or {"type": "Point"}
-    kind, coordinates = geometry["type"], geometry.get("coordinates") or [np.nan, np.nan]
+    kind = geometry["type"]
+    coordinates: Any = geometry.get("coordinates") or [np.nan, np.nan]
     if kind == "Point":
         return [(properties, coordinates[:2])]
     nested = properties | (properties.get("coordinateProperties") or {})

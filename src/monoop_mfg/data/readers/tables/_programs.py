@@ -26,7 +26,7 @@ def _drop_headers(sheet: Sheet, chosen: dict[str, Any]) -> None:
             break
         count += 1
         if units[place or 0] in (*LENGTHS, *_UNITS, "-") or cells[place or 0][0] in "([":
-            sheet.units |= {k: _UNITS.get(unit, unit) for k, unit in enumerate(units) if unit.strip("-")}
+            sheet.units |= {k: _UNITS.get(unit) or unit for k, unit in enumerate(units) if unit.strip("-")}
             sheet.notes.append(f"{sheet.place.capitalize()} {sheet.lines[row]} gives the units")
         else:
             sheet.notes.append(f"{sheet.place.capitalize()} {sheet.lines[row]} is part of the header")

@@ -101,7 +101,7 @@ def spellings(cells: np.ndarray) -> Iterator[Spelling]:
         labels = pd.factorize(labels * len(cells) + pd.factorize(part)[0])[0]
     order = np.argsort(labels, kind="stable") if labels.any() else np.arange(len(labels))
     for rows in np.split(order, np.cumsum(np.bincount(labels))[:-1]):
-        text = plain[rows[0]].decode().lower()
+        text = bytes(plain[rows[0]]).decode().lower()
         forms = ((kind, re.fullmatch(rf"\s*{_WEEKDAY}{form}\s*", text)) for kind, form in _FORMS)
         kind, match = next((found for found in forms if found[1]), (None, None))
         yield Spelling(rows, kind, *(({}, {}) if match is None else _read(match, codes[rows])))
