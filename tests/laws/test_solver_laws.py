@@ -190,7 +190,8 @@ def test_no_leaf_hides_the_residual_of_another(watch, accelerator, dtype, exampl
         def _(*arguments):
             solution = solve(*map(dtype, arguments))
             assert solution.converged
-            assert_close(solution.value["u"], 1.0, (3e-4 if dtype == np.float32 else 3e-7) / (1 - arguments[0]))
+            doubt = 10 if watch == "small" else 1  # One number can pause at a turn, and be where it was before.
+            assert_close(solution.value["u"], 1.0, doubt * (3e-4 if dtype == np.float32 else 3e-7) / (1 - arguments[0]))
 
 
 @cases("adjoint", ADJOINTS[:2])
@@ -221,6 +222,26 @@ def test_a_far_start_hides_no_small_solution(dtype, examples):
             np.testing.assert_allclose(
                 [solve(dtype(scale), dtype(1)), solve(dtype(1), dtype(scale))], [1, scale], rtol=1e-4
             )
+
+
+@cases(
+    "accelerator,dtype",
+    itertools.product(ACCELERATORS, DTYPES),
+    quick=lambda a, dtype: a is None and dtype == np.float32,
+)
+def test_a_limit_just_beyond_a_doubling_is_no_running_away(accelerator, dtype, examples):
+    def solve(rate, end):
+        def T(z):
+            return jax.tree.map(lambda z: jnp.where(z == 0, 1, end + rate * (z - end)), z)
+
+        return mo.fixed_point(T, (0.0, 0.0), tol=0.0, accelerator=accelerator, throw=False).result
+
+    with in_precision(dtype):
+        solve = jax.jit(solve)
+
+        @holds(examples, st.floats(0.1, 0.99), st.integers(0, 100))
+        def _(rate, units):
+            assert solve(dtype(rate), dtype(2 + units * np.finfo(dtype).eps)) == mo.RESULTS.precision_reached
 
 
 def test_leaving_an_unstable_point_is_no_running_away():

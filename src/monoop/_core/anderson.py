@@ -12,7 +12,7 @@ from . import tree
 from .accelerator import AbstractAccelerator, Move
 from .constants import as_count
 
-_MOST_GROWTH = 100  # Of the state in one jump. Further out, rounding could hide that the map only drifts.
+_MOST_GROWTH = 100  # Of a leaf in one jump. Further out, rounding could hide that the map only drifts.
 
 
 class _Memory(NamedTuple):
@@ -73,11 +73,11 @@ class Anderson(AbstractAccelerator):
         system = jnp.where(live[:, None] & live, gram, 0) + jnp.diag(ridge)
         weights = jnp.linalg.solve(system, jnp.where(live, _products(residuals, move.weighted), 0))
         weights = jnp.where(jnp.isfinite(weights).all(), weights, 0)
-        jump = jax.tree.map(
-            lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), images
-        )
-        share = jnp.minimum(
-            tree.quotient(_MOST_GROWTH * tree.peak((move.image, move.residual)), tree.peak(jump), 1.0), 1
-        )
-        proposal = tree.where(rejected, last.image, tree.axpy(-share, jump, move.image))
+
+        def extrapolate(rows: Array, image: Array, residual: Array) -> Array:
+            jump = jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
+            share = tree.quotient(_MOST_GROWTH * tree.peak((image, residual)), tree.peak(jump), 1.0)
+            return image - jnp.minimum(share, 1) * jump
+
+        proposal = tree.where(rejected, last.image, jax.tree.map(extrapolate, images, move.image, move.residual))
         return proposal, _Memory(move, images, residuals, spans, gram, moves)

@@ -49,6 +49,9 @@ class Gauge(NamedTuple):
             moves = norms(tree.sub(watched, self.latest)).astype(length.dtype)
             leaves = tree.where(first, self.leaves._replace(mark=sizes), self.leaves.after(moves, sizes, eps))
             gauge, own = gauge._replace(latest=watched, leaves=leaves), leaves.residual.max()
+            own = jnp.maximum(
+                own, jnp.where(leaves.residual > 0, tree.quotient(self.leaves.latest, leaves.scale), 0).max()
+            )
             each = jnp.where(leaves.residual > 0, tree.quotient(changes, leaves.scale), 0)
             moved = jnp.maximum(moved, each.max() / LAG)
             # The state's residual may collapse while the quantity creeps on. Its own rate tells what is left at least.

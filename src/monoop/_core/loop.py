@@ -12,7 +12,7 @@ from .accelerator import AbstractAccelerator, Move
 from .gauge import Gauge
 from .leaves import LAG, MOST_LAG, Leaves, norms, within_rounding
 from .linear import Action
-from .stopping import JITTER, RESULTS, Growth, Progress, blur
+from .stopping import RESULTS, Growth, Progress, blur
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 # Given the state and its relative residual: the step to take, and the action of its metric, if it has one.
@@ -100,7 +100,7 @@ def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rul
     judge, stuck = run.judge, progress.at_rounding(eps)
     if isinstance(judge, Gauge):
         judge, error, own = judge.after(jax.lax.stop_gradient(_watched(rule, image)), move.length, progress, eps)
-        stuck &= ~progress.worth_waiting(error, rule.tol, eps) & (own <= JITTER * eps)
+        stuck &= ~progress.worth_waiting(error, rule.tol, eps) & (own <= eps)
         settling = growth.allows(0.0, eps)
     else:
         # A start that meets the tolerance may still be adrift: its moves must shrink, or else be rounding.

@@ -14,6 +14,7 @@ JITTER = 300  # In rounding units: the residual below which a stall is put down 
 DEEP_FLOOR = 1e-15
 SHALLOW_FLOOR = 1e-3  # ... or this one once the iteration can go no further.
 _LONGEST_WAIT = 250  # As `PATIENCE`, while waiting longer could still show that the tolerance is met.
+_SHORT_OF_DOUBLE = 1.9  # Later moves say nothing of the growth: the limit itself may lie just beyond the double.
 _KEEPS_PACE = 0.85  # Moves that grow in proportion to the iterate give 1, and those of momentum alone 0.71.
 
 
@@ -86,21 +87,27 @@ class Growth(NamedTuple):
     pace: Scalar  # Their ratio, in the span before that.
     bar: Scalar  # The move to halve: infinite until the size has doubled.
     size: Scalar
+    former_mark: Scalar
+    former_bar: Scalar  # It holds again if the size falls back there, as after an accelerator's failed jump.
 
     @staticmethod
     def start(unknown: Scalar) -> "Growth":
-        return Growth(unknown, unknown, unknown, unknown, unknown)
+        return Growth(unknown, unknown, unknown, unknown, unknown, jnp.zeros_like(unknown), unknown)
 
     def after(self, length: Scalar, size: Scalar, eps: float, new_metric: Array) -> "Growth":
         unit = jnp.where(new_metric & (size > 0) & jnp.isfinite(self.size), tree.quotient(size, self.size, 1.0), 1)
-        mark, shortest, bar = unit * self.mark, unit * self.shortest, unit * self.bar
-        pace = tree.quotient(shortest, mark, jnp.inf)
+        mark, shortest, _, bar, _, former_mark, former_bar = (unit * each for each in self)
+        pace, bar = (
+            tree.quotient(shortest, mark, jnp.inf),
+            jnp.where(size < _SHORT_OF_DOUBLE * former_mark, former_bar, bar),
+        )
         # Leaving an unstable point is no running away, so its short first moves are forgotten.
         leaving = (pace >= _KEEPS_PACE * self.pace) & (pace * pace > blur(eps))  # Rounding can fake a slower growth.
         earlier = jnp.where(leaving, shortest, jnp.minimum(bar, shortest))
-        doubled = Growth(size, length, pace, jnp.minimum(earlier, jnp.maximum(length, 4 * blur(eps) * size)), size)
-        same = Growth(jnp.minimum(mark, size), jnp.minimum(shortest, length), self.pace, bar, size)
-        return tree.where(size > 2 * mark, doubled, same)
+        doubled = size, length, pace, jnp.minimum(earlier, jnp.maximum(length, 4 * blur(eps) * size)), size, mark, bar
+        shortest = jnp.where(size > _SHORT_OF_DOUBLE * mark, shortest, jnp.minimum(shortest, length))
+        same = jnp.minimum(mark, size), shortest, self.pace, bar, size, former_mark, former_bar
+        return Growth._make(tree.where(size > 2 * mark, doubled, same))
 
     def allows(self, length: ArrayLike, eps: float) -> Array:
         """Whether a move of this length is a sign of settling."""

@@ -177,8 +177,8 @@ class _PD3OMetric(AbstractMetric):
 
     def mv(self, x: PyTree) -> PyTree:
         w, phi = tree.as_point(x)
-        coupled = tree.scale(self.primal_step**2, linear.apply(self.K, linear.apply_transpose(self.K, phi)))
-        return w, tree.sub(tree.scale(self.primal_step / self.dual_step, phi), coupled)
+        coupled = tree.scale(self.primal_step, linear.apply(self.K, linear.apply_transpose(self.K, phi)))
+        return w, tree.scale(self.primal_step, tree.sub(tree.scale(1 / self.dual_step, phi), coupled))
 
 
 class _PD3O(_AbstractThreeTerms):

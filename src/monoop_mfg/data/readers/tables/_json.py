@@ -1,5 +1,6 @@
 """JSON Lines, and JSON that is a list of such records."""
 
+import io
 import json
 from typing import Any
 
@@ -22,7 +23,7 @@ def read_documents(source: Source, encoding: str | None = None) -> tuple[list[An
         else:
             records = whole if isinstance(whole, list) else [whole]
             return records, list(range(1, len(records) + 1)), "record"
-        records, lines = [], [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
+        records, lines = [], [(k, line) for k, line in enumerate(io.StringIO(text, None), 1) if line.strip()]
         for number, line in lines:
             try:
                 records.append(json.loads(line))
