@@ -9,10 +9,8 @@ import sys
 import warnings
 from unittest import mock
 
-import numpy as np
-
 import monoop_mfg as mfg
-from monoop_mfg.methods import _extrapolate, _minimise, _stages, _state
+from monoop_mfg.methods import _extrapolate, _stages, _state
 
 import problems
 import suite
@@ -29,7 +27,6 @@ WITHOUT = {
     "partial_correlation": (_stages, "_CORRELATION_POWER", 1.0),
     "matters": (_stages, "_MATTERS", 0.0),
     "worthwhile": (_stages, "_WORTHWHILE", 0.0),
-    "regrowth": (_minimise, "_REGROWTH", np.inf),
 }
 METHOD = mfg.GaussNewton(max_steps=200)
 

@@ -10,7 +10,6 @@ from ._state import LINEAR, Problem, State, rms
 
 _ROUND_STEPS = 30  # After so many steps the curvature is likely to be worth building again.
 _LONGEST = 1.0  # The most that a step may change a field, and so the mobility's logarithm, in any cell.
-_REGROWTH = 3.0  # After backtracking, the next step tries this multiple of the share that was taken.
 _BACKTRACKS = 8
 _ARMIJO = 1e-4
 _BEND = 0.1  # A step teaches the curvature only if the slope along it rose by this share of what was predicted.
@@ -75,7 +74,7 @@ def _backtrack(
 def descend(state: State, problem: Problem) -> State:
     first = state = _recorded(state)
     posterior, negligible = state.posterior(state.temperature), negligible_fall(state)
-    pairs, share, settled = [], 1.0, False
+    pairs, settled = [], False
     for _ in range(min(_ROUND_STEPS, problem.max_steps - state.steps)):
         slope = _slope(state)
         step = quasi_newton(posterior, slope, pairs)
@@ -84,11 +83,10 @@ def descend(state: State, problem: Problem) -> State:
         nearly = promise < _NEARLY * (objective(first) - objective(state)) and rms(change) < _THOROUGH * LINEAR
         if settled := nearly or promise < _THOROUGH * negligible or rms(change) < _THOROUGH**2 * problem.tol:
             break
-        share = min(1.0, _REGROWTH * share, _LONGEST / float(np.abs(change).max()))
+        share = min(1.0, _LONGEST / float(np.abs(change).max()))
         found = _backtrack(state, problem, step, share, _THOROUGH * negligible)
-        if (
-            found is None
-        ):  # The objective has kinks, where a cell empties or a flux turns. One near the minimum will do.
+        if found is None:
+            # The objective has kinks, where a cell empties or a flux turns. One near the minimum will do.
             settled = promise < max(negligible, state.inflation) or rms(change) < problem.tol
             break
         state, share = _recorded(found[0]), found[1]
