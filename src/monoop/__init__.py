@@ -4,12 +4,14 @@ from . import functions, verify
 from ._core.accelerator import AbstractAccelerator
 from ._core.anderson import Anderson
 from ._core.halpern import Halpern
+from ._core.state import Carried
 from ._core.stopping import RESULTS
 from .iteration._adjoints import AbstractAdjoint, AdaptiveTruncated, Checkpointed, Implicit, Truncated, Unrolled
 from .iteration._alignment import Alignment, alignment
 from .iteration._drivers import Solution, fixed_point, iterate
 from .iteration._linearise import linearise
 from .maps._base import AbstractMap, Splitting, reflect, relax
+from .maps._bregman import bregman_resolvent
 from .maps._forward import forward
 from .maps._resolvent import resolvent
 from .maps._variable import VariableMetric
@@ -21,9 +23,13 @@ from .operators._combinators import Product, Pullback, Yosida
 from .operators._kkt import KKT, Skew
 from .operators._own import Monotone, Saddle
 from .operators._subdifferential import Gradient, NormalCone, Subdifferential
+from .splittings._adaptive import golden_ratio
 from .splittings._gradients import extragradient, fista, forward_backward, forward_reflected_backward, tseng
+from .splittings._mirror import mirror_prox
 from .splittings._primal_dual import condat_vu, pd3o, pdhg
 from .splittings._resolvents import admm, davis_yin, douglas_rachford, peaceman_rachford, proximal_point
+from .splittings._sums import malitsky_tam, parallel_douglas_rachford
+from .splittings._varying import accelerated_pdhg, stochastic_pdhg
 
 __all__ = [
     "KKT",
@@ -37,6 +43,7 @@ __all__ = [
     "Affine",
     "Alignment",
     "Anderson",
+    "Carried",
     "Checkpointed",
     "DiagonalMetric",
     "Gradient",
@@ -57,8 +64,10 @@ __all__ = [
     "Unrolled",
     "VariableMetric",
     "Yosida",
+    "accelerated_pdhg",
     "admm",
     "alignment",
+    "bregman_resolvent",
     "condat_vu",
     "davis_yin",
     "douglas_rachford",
@@ -69,8 +78,12 @@ __all__ = [
     "forward_backward",
     "forward_reflected_backward",
     "functions",
+    "golden_ratio",
     "iterate",
     "linearise",
+    "malitsky_tam",
+    "mirror_prox",
+    "parallel_douglas_rachford",
     "pd3o",
     "pdhg",
     "peaceman_rachford",
@@ -78,6 +91,7 @@ __all__ = [
     "reflect",
     "relax",
     "resolvent",
+    "stochastic_pdhg",
     "tseng",
     "verify",
 ]

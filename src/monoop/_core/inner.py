@@ -12,7 +12,7 @@ from .anderson import Anderson
 from .constants import Constant, Number, inverse, largest
 from .derivative import implicit, untaped
 from .linear import Action
-from .loop import Rule, settle
+from .loop import Rule, Stepper, settle
 from .stopping import JITTER
 
 
@@ -24,7 +24,7 @@ def fixed_point(step: Action, start: PyTree, like: PyTree, what: str) -> PyTree:
     eps = tree.epsilon(start)
 
     def search(z: PyTree, like: PyTree) -> PyTree:
-        run = settle(lambda *_: (step, None), z, Rule(8 * eps, 50_000, accelerator=Anderson(), like=like))
+        run = settle(lambda *_: Stepper(step), z, Rule(8 * eps, 50_000, accelerator=Anderson(), like=like))
         message = (
             f"the inner solve for {what} did not converge: it has no solution or is too ill-conditioned, or a declared "
             "constant is wrong. Check the constants, shorten the step, or use float64."

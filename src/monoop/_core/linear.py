@@ -5,6 +5,7 @@ import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -136,18 +137,29 @@ def without_margin() -> Iterator[None]:
         _MARGIN.reset(token)
 
 
+@eqx.filter_jit
+def _estimated_norm(linear: Linear) -> tuple[Array, Array]:
+    """A unit near the norm, whose square may be out of range, and the square in that unit."""
+    gain = tree.unit(apply(linear, tree.noise(domain(linear))))
+
+    def gram(x: PyTree) -> PyTree:
+        return tree.scale(1 / gain, apply_transpose(linear, tree.scale(1 / gain, apply(linear, x))))
+
+    return gain, jnp.asarray(largest_eigenvalue(gram, domain(linear)))
+
+
 def norm(linear: Linear) -> Number:
     """The spectral norm: exact for a small concrete map, else a matrix-free estimate with a margin of 1 %."""
     entries = dense(linear)
     if entries is not None:
         return float(np.linalg.norm(entries, 2))
+    return estimated_norm(linear)
+
+
+def estimated_norm(linear: Linear) -> Number:
     with eagerly(linear):
-        gain = tree.unit(apply(linear, tree.noise(domain(linear))))  # The norm's square may be out of range.
-        square = largest_eigenvalue(
-            lambda x: tree.scale(1 / gain, apply_transpose(linear, tree.scale(1 / gain, apply(linear, x)))),
-            domain(linear),
-        )
-    return _MARGIN.get() * number(gain) * sqrt(square)
+        gain, square = _estimated_norm(linear)
+    return _MARGIN.get() * number(gain) * sqrt(number(square))
 
 
 def least_singular_value(entries: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from . import state, tree
+from . import progress_bar, state, tree
 from .accelerator import AbstractAccelerator, Move
 from .gauge import Gauge
 from .leaves import LAG, MOST_LAG, Leaves, norms, within_rounding
@@ -15,8 +15,17 @@ from .linear import Action
 from .stopping import RESULTS, Growth, Progress, blur
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
-# Given the state and its relative residual: the step to take, and the action of its metric, if it has one.
-Source = Callable[[PyTree, Scalar], tuple[Action, Action | None]]
+
+
+class Stepper(NamedTuple):
+    """The step to take, the action of its metric, and the step by which it is judged if that is another."""
+
+    step: Action
+    weigh: Action | None = None
+    equation: Action | None = None
+
+
+Source = Callable[[PyTree, Scalar], Stepper]  # From the state and its relative residual.
 
 
 class Rule(NamedTuple):
@@ -26,12 +35,14 @@ class Rule(NamedTuple):
     """
 
     tol: ArrayLike
-    max_steps: int
+    max_steps: Any  # It may be traced, unless there is a history to hold.
     stride: int = 1
     accelerator: AbstractAccelerator | None = None
     error_in: Action | None = None
     record: bool | Action = False
     like: PyTree = None
+    stop: Action | None = None
+    progress: bool = False
 
 
 class Run(NamedTuple):
@@ -63,6 +74,13 @@ def _watched(rule: Rule, z: PyTree) -> PyTree:
 def _kept(rule: Rule, z: PyTree, progress: Progress) -> PyTree:
     """One entry of the history."""
     return rule.record(z) if callable(rule.record) else progress.residual.astype(tree.dtype(state.measured(z)))
+
+
+def _stops(rule: Rule, z: PyTree) -> Array:
+    verdict = jnp.asarray(rule.stop(z) if rule.stop else False)
+    if verdict.shape or verdict.dtype != bool:
+        raise TypeError(f"stop must return one True or False, not {verdict.dtype} of shape {verdict.shape}")
+    return verdict
 
 
 def _first(z: PyTree, rule: Rule) -> Run:
@@ -119,20 +137,24 @@ def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rul
         (RESULTS.precision_reached, stuck),
         (RESULTS.diverged, progress.at_rounding(eps) & ~settling),
         (RESULTS.successful, (error <= rule.tol) & settling),
+        (RESULTS.successful, _stops(rule, image)),
         (RESULTS.nonfinite, jnp.isnan(progress.residual)),
     ):
         result, done = RESULTS.where(happened, outcome, result), done | happened
     return run._replace(steps=steps, done=done, result=result, progress=progress, growth=growth, judge=judge)
 
 
-def _check(run: Run, step: Action, weigh: Action | None, rule: Rule, new_metric: Array) -> Run:
+def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     """Take one stride, and judge it."""
+    step, weigh, equation = stepper
     z, place = step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), run.steps // rule.stride
-    move = Move.between(state.measured(run.z), state.measured(z), weigh)
+    move = Move.between(*map(state.measured, (run.z, z) if equation is None else (z, equation(z))), weigh)
     run = _judged(run, *jax.lax.stop_gradient((z, move)), weigh, rule, new_metric)
     history, memory = run.history, run.memory
     if rule.record is not False:
         history = jax.tree.map(lambda rows, entry: rows.at[place].set(entry), history, _kept(rule, z, run.progress))
+    if rule.progress:
+        progress_bar.show(place, run.steps, rule.max_steps, run.progress.residual, run.done)
     if rule.accelerator is not None:
         proposal, memory = rule.accelerator._propose(memory, move)
         z = state.carrying(tree.where(run.done, move.image, proposal), z)
@@ -151,14 +173,14 @@ def settle(
 
     def epoch(run: Run, end: ArrayLike) -> Run:
         numbers, begun = state.measured(run.z), run.steps
-        step, weigh = source(run.z, jnp.minimum(run.progress.residual, 1).astype(tree.dtype(numbers)))
+        stepper = source(run.z, jnp.minimum(run.progress.residual, 1).astype(tree.dtype(numbers)))
         run = run._replace(memory=None if rule.accelerator is None else rule.accelerator._start(numbers))
         goal = jnp.minimum(run.progress.least, 1) / 30 if rebuild else -1
 
         def going(run: Run) -> Array:
             return ~run.done & (run.steps < end) & ~(run.progress.least < goal)
 
-        run = while_loop(going, lambda run: _check(run, step, weigh, rule, run.steps == begun), run)
+        run = while_loop(going, lambda run: _check(run, stepper, rule, run.steps == begun), run)
         return run._replace(memory=None)
 
     run = _first(z, rule)

@@ -104,6 +104,12 @@ class AbstractFunction(eqx.Module):
 
     __mul__ = __rmul__
 
+    def __add__(self, other: object) -> Any:
+        return Sum(self, other) if isinstance(other, AbstractFunction) else NotImplemented
+
+    def __radd__(self, other: object) -> Any:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # As `sum` begins.
+
     @property
     def _differentiable(self) -> bool:
         return self.smoothness is not None
@@ -179,6 +185,55 @@ class Scaled(AbstractRule):
     @property
     def smoothness(self) -> Constant:
         return lift(lambda bound: number(self.factor) * bound, self.function.smoothness)
+
+
+class Sum(AbstractFunction):
+    """`first + second`. If all terms but one have a known smoothness, its prox is an inner solve."""
+
+    first: AbstractFunction
+    second: AbstractFunction
+
+    def __call__(self, x: PyTree) -> Scalar:
+        return self.first(x) + self.second(x)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        return tree.add(self.first.gradient(x), self.second.gradient(x))
+
+    def _terms(self) -> list[AbstractFunction]:
+        return [t for part in (self.first, self.second) for t in (part._terms() if isinstance(part, Sum) else [part])]
+
+    def _split(self) -> tuple[AbstractFunction, AbstractFunction | None]:
+        """The sum of the smooth terms, and the one other term."""
+        terms = [(term, term.smoothness is not None) for term in self._terms()]
+        smooth, rough = [t for t, easy in terms if easy], [t for t, easy in terms if not easy]
+        if len(rough) > 1:
+            raise NotImplementedError(
+                "the prox of a sum is available only if all terms but one have a known smoothness. "
+                "To minimise f + g use douglas_rachford(f, g), and for more terms malitsky_tam([f, g, ...])."
+            )
+        return sum(smooth[1:], smooth[0]), rough[0] if rough else None
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self.prox_near(x, step, x)
+
+    def prox_near(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
+        (x, step), (smooth, rough) = prox_arguments(x, step), self._split()
+        resolve = None if rough is None else rough.prox_near
+        return inner.resolve(
+            smooth.gradient, smooth.smoothness, x, step, tree.as_point(guess), symmetric=True, rough=resolve
+        )
+
+    @property
+    def _differentiable(self) -> bool:
+        return self.first._differentiable and self.second._differentiable
+
+    @property
+    def strong_convexity(self) -> Number:
+        return self.first.strong_convexity + self.second.strong_convexity
+
+    @property
+    def smoothness(self) -> Constant:
+        return lift(lambda a, b: a + b, self.first.smoothness, self.second.smoothness)
 
 
 class _Perspective(AbstractRule):

@@ -16,9 +16,10 @@ from .._core import failure, state, tree
 from .._core.constants import as_count, as_flag, concrete, require_positive
 from .._core.derivative import hoist, implicit, untaped
 from .._core.linear import Action
-from .._core.loop import Rule, WhileLoop, repeat, settle
+from .._core.loop import Rule, Stepper, WhileLoop, repeat, settle
+from .._core.state import step_of
 from .._core.stopping import RESULTS
-from ..metrics._base import AbstractMetric
+from ..maps._base import AbstractMap
 
 _STRIDE = 4  # Steps of the adjoint iteration between two estimates of its error.
 
@@ -36,7 +37,7 @@ class AbstractAdjoint(eqx.Module):
     """How `iterate` and `fixed_point` are differentiated."""
 
     @abc.abstractmethod
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
+    def _iterate(self, T: AbstractMap, z: PyTree, steps: ArrayLike) -> PyTree:
         """Take exactly `steps` steps."""
 
 
@@ -56,26 +57,25 @@ class AbstractDetached(AbstractAdjoint):
         return 0
 
     @abc.abstractmethod
-    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
+    def _finish(self, T: AbstractMap, z: PyTree) -> PyTree:
         """Give the detached state `z` a derivative."""
 
     def _require_budget(self, name: str, steps: ArrayLike) -> None:
         if concrete(steps) and self._extra_steps > steps:  # pyright: ignore
             raise ValueError(f"depth {self._extra_steps} is beyond the budget of {name} = {steps}")
 
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
-        return self._finish(step, untaped(lambda z: repeat(step, z, steps - self._extra_steps), z), metric)
+    def _iterate(self, T: AbstractMap, z: PyTree, steps: ArrayLike) -> PyTree:
+        return self._finish(T, untaped(lambda z: repeat(step_of(T), z, steps - self._extra_steps), z))
 
 
 def _remat(step: Action) -> Action:
     return jax.checkpoint(lambda z: step(z), prevent_cse=False)
 
 
-def _in_units(
-    attach: Callable[[Action, PyTree], PyTree], step: Action, z: PyTree, metric: AbstractMetric | None
-) -> PyTree:
+def _in_units(attach: Callable[[Action, PyTree], PyTree], T: AbstractMap, z: PyTree) -> PyTree:
     """Run `attach` in coordinates in which the metric's diagonal is about 1, so that its norms mean something."""
-    whole, step, z = z, state.frozen(step, z), state.measured(z)
+    step, metric = state.frozen(step_of(T._for_derivatives(z)), z), T.metric
+    whole, z = z, state.measured(z)
     if metric is None:
         return state.carrying(attach(step, z), whole)
     diagonal = untaped(metric._diagonal, z)
@@ -89,8 +89,8 @@ def _in_units(
 class Unrolled(AbstractTaped):
     """The exact derivative of the steps taken. Memory grows with their number."""
 
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
-        return repeat(step, z, steps)
+    def _iterate(self, T: AbstractMap, z: PyTree, steps: ArrayLike) -> PyTree:
+        return repeat(step_of(T), z, steps)
 
     def _while_loop(self, rounds: int) -> WhileLoop:
         return functools.partial(eqxi.while_loop, max_steps=rounds, kind="bounded")
@@ -99,9 +99,10 @@ class Unrolled(AbstractTaped):
 class Checkpointed(AbstractTaped):
     """The derivative of `Unrolled`, in memory that grows with the square root of the steps, by recomputing them."""
 
-    def _iterate(self, step: Action, z: PyTree, steps: ArrayLike, metric: AbstractMetric | None) -> PyTree:
+    def _iterate(self, T: AbstractMap, z: PyTree, steps: ArrayLike) -> PyTree:
         if not concrete(steps):
             raise ValueError("Checkpointed needs a concrete number of steps: mark `steps` as static")
+        step = step_of(T)
         length = max(math.isqrt(int(steps)), 1)  # pyright: ignore
         segments, rest = divmod(int(steps), length)  # pyright: ignore
         z = repeat(_remat(lambda z: repeat(_remat(step), z, length)), z, segments)
@@ -129,8 +130,8 @@ class Truncated(AbstractDetached):
     def _extra_steps(self) -> int:
         return self.depth
 
-    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
-        return repeat(_remat(step), z, self._extra_steps)
+    def _finish(self, T: AbstractMap, z: PyTree) -> PyTree:
+        return repeat(_remat(step_of(T)), z, self._extra_steps)
 
 
 class Implicit(AbstractDetached):
@@ -146,11 +147,11 @@ class Implicit(AbstractDetached):
     max_steps: int = _setting(as_count, "max_steps", default=200, kw_only=True)
     throw: bool = _setting(as_flag, "throw", default=True, kw_only=True)
 
-    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
+    def _finish(self, T: AbstractMap, z: PyTree) -> PyTree:
         attach = functools.partial(
             implicit, rtol=self.rtol, restart=self.restart, cycles=self.max_steps, throw=self.throw
         )
-        return _in_units(attach, step, z, metric)
+        return _in_units(attach, T, z)
 
 
 class AdaptiveTruncated(AbstractDetached):
@@ -173,8 +174,8 @@ class AdaptiveTruncated(AbstractDetached):
     def __check_init__(self) -> None:
         require_positive("rtol", self.rtol)
 
-    def _finish(self, step: Action, z: PyTree, metric: AbstractMetric | None) -> PyTree:
-        return _in_units(self._attach, step, z, metric)
+    def _finish(self, T: AbstractMap, z: PyTree) -> PyTree:
+        return _in_units(self._attach, T, z)
 
     def _attach(self, step: Action, z: PyTree) -> PyTree:
         (pure, captured), throw = hoist(step, z), failure.may_raise(self.throw)
@@ -193,7 +194,7 @@ class AdaptiveTruncated(AbstractDetached):
             moving, fixed = eqx.partition(captured, moved)
             _, pull = jax.vjp(lambda m, z: pure(eqx.combine(m, fixed), z), moving, z)
             rule = Rule(rtol / 2, self.max_steps, min(_STRIDE, self.max_steps), error_in=lambda w: pull(w)[0])
-            run = settle(lambda *_: (lambda w: tree.add(pull(w)[1], g), None), g, rule)
+            run = settle(lambda *_: Stepper(lambda w: tree.add(pull(w)[1], g)), g, rule)
             message = (
                 "the adjoint iteration did not meet rtol: raise max_steps in AdaptiveTruncated(...), loosen rtol "
                 "(float32 allows about 1e-4), or check that the fixed point is isolated and was reached"

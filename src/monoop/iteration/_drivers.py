@@ -6,14 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._core import failure, state, tree
 from .._core.accelerator import AbstractAccelerator
 from .._core.constants import Count, Flag, as_count, as_flag, concrete, require_nonnegative, require_scalar
 from .._core.derivative import untaped
-from .._core.linear import Action
-from .._core.loop import Rule, settle
+from .._core.loop import Rule, Stepper, settle
 from .._core.state import step_of
 from .._core.stopping import RESULTS
 from ..maps._base import AbstractMap, as_map
@@ -58,7 +58,7 @@ def _require(T: Any, adjoint: Any) -> None:
 
 
 def _iterate(T: Callable[..., Any], z: PyTree, steps: ArrayLike, adjoint: AbstractAdjoint) -> PyTree:
-    return adjoint._iterate(step_of(T), z, steps, as_map(T).metric)
+    return adjoint._iterate(as_map(T), z, steps)
 
 
 def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: AbstractAdjoint | None = None) -> PyTree:
@@ -84,9 +84,12 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
     def current(z: PyTree, residual: Array) -> AbstractMap:
         return as_map(T.build(jax.lax.stop_gradient(z), residual) if isinstance(T, VariableMetric) else T)
 
-    def source(z: PyTree, residual: Array) -> tuple[Action, Action | None]:
+    def source(z: PyTree, residual: Array) -> Stepper:
         now = current(z, residual)
-        return step_of(now), None if now.metric is None else now.metric.mv
+        metric, equation = now.metric, now.equation
+        return Stepper(
+            step_of(now), None if metric is None else metric.mv, None if equation is None else step_of(equation)
+        )
 
     if isinstance(adjoint, AbstractTaped):
         run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
@@ -100,8 +103,7 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
     elif throw:  # This solve is part of a step of one that must not raise.
         value = tree.spoil(value, failed)
     if isinstance(adjoint, AbstractDetached):
-        last = current(value, residual)
-        value = adjoint._finish(step_of(last), value, last.metric)
+        value = adjoint._finish(current(value, residual), value)
         steps = steps + adjoint._extra_steps
     return Solution(value, result, residual, steps, run.history)
 
@@ -118,6 +120,8 @@ def fixed_point(
     stride: Count = 1,
     error_in: Callable[..., Any] | None = None,
     record: Flag | Callable[..., Any] = False,
+    stop: Callable[..., Any] | None = None,
+    progress: Flag = False,
 ) -> Solution:
     """Iterate `T` from `z0` until `|T(z) - z| <= tol * |T(z)|`, in the metric of `T`.
 
@@ -127,10 +131,10 @@ def fixed_point(
 
     Args:
         T: A map, or any function of the state.
-        z0: The starting state, any pytree. Whole numbers, flags and random keys in it are only carried along.
+        z0: The starting state, any pytree. Whole numbers, flags, random keys and each `Carried` are only carried along.
         tol: By default 1e-8 in float64, 1e-5 in float32, and two rounding units in half precision.
         max_steps: The most applications of `T` in the search. `Truncated(depth)` adds its `depth`.
-        accelerator: For example `Anderson()`. It is not applied to `fista`, whose own momentum does better.
+        accelerator: For example `Anderson()`. It is not applied to methods that extrapolate or adapt by themselves.
         adjoint: How to differentiate the solve. `Implicit()` by default.
         throw: Raise if the solve fails. With `False`, read `converged` and `result`: then nothing raises, and a
             failed inner solve or derivative gives NaN.
@@ -138,6 +142,8 @@ def fixed_point(
         error_in: A function of the state. `tol` then bounds the relative error of its value, as estimated
             from how far that value moved while the residual fell.
         record: `True` keeps the residuals in `history`, and a function of the state keeps its values.
+        stop: A function of the state. The solve also counts as converged once it is true. With `tol=0`, only then.
+        progress: Show the steps and the residual on stderr.
 
     >>> import jax.numpy as jnp, monoop as mo
     >>> solution = mo.fixed_point(jnp.cos, 1.0)
@@ -149,8 +155,9 @@ def fixed_point(
     require_nonnegative("tol", tol)
     max_steps, stride, throw = as_count("max_steps", max_steps), as_count("stride", stride), as_flag("throw", throw)
     record = record if callable(record) else as_flag("record, if it is no function,", record)
-    if error_in is not None and not callable(error_in):
-        raise TypeError(f"error_in must be a function of the state, not {error_in!r}")
+    for name, function in (("error_in", error_in), ("stop", stop)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function of the state, not {function!r}")
     if accelerator is not None and not isinstance(accelerator, AbstractAccelerator):
         raise TypeError(f"accelerator must be an instance such as Anderson(), not {accelerator!r}")
     if isinstance(adjoint, AbstractDetached):
@@ -162,7 +169,8 @@ def fixed_point(
         numbers = state.measured(z0 := state.as_state(T, z0))
         eps = tree.epsilon(numbers)
         require_scalar("tol", tol := (1e-8 if eps < 1e-10 else max(1e-5, 2 * eps)) if tol is None else tol)
-        rule = Rule(
-            jnp.asarray(tol, tree.wide(numbers)), max_steps, min(stride, max_steps), accelerator, error_in, record
-        )
+        sized = record is not False or isinstance(adjoint, AbstractTaped)  # Else a new budget compiles nothing.
+        budget = max_steps if sized else np.asarray(min(max_steps, np.iinfo(jnp.result_type(int)).max // 2))
+        rule = Rule(jnp.asarray(tol, tree.wide(numbers)), budget, min(stride, max_steps), accelerator, error_in, record)
+        rule = rule._replace(stop=stop, progress=as_flag("progress", progress))
         return _run(_fixed_point, T, z0, rule, adjoint, throw)

@@ -54,7 +54,7 @@ def linearise(
 
     def at_tolerance(parameters: PyTree) -> PyTree:
         T = as_map(build(parameters))
-        return state.measured(Implicit(rtol)._finish(step_of(T), z, T.metric))
+        return state.measured(Implicit(rtol)._finish(T, z))
 
     with failure.raising(throw):
         push = jax.linearize(at_tolerance, parameters)[1] if depth is None else _truncated(build, parameters, z, depth)

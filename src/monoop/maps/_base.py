@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._core import linear, state, tree
 from .._core.constants import (
@@ -18,8 +18,10 @@ from .._core.constants import (
     largest,
     lift,
     number,
+    require,
     require_below,
     require_positive_scalar,
+    require_size,
     smallest,
 )
 from ..metrics._base import AbstractMetric
@@ -72,8 +74,20 @@ class AbstractMap(eqx.Module):
 
     @property
     def _has_momentum(self) -> bool:
-        """Whether it extrapolates by itself. Such a map expands, and an accelerator would lead it astray."""
-        return False
+        """Whether it extrapolates or adapts by itself, so that an accelerator would lead it astray."""
+        return self.equation is not None
+
+    @property
+    def equation(self) -> "AbstractMap | None":
+        """A steady map with the same fixed points, by which residuals and implicit derivatives are taken.
+
+        A method needs one if a short move of its own shows nothing, as when it is random or its steps shrink.
+        """
+        return None
+
+    def _for_derivatives(self, z: PyTree) -> "AbstractMap":
+        """The map whose equation is differentiated at the fixed point `z`."""
+        return self if self.equation is None else self.equation
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -164,7 +178,14 @@ class _AbstractWrapper(AbstractMap):
 
     @property
     def _has_momentum(self) -> bool:
-        return self.map._has_momentum
+        return self.map._has_momentum or self.equation is not None
+
+    @property
+    def equation(self) -> AbstractMap | None:
+        return self.map.equation
+
+    def _for_derivatives(self, z: PyTree) -> AbstractMap:
+        return self if (steady := self.map._for_derivatives(z)) is self.map else steady
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -172,15 +193,58 @@ class _AbstractWrapper(AbstractMap):
 
 
 class Splitting(_AbstractWrapper):
-    """The map `T`, with how to read the `solution` from its fixed point and how to make a `start` from a guess."""
+    """The map or function `T`, with what you know of it. What is left out is taken from `T`, and the rest on trust.
+
+    Args:
+        T: One step.
+        solution: Reads the solution from a fixed point.
+        start: Makes the first state from a guess of the solution.
+        metric: That in which its constants hold and its residuals are measured.
+        averagedness: As in `AbstractMap`. It propagates, and unsafe relaxations are refused.
+        lipschitz: Likewise.
+        equation: As in `AbstractMap`: a function of the same state.
+
+    >>> import jax.numpy as jnp, monoop as mo
+    >>> mo.relax(mo.Splitting(jnp.tanh, averagedness=0.5), 1.5).averagedness
+    0.75
+    """
 
     _solution: Callable[..., Any] | None
     _start: Callable[..., Any] | None
+    _metric: AbstractMetric | None
+    _declared: tuple
+    _equation: AbstractMap | None
 
     def __init__(
-        self, T: Callable[..., Any], solution: Callable[..., Any] | None = None, start: Callable[..., Any] | None = None
+        self,
+        T: Callable[..., Any],
+        solution: Callable[..., Any] | None = None,
+        start: Callable[..., Any] | None = None,
+        *,
+        metric: AbstractMetric | None = None,
+        averagedness: ArrayLike | None = None,
+        lipschitz: ArrayLike | None = None,
+        equation: Callable[..., Any] | None = None,
     ) -> None:
-        self.map, self._solution, self._start = as_map(T), solution, start
+        if metric is not None and not isinstance(metric, AbstractMetric):
+            raise TypeError(f"metric must be a monoop metric, such as Metric(matrix), not {type(metric).__name__}")
+        for name, value in (("averagedness", averagedness), ("lipschitz", lipschitz)):
+            require_size(name, 0 if value is None else value)
+        require("averagedness", averagedness, lambda share: (share > 0) & (share <= 1), "above 0 and at most 1")
+        self.map, self._solution, self._start, self._metric = as_map(T), solution, start, metric
+        self._declared = tree.as_parameter((averagedness, lipschitz))
+        self._equation = None if equation is None else as_map(equation)
+
+    @property
+    def metric(self) -> AbstractMetric | None:
+        return self.map.metric if self._metric is None else self._metric
+
+    @property
+    def equation(self) -> AbstractMap | None:
+        return self.map.equation if self._equation is None else self._equation
+
+    def _for_derivatives(self, z: PyTree) -> AbstractMap:
+        return super()._for_derivatives(z) if self._equation is None else self._equation
 
     def __call__(self, z: PyTree) -> PyTree:
         return self.map(z)
@@ -192,7 +256,9 @@ class Splitting(_AbstractWrapper):
         return (self.map.solution if self._solution is None else self._solution)(z)
 
     def _bounds(self) -> Bounds:
-        return self.map._known()
+        own = self.map._known() if self._metric is None or differ(self._metric, self.map.metric) is False else Bounds()
+        averaged, lipschitz = (lift(number, constant) for constant in self._declared)
+        return Bounds(best(smallest, averaged, own.averaged), best(smallest, lipschitz, own.lipschitz), own.reflected)
 
 
 class Relaxation(_AbstractWrapper):
@@ -202,11 +268,7 @@ class Relaxation(_AbstractWrapper):
 
     def __call__(self, z: PyTree) -> PyTree:
         image = self.map(z := state.as_state(self.map, z))
-
-        def blend(old: Array, new: Any) -> Array:
-            return tree.axpy(self.weight, new - old, old) if tree.is_floating(old) else new
-
-        return jax.tree.map(blend, z, image)
+        return state.blend(lambda old, new: tree.axpy(self.weight, new - old, old), z, image)
 
     def _bounds(self) -> Bounds:
         weight, (averaged, lipschitz, reflected) = number(self.weight), self.map._known()

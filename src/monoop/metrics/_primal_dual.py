@@ -117,13 +117,19 @@ class PrimalDualMetric(AbstractMetric):
         return tree.reciprocal(steps), jax.tree.map(lambda s: jnp.where(s > 0, s, 1), squares)
 
 
-def _coupling(K: Linear, primal: Step, dual: Step) -> Number:
+@eqx.filter_jit
+def _coupled(K: Linear, primal: Step, dual: Step) -> Any:
+    """`S K T K^T` if it is small, and else its largest eigenvalue."""
+
     def schur(phi: PyTree) -> PyTree:
         return linear.apply(K, primal.mv(linear.apply_transpose(K, phi)))
 
-    space = linear.codomain(K)
+    if tree.size(space := linear.codomain(K)) > linear.DENSE_SIZE:
+        return jnp.reshape(linear.largest_eigenvalue(schur, space, dual.mv), (1, 1))
+    return linear.matrix_of(lambda phi: dual.mv(schur(phi)), space)
+
+
+def _coupling(K: Linear, primal: Step, dual: Step) -> Number:
     with linear.eagerly(K, primal, dual):
-        if tree.size(space) > linear.DENSE_SIZE:
-            return linear.largest_eigenvalue(schur, space, dual.mv)
-        product = linear.matrix_of(lambda phi: dual.mv(schur(phi)), space)
+        product = _coupled(K, primal, dual)
     return number(np.linalg.eigvals(np.asarray(product, float)).real.max()) if concrete(product) else product[0, 0]

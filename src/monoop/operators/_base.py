@@ -1,7 +1,7 @@
 """What a monotone operator is, and its sum, multiple and inverse."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -98,8 +98,11 @@ class AbstractOperator(eqx.Module):
         """The operator whose graph is this one's, mirrored."""
         return Inverse(self)
 
-    def __add__(self, other: object) -> "AbstractOperator":
+    def __add__(self, other: object) -> Any:
         return Sum(self, other) if isinstance(other, AbstractOperator) else NotImplemented
+
+    def __radd__(self, other: object) -> Any:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # As `sum` begins.
 
     def __rmul__(self, factor: ArrayLike) -> "AbstractOperator":
         return Multiple(factor, self)
@@ -147,7 +150,7 @@ class Sum(AbstractOperator):
         if len(rough) > 1:
             raise NotImplementedError(
                 "the resolvent of a sum is available only if all terms but one are Lipschitz. "
-                "To find a zero of A + B use douglas_rachford(A, B); with a third, cocoercive term, davis_yin(A, B, C)."
+                "To find a zero of A + B use douglas_rachford(A, B); for more terms, malitsky_tam([A, B, ...])."
             )
         return sum(smooth[1:], smooth[0]), rough[0] if rough else None
 

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.direct import Direct
-from ..functions._base import AbstractFunction, require_function
+from ..functions._base import AbstractFunction, Sum, require_function
 from ..functions._own import Smooth
 from ._base import AbstractOperator, Moduli
 
@@ -54,6 +54,8 @@ def NormalCone(indicator: AbstractFunction) -> AbstractOperator:
 
 def as_operator(value: object, name: str) -> AbstractOperator:
     """Let a function stand for its subdifferential."""
+    if isinstance(value, Sum):
+        return as_operator(value.first, name) + as_operator(value.second, name)
     if isinstance(value, AbstractFunction):
         return Subdifferential(value)
     if not isinstance(value, AbstractOperator):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
@@ -14,11 +13,17 @@ from ..maps._forward import forward
 from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
-from ._steps import Leading, given, optional, share_of
+from ._adaptive import BacktrackedFISTA, BacktrackedForwardBackward, adaptive, extrapolate
+from ._steps import Leading, given, is_auto, optional, share_of
 
 
 def forward_backward(A: Any, B: Any, step: PyTree = None, *, check: bool = True) -> AbstractMap:
-    """Find a zero of `A + B` for a cocoercive `B`, with `step < 2 * cocoercivity`: the proximal gradient method."""
+    """Find a zero of `A + B` for a cocoercive `B`, with `step < 2 * cocoercivity`: the proximal gradient method.
+
+    With `step="auto"` it backtracks, and needs no constant. Its state then carries the step: begin with `T.start`.
+    """
+    if is_auto(step):
+        return adaptive(BacktrackedForwardBackward, A, B)
     B = optional(B, "B")
     if step is None:
         step, check = share_of(B.cocoercivity, 1.0, "B is not known to be cocoercive"), False
@@ -39,11 +44,8 @@ class _FISTA(AbstractMap):
     def __call__(self, z: PyTree) -> PyTree:
         y, x, t = parts_of(z, "y", "x", "t")
         new = self.plain(y)
-        move = tree.sub(new, x)
-        # O'Donoghue and Candès's restart: drop the momentum once it leads uphill.
-        t = jax.lax.stop_gradient(jnp.where(tree.dot(tree.sub(y, new), move) >= 0, 1, t))
-        later = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
-        return tree.axpy((t - 1) / later, move, new), new, later
+        y, t = extrapolate(y, x, new, t)
+        return y, new, t
 
     def start(self, x: PyTree) -> PyTree:
         return (x := tree.as_point(x)), x, jnp.ones((), tree.dtype(x))
@@ -60,8 +62,10 @@ class _FISTA(AbstractMap):
         return Leading(2)
 
 
-def fista(g: Any, f: Any, step: ArrayLike | None = None, *, check: bool = True) -> AbstractMap:
+def fista(g: Any, f: Any, step: ArrayLike | str | None = None, *, check: bool = True) -> AbstractMap:
     """Minimise `g + f` for a smooth `f`, with momentum that restarts itself and `step <= 1 / smoothness`.
+
+    With `step="auto"` it backtracks, and needs no constant.
 
     >>> import jax.numpy as jnp, monoop as mo, monoop.functions as F
     >>> T = mo.fista(F.L1Norm(1.0), F.LeastSquares(jnp.diag(jnp.array([1.0, 2.0])), jnp.array([3.0, 0.25])))
@@ -74,6 +78,8 @@ def fista(g: Any, f: Any, step: ArrayLike | None = None, *, check: bool = True) 
             "unsafe method: momentum can diverge unless both terms come from convex functions. "
             "Use forward_backward with an accelerator, or pass check=False to run it anyway."
         )
+    if is_auto(step):
+        return adaptive(BacktrackedFISTA, g, f)
     if step is None:
         step = share_of(lift(inverse, f.lipschitz), 1.0, "the smoothness of f is unknown")
     elif (limit := _checked_limit(f, 1, check)) is not None:

@@ -21,7 +21,7 @@ from ..metrics._primal_dual import PrimalDualMetric
 from ..operators._kkt import KKT
 from ._steps import forward_backward_averagedness, given, optional, share_of
 
-_ROOM = 0.98  # The share of the step condition that default steps use.
+ROOM = 0.98  # The share of the step condition that default steps use.
 _ROUGH = "h is not known to be smooth"
 
 
@@ -40,7 +40,7 @@ class _Primal(eqx.Module):
 
 def _partner(step: Number, norm: Number) -> Number:
     """The longest default step whose product with `step * norm²` stays below 1."""
-    return share_of(inverse(step * norm * norm), _ROOM, "")
+    return share_of(inverse(step * norm * norm), ROOM, "")
 
 
 def _diagonal_steps(K: Linear) -> tuple[Any, Any]:
@@ -50,7 +50,7 @@ def _diagonal_steps(K: Linear) -> tuple[Any, Any]:
     backend: Any = np if concrete(K) else jnp
     entries = backend.abs(backend.asarray(K))
     sums = entries.sum(0), entries.sum(1)
-    return jax.lax.stop_gradient(tuple(_ROOM**0.5 / backend.where(s > 0, s, 1) for s in sums))
+    return jax.lax.stop_gradient(tuple(ROOM**0.5 / backend.where(s > 0, s, 1) for s in sums))
 
 
 def pdhg(
@@ -78,7 +78,7 @@ def pdhg(
         norm = linear.norm(K)
         if primal_step is None:
             primal_step = (
-                share_of(inverse(norm), _ROOM**0.5, "")
+                share_of(inverse(norm), ROOM**0.5, "")
                 if dual_step is None
                 else _partner(given(dual_step, "a dual_step without a primal_step"), norm)
             )
@@ -157,13 +157,13 @@ def condat_vu(
         norm, smoothness = linear.norm(K), lift(inverse, h.cocoercivity)
         if primal_step is None:
             load = norm if dual_step is None else given(dual_step, "dual_step") * norm * norm
-            primal_step = share_of(lift(lambda bound: inverse(load + bound), smoothness), _ROOM, _ROUGH)
+            primal_step = share_of(lift(lambda bound: inverse(load + bound), smoothness), ROOM, _ROUGH)
         if dual_step is None:
             step = given(primal_step, "primal_step")
             if smoothness is not None and concrete(step, smoothness) and step * smoothness >= 2:
                 raise ValueError("there is no default dual_step, because primal_step leaves no room: shorten it")
             limit = lift(lambda bound: largest(1 - step * bound / 2, 0.0) * inverse(step * norm * norm), smoothness)
-            dual_step = share_of(limit, _ROOM, _ROUGH)
+            dual_step = share_of(limit, ROOM, _ROUGH)
     elif check:
         load = _coupling(K, primal_step, dual_step) + (0.0 if half is None else given(primal_step) * half)
         require_below("primal_step * (dual_step * |K|² + smoothness / 2) < 1", load, 1.0, "Shorten a step.")
@@ -219,7 +219,7 @@ def pd3o(
         norm = linear.norm(K)
         if primal_step is None:
             limit = inverse(norm if dual_step is None else given(dual_step, "dual_step") * norm * norm)
-            primal_step = share_of(lift(lambda beta: smallest(beta, limit), h.cocoercivity), _ROOM, _ROUGH)
+            primal_step = share_of(lift(lambda beta: smallest(beta, limit), h.cocoercivity), ROOM, _ROUGH)
         dual_step = _partner(given(primal_step, "primal_step"), norm) if dual_step is None else dual_step
     elif check:
         coupling = _coupling(K, primal_step, dual_step)

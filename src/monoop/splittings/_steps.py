@@ -4,9 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import tree
+from .._core import linear, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -16,6 +18,7 @@ from .._core.constants import (
     number,
     require_positive_scalar,
 )
+from .._core.derivative import untaped
 from ..functions._losses import Zero
 from ..maps._forward import NOT_COCOERCIVE
 from ..metrics._base import AbstractMetric
@@ -26,6 +29,31 @@ from ..operators._subdifferential import as_operator
 def optional(value: Any, name: str) -> AbstractOperator:
     """An operator, a function, or `None` for a term that is absent."""
     return as_operator(Zero() if value is None else value, name)
+
+
+def single_valued(B: AbstractOperator) -> AbstractOperator:
+    if not B._single_valued:
+        raise TypeError(
+            f"B is a {type(B).__name__} that is not known to be single-valued: make it A, which is resolved"
+        )
+    return B
+
+
+def is_auto(step: Any) -> bool:
+    if isinstance(step, str) and step != "auto":
+        raise ValueError(f"step must be a number or 'auto', not {step!r}")
+    return isinstance(step, str)
+
+
+def local_step(B: AbstractOperator, x: PyTree, otherwise: ArrayLike) -> Scalar:
+    """One over the norm of the Jacobian of `B` at `x`, without a derivative, or `otherwise` where that says nothing."""
+
+    def estimate(x: PyTree) -> Scalar:
+        jacobian = lx.FunctionLinearOperator(jax.linearize(B._apply, x)[1], jax.eval_shape(lambda: x))
+        return tree.as_step(linear.estimated_norm(jacobian), x)
+
+    norm = untaped(estimate, x)
+    return jnp.where((norm > 0) & jnp.isfinite(norm), 1 / norm, jax.lax.stop_gradient(tree.as_step(otherwise, x)))
 
 
 def share_of(limit: Constant, share: float, needs: str) -> Number:
