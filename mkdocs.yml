@@ -9,6 +9,7 @@ nav:
   - Recovering the map: inverse.md
   - Saving, resuming and devices: running.md
   - Choosing: choosing.md
+  - Programmes, sparse and complex data: problems.md
   - Composing and extending: extending.md
   - Checking theorems: theorems.md
   - The paper's experiments: experiments.md

@@ -7,6 +7,7 @@ from scipy.integrate import solve_bvp
 from scipy.stats import norm
 
 import monoop_mfg as mfg
+from monoop import functions as F
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"  # Other people's files, kept beside the checkout.
 
@@ -107,3 +108,27 @@ def gap_ratio(fit, name):
     level, off = (low < y) & (y < high), abs(x - middle)
     gap, walls = (fit.mobility[level & part] for part in (off < half, (off > half) & (off < reach)))
     return float(gap.mean() / walls.mean())
+
+
+def programme(kind, seed, columns=20, rows=40):
+    """The objective, box and matrix of a random programme, whose rows and columns span four decades in size.
+
+    Two kinds combine ten of their constraints into one that they miss by 1e-3 to 1, or meet with 1e-8 to 1e-4 to spare.
+    """
+    random = np.random.default_rng(seed)
+    A, root = random.normal(size=(rows, columns)), random.normal(size=(seed % 3 * columns // 3, columns))
+    point, slope, ray = random.normal(size=(3, columns))
+    if kind == "unbounded":
+        A, root = A * -np.sign(A @ ray)[:, None], root - np.outer(root @ ray, ray) / (ray @ ray)
+        A[:5] -= np.outer(A[:5] @ ray, ray) / (ray @ ray)
+        slope -= ray * (slope @ ray + random.uniform(0.1, 2)) / (ray @ ray)
+    else:
+        A[0] = -random.uniform(0.1, 1, 10) @ A[1:11]
+        slope = -A.T @ random.uniform(0, 1, rows)  # So that the objective is bounded.
+    high = A @ point + random.uniform(0, 1, rows) * (np.arange(rows) > 10)
+    high[0] += {"infeasible": -(10 ** random.uniform(-3, 0)), "barely feasible": 10 ** random.uniform(-8, -4)}.get(
+        kind, 0
+    )
+    across, down = 10 ** random.uniform(-2, 2, rows), 10 ** random.uniform(-2, 2, columns)
+    objective = F.Quadratic((root * down).T @ (root * down), slope * down)
+    return objective, F.Box(upper=across * high), across[:, None] * A * down

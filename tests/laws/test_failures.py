@@ -7,7 +7,6 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.ndimage
-import scipy.sparse
 
 import monoop as mo
 from monoop import functions as F
@@ -159,20 +158,22 @@ def fourier(x):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: F.LeastSquares(lx.FunctionLinearOperator(fourier, SPACE)), "the output of A is complex"),
-        (lambda: jax.jit(lambda A: F.LeastSquares(A).prox(EYE[0]))(1j * EYE), "A is complex"),
+        (lambda: F.LeastSquares(lx.FunctionLinearOperator(fourier, SPACE))(1j * np.ones(SPACE.shape)), "takes real"),
+        (lambda: jax.jit(lambda A: F.LeastSquares(A).prox(EYE[0]))(1j * EYE), "complex.*start from a complex point"),
         (lambda: jax.jit(lambda w: F.L1Norm(w).prox(1.0))(1j), "weight is complex"),
         (lambda: mo.iterate(fourier, EYE[0], 2), "what T returns is complex"),
         (lambda: mo.iterate(mo.relax(fourier, 0.5), EYE[0], 2), "complex"),
         (lambda: mo.Monotone(fourier)(EYE[0]), "returns is complex"),
         (lambda: F.Proximable(jnp.sum, lambda x, step: fourier(x)).prox(EYE[0]), "what prox returns is complex"),
         (lambda: F.Smooth(lambda x: fourier(x).sum())(EYE[0]), "value of the function is complex"),
-        (lambda: mo.fixed_point(jnp.cos, 1j), "the state is complex"),
+        (lambda: mo.bregman_resolvent(F.Simplex())(1j * EYE[0]), "the point is complex"),
         (lambda: mo.fixed_point(mo.fista(None, F.Huber()), np.zeros(3)), r"T.start\(guess\)"),
         (lambda: mo.fixed_point(mo.admm(None, F.Huber(), EYE), np.zeros(2)), r"T.start\(guess\)"),
         (lambda: mo.fixed_point(mo.pdhg(None, F.Huber(), EYE), np.zeros(2)), r"T.start\(guess\)"),
-        (lambda: mo.pdhg(None, None, (EYE, np.ones((3, 2)))), "several linear maps.*vstack"),
-        (lambda: mo.pdhg(None, None, scipy.sparse.eye(2)), "K is sparse: make it dense"),
+        (lambda: mo.pdhg(None, None, (EYE, np.ones((3, 3)))), "inputs of the blocks of K must agree"),
+        (lambda: mo.pdhg(None, None, [[EYE, EYE], [EYE]]), "write None for a block of zeros"),
+        (lambda: mo.pdhg(None, None, EYE, "auto", 1.0), "chooses both steps"),
+        (lambda: mo.admm(None, None, step="auto"), "needs K"),
         (lambda: F.LinfNorm()(np.zeros(0)), "the point is empty"),
         (
             lambda: solve(

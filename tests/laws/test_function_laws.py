@@ -132,9 +132,9 @@ def test_scale_carries_over_and_nan_is_never_lost(name, dtype, examples):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: type(case.function).__name__)
-def test_complex_numbers_are_refused_and_products_ask_for_full_precision(case):
+def test_complex_parameters_of_a_real_point_are_refused_and_products_ask_for_full_precision(case):
     f, x = case.function, np.ones(case.shape, np.float32)
-    attempts = [lambda: f.prox(1j * x), lambda: f(1j * x), lambda: f.prox(x, jnp.asarray(1j))]
+    attempts = [lambda: f.prox(x, jnp.asarray(1j))]
     leaves, structure = jax.tree.flatten(f)
     for k, leaf in enumerate(leaves):
         if type(f).__name__ not in OWN and np.ndim(leaf) < 2:  # A matrix is checked when it is stored.

@@ -26,6 +26,8 @@ METHODS = {
     "douglas_rachford": lambda f, g, k: mo.douglas_rachford(g, f, 1 / k / k),
     "peaceman_rachford": lambda f, g, k: mo.peaceman_rachford(g, f, 1 / k / k, check=False),
     "admm": lambda f, g, k: mo.admm(f, F.Stretched(g, 1 / k), k * EYE, 1.0),
+    "admm, auto": lambda f, g, k: mo.admm(f, F.Stretched(g, 1 / k), k * EYE, "auto"),
+    "pdhg, auto": lambda f, g, k: mo.pdhg(f, F.Stretched(g, 1 / k), k * EYE, "auto"),
     "davis_yin": lambda f, g, k: mo.davis_yin(None, g, f),
     "pdhg": lambda f, g, k: mo.pdhg(f, F.Stretched(g, 1 / k), k * EYE, 1 / k / k),
     "condat_vu": lambda f, g, k: mo.condat_vu(None, g, EYE, f, dual_step=k * k),
@@ -127,6 +129,8 @@ def unbounded(method):
 HOPELESS = {
     "pdhg": infeasible(mo.pdhg),
     "admm": infeasible(mo.admm),
+    "admm, auto": infeasible(lambda *terms: mo.admm(*terms, "auto")),
+    "pdhg, auto": infeasible(lambda *terms: mo.pdhg(*terms, "auto")),
     "pd3o": infeasible(lambda *terms: mo.pd3o(*terms, None)),
     "douglas_rachford": lambda K, gap, slope: mo.douglas_rachford(F.Box(upper=100.0), F.Box(lower=100 + gap * K[0])),
     "fista": unbounded(mo.fista),

@@ -25,9 +25,10 @@ class _Memory(NamedTuple):
 
 
 def _products(stack: PyTree, x: PyTree) -> Float[Array, " depth"]:
-    parts = jax.tree.map(
-        lambda rows, leaf: tree.matmul(rows.reshape(len(rows), -1), leaf.ravel()).astype(tree.wide(x)), stack, x
-    )
+    def products(rows: Array, leaf: Array) -> Array:
+        return tree.matmul(rows.reshape(len(rows), -1), tree.conj(leaf.ravel())).real.astype(tree.wide(x))
+
+    parts = jax.tree.map(products, stack, x)
     return jax.tree.reduce(jnp.add, parts)
 
 

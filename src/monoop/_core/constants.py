@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .tree import require_real
+from .tree import is_complex, require_real
 
 Number = float | Array
 Constant = Number | None
@@ -91,12 +91,14 @@ def require_nonnegative(name: str, value: PyTree) -> None:
 
 
 def require_finite(name: str, value: PyTree) -> None:
-    require(name, value, np.isfinite, "finite")
+    """Of data, which may be complex."""
+    require(name, jax.tree.map(lambda a: abs(a) if is_complex(a) else a, value), np.isfinite, "finite")
 
 
 def require_scalar(name: str, value: PyTree) -> None:
     if not jax.tree_util.all_leaves([value]) or np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, but has shape {jax.tree.map(np.shape, value)}")
+    require_real(name, value)
 
 
 def require_positive_scalar(name: str, value: PyTree) -> None:

@@ -12,9 +12,11 @@ from .accelerator import AbstractAccelerator, Move
 from .gauge import Gauge
 from .leaves import LAG, MOST_LAG, Leaves, norms, within_rounding
 from .linear import Action
-from .stopping import RESULTS, Growth, Progress, blur
+from .stopping import RESULTS, Growth, Progress, Proof, blur
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+
+_SUSPICIOUS = 10.0  # The strength from which a proof may be taking shape.
 
 
 class Stepper(NamedTuple):
@@ -23,6 +25,8 @@ class Stepper(NamedTuple):
     step: Action
     weigh: Action | None = None
     equation: Action | None = None
+    prove: Callable[[PyTree], Proof | None] = lambda z: None  # That there is no fixed point.
+    lasts: ArrayLike | None = None  # Steps until the next rebuild, if it has a schedule of its own.
 
 
 Source = Callable[[PyTree, Scalar], Stepper]  # From the state and its relative residual.
@@ -55,6 +59,7 @@ class Run(NamedTuple):
     judge: Gauge | Leaves | None
     memory: PyTree
     history: PyTree
+    certificate: PyTree = None
 
 
 def repeat(step: Action, z: PyTree, count: ArrayLike) -> PyTree:
@@ -63,12 +68,7 @@ def repeat(step: Action, z: PyTree, count: ArrayLike) -> PyTree:
 
 
 def _watched(rule: Rule, z: PyTree) -> PyTree:
-    """A complex value is watched by its two parts."""
-
-    def parts(leaf: Any) -> Any:
-        return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf := jnp.asarray(leaf)) else leaf
-
-    return state.measured(jax.tree.map(parts, z if rule.error_in is None else rule.error_in(z)))
+    return state.measured(jax.tree.map(jnp.asarray, z if rule.error_in is None else rule.error_in(z)))
 
 
 def _kept(rule: Rule, z: PyTree, progress: Progress) -> PyTree:
@@ -146,10 +146,10 @@ def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rul
 
 def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     """Take one stride, and judge it."""
-    step, weigh, equation = stepper
+    step, weigh, equation, *_ = stepper
     z, place = step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), run.steps // rule.stride
     move = Move.between(*map(state.measured, (run.z, z) if equation is None else (z, equation(z))), weigh)
-    run = _judged(run, *jax.lax.stop_gradient((z, move)), weigh, rule, new_metric)
+    run = _judged(run, jax.lax.stop_gradient(z), jax.lax.stop_gradient(move), weigh, rule, new_metric)
     history, memory = run.history, run.memory
     if rule.record is not False:
         history = jax.tree.map(lambda rows, entry: rows.at[place].set(entry), history, _kept(rule, z, run.progress))
@@ -161,14 +161,35 @@ def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     return run._replace(z=z, memory=memory, history=history)
 
 
+def _proving(advance: Callable[[Run], Run], run: Run, prove: Callable[[PyTree], Any]) -> Run:
+    """Advance and try a proof, and again while one is quickly taking shape: a rebuild would disturb it."""
+
+    def attempt(carry: tuple) -> tuple:
+        proof = prove((run := advance(carry[0])).z)
+        result = RESULTS.where(proof.unbounded, RESULTS.unbounded, run.result)
+        result, done = RESULTS.where(proof.infeasible, RESULTS.infeasible, result), proof.infeasible | proof.unbounded
+        strength = proof.strength.astype(carry[1].dtype)
+        run = run._replace(result=result, done=run.done | done, certificate=proof.certificate)
+        return run, strength, ~run.done & (strength > 2 * carry[1])
+
+    start = run, jnp.full_like(run.progress.residual, _SUSPICIOUS), jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+
+
 def settle(
-    source: Source, z: PyTree, rule: Rule, *, rebuild: bool = False, while_loop: WhileLoop = jax.lax.while_loop
+    source: Source,
+    z: PyTree,
+    rule: Rule,
+    *,
+    rebuild: bool = False,
+    certificate: PyTree = None,
+    while_loop: WhileLoop = jax.lax.while_loop,
 ) -> Run:
     """Iterate from `z` until `rule` is met or the iteration fails.
 
     With `rebuild`, `source` is asked again whenever the step count has grown by a third or the residual has fallen
     thirtyfold. The metric thus changes only logarithmically often, and between changes the theory of a
-    fixed metric applies.
+    fixed metric applies. `certificate` has the form of those that the steppers give.
     """
 
     def epoch(run: Run, end: ArrayLike) -> Run:
@@ -177,13 +198,18 @@ def settle(
         run = run._replace(memory=None if rule.accelerator is None else rule.accelerator._start(numbers))
         goal = jnp.minimum(run.progress.least, 1) / 30 if rebuild else -1
 
-        def going(run: Run) -> Array:
-            return ~run.done & (run.steps < end) & ~(run.progress.least < goal)
+        def advance(run: Run) -> Run:
+            last, least = (end, goal) if stepper.lasts is None else (run.steps + stepper.lasts, -1)
 
-        run = while_loop(going, lambda run: _check(run, stepper, rule, run.steps == begun), run)
+            def going(run: Run) -> Array:
+                return ~run.done & (run.steps < last) & ~(run.progress.least < least)
+
+            return while_loop(going, lambda run: _check(run, stepper, rule, run.steps == begun), run)
+
+        run = advance(run) if certificate is None else _proving(advance, run, stepper.prove)
         return run._replace(memory=None)
 
-    run = _first(z, rule)
+    run = _first(z, rule)._replace(certificate=certificate)
     if not rebuild:
         return epoch(run, rule.max_steps)
     return jax.lax.while_loop(lambda run: ~run.done, lambda run: epoch(run, run.steps + 1 + run.steps // 3), run)

@@ -92,7 +92,7 @@ def _kept(T: Callable[..., Any], z: PyTree) -> PyTree:
 
 def as_state(T: Callable[..., Any], z: PyTree) -> PyTree:
     """`z` as JAX arrays. A whole number or a flag stays one if `T` keeps it so, and if the state holds some float."""
-    z = jax.tree.map(lambda leaf: tree.require_real("the state", jnp.asarray(leaf)), z)
+    z = jax.tree.map(jnp.asarray, z)
     if _all_floats(z):
         return z
     try:

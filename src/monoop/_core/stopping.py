@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from . import tree
 
@@ -38,6 +38,27 @@ class RESULTS(eqx.Enumeration):
         "the iterate ran away: it grew until rounding hid its moves, which had not shrunk. Check that the problem has "
         "a solution, so that it is feasible and bounded. With throw=False the last iterate is returned."
     )
+    infeasible = "the problem is infeasible: no point meets all constraints. With throw=False, read `certificate`."
+    unbounded = "the problem is unbounded: its objective falls without end. With throw=False, read `certificate`."
+
+
+class Certificate(NamedTuple):
+    """Why `min f(x) + g(K x)` has no solution. Each part has length 1, or is NaN if it proves nothing.
+
+    Attributes:
+        direction: Along it, feasible points stay so while the objective falls linearly.
+        multiplier: Farkas's: the combination of the constraints that no point can meet.
+    """
+
+    direction: PyTree
+    multiplier: PyTree
+
+
+class Proof(NamedTuple):
+    infeasible: Array
+    unbounded: Array
+    certificate: Certificate
+    strength: Scalar  # How many times further out than the iterate any solution must be.
 
 
 def blur(eps: float) -> float:

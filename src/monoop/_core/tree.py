@@ -1,4 +1,4 @@
-"""Pytrees as vectors."""
+"""Pytrees as vectors. A complex entry counts as two real ones, so the inner product is the real part of the usual."""
 
 import functools
 import operator
@@ -9,19 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree, Scalar
 
 _Real = TypeVar("_Real")
 
 
-def require_real(name: str, leaf: _Real) -> _Real:
-    """Every conversion passes through here first, since a cast would cut off an imaginary part."""
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(leaf))):
-        raise TypeError(
-            f"{name} is complex, but monoop works on real numbers: split it into its real and imaginary parts, "
-            "as a tuple or along a new axis"
-        )
-    return leaf
+def is_complex(x: PyTree) -> bool:
+    return any(np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "c" for leaf in _numbers(x))
+
+
+def _numbers(x: PyTree) -> list:
+    return [a for a in jax.tree.leaves(x) if isinstance(getattr(a, "dtype", None), np.dtype) or isinstance(a, complex)]
+
+
+def require_real(name: str, value: _Real, why: str = "must be real") -> _Real:
+    """Every conversion to a real type passes through here first, since a cast would cut off an imaginary part."""
+    if is_complex(value):
+        raise TypeError(f"{name} is complex, but {why}")
+    return value
+
+
+def _held_by(name: str, value: _Real, like: PyTree) -> _Real:
+    advice = "the point is real: start from a complex point, or take the real part yourself"
+    return value if is_complex(like) else require_real(name, value, advice)
 
 
 def require_single(x: PyTree, what: str) -> None:
@@ -30,14 +40,15 @@ def require_single(x: PyTree, what: str) -> None:
 
 
 def is_floating(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+    """Real or complex."""
+    return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
 def as_point(x: PyTree) -> PyTree:
     """Turn every leaf into a floating JAX array. Floating leaves keep their precision."""
 
     def convert(leaf: Any) -> Array:
-        array = require_real("the point", jnp.asarray(leaf))
+        array = jnp.asarray(leaf)
         return array.astype(array.dtype if is_floating(array) else float)
 
     return jax.tree.map(convert, x)
@@ -45,7 +56,7 @@ def as_point(x: PyTree) -> PyTree:
 
 def as_parameter(value: PyTree) -> PyTree:
     """Store Python numbers as NumPy scalars: these are traced, so a new value does not recompile, yet hashable."""
-    return jax.tree.map(lambda leaf: np.float64(leaf) if isinstance(leaf, int | float) else leaf, value)
+    return jax.tree.map(lambda a: np.float64(0) + a if isinstance(a, int | float | complex) else a, value)
 
 
 def is_leaf(tree: PyTree) -> bool:
@@ -57,11 +68,11 @@ def is_scalar(tree: PyTree) -> bool:
 
 
 def spread(parameter: PyTree, x: PyTree, name: str = "a parameter") -> PyTree:
-    """Give `parameter` the structure and dtypes of `x`. Its leaves broadcast against those of `x`."""
+    """Give `parameter` the structure and precision of `x`, against whose leaves it broadcasts. A real one stays so."""
     if is_leaf(x):
-        require_real(name, parameter)
+        _held_by(name, parameter, x)
         try:
-            value = jnp.asarray(parameter, x.dtype)
+            value = jnp.asarray(parameter, x.dtype if is_complex(parameter) else _real(x.dtype))
             fits = jnp.broadcast_shapes(value.shape, x.shape) == x.shape
         except (TypeError, ValueError):
             value, fits = None, False
@@ -81,24 +92,61 @@ def spread(parameter: PyTree, x: PyTree, name: str = "a parameter") -> PyTree:
     return structure.unflatten([spread(p, part, name) for p, part in zip(parameters, parts, strict=True)])
 
 
-def ravel(x: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
+def require_fit(name: str, parameter: PyTree, space: PyTree) -> None:
+    """That `parameter` broadcasts against the points of `space`, be they real or complex."""
+    jax.eval_shape(lambda x: spread(parameter, x, name), as_complex(space))
+
+
+def as_complex(space: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jnp.promote_types(a.dtype, np.complex64)), space)
+
+
+def conj(x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.conj(leaf) if is_complex(leaf) else leaf, x)
+
+
+def entries(x: PyTree) -> tuple[Inexact[Array, " n"], Callable[[Array], PyTree]]:
+    """All entries as one vector, and the way back."""
     return ravel_pytree(x)
 
 
-def ravel_like(parameter: PyTree, x: PyTree, name: str = "a parameter") -> Array:
-    """`parameter` as a scalar, or as a vector that lines up with `ravel(x)`."""
+def entries_like(parameter: PyTree, x: PyTree, name: str = "a parameter") -> Array:
+    """`parameter` as a scalar, or as a vector that lines up with `entries(x)`."""
     if is_scalar(parameter):
-        return jnp.asarray(require_real(name, parameter), dtype(x))
-    return ravel(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), spread(parameter, x, name), x))[0]
+        return spread(parameter, jax.ShapeDtypeStruct((), jnp.result_type(*jax.tree.leaves(x))), name)
+    return entries(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), spread(parameter, x, name), x))[0]
+
+
+def ravel(x: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], PyTree]]:
+    """The same as a real vector: the imaginary parts of a leaf follow its real parts."""
+    if not is_complex(x):
+        return ravel_pytree(x)
+    leaves, structure = jax.tree.flatten(x)
+    flat, unravel = ravel_pytree([(leaf.real, leaf.imag) if is_complex(leaf) else (leaf,) for leaf in leaves])
+    return flat, lambda v: structure.unflatten([jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(v)])
+
+
+def _real(kind: Any) -> np.dtype:
+    return np.finfo(kind).dtype if jnp.issubdtype(kind, jnp.complexfloating) else kind
 
 
 def dtype(x: PyTree) -> np.dtype:
-    return jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(x)))
+    """The real type of the most precise leaf."""
+    return jnp.result_type(*(_real(leaf.dtype) for leaf in jax.tree.leaves(x)))
 
 
 def wide(x: PyTree) -> np.dtype:
     """The precision of sums and factorisations, which is at least single."""
-    return functools.reduce(jnp.promote_types, [leaf.dtype for leaf in jax.tree.leaves(x)], np.dtype(np.float32))
+    return functools.reduce(jnp.promote_types, [_real(a.dtype) for a in jax.tree.leaves(x)], np.dtype(np.float32))
+
+
+def in_precision(leaf: Any, precision: Any) -> Any:
+    """Real or complex as before."""
+    return leaf.astype(jnp.promote_types(precision, np.complex64) if is_complex(leaf) else precision)
+
+
+def widened(x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: in_precision(leaf, wide(leaf)), x)
 
 
 def epsilon(x: PyTree) -> float:
@@ -111,7 +159,7 @@ def size(x: PyTree) -> int:
 
 
 def cast(x: PyTree, like: PyTree, name: str = "the result") -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.asarray(require_real(name, a), b.dtype), x, like)
+    return jax.tree.map(lambda a, b: jnp.asarray(_held_by(name, a, b), b.dtype), x, like)
 
 
 def zeros(like: PyTree) -> PyTree:
@@ -170,8 +218,18 @@ def unit(x: PyTree) -> Scalar:
     return jnp.where(size == 0, 1, power_of_two(size))
 
 
+def inner(a: Array, b: Array) -> Array:
+    """The inner product of each pair of entries."""
+    return a.real * b.real + a.imag * b.imag if is_complex((a, b)) else a * b
+
+
 def dot(x: PyTree, y: PyTree) -> Scalar:
-    return total(jax.tree.map(operator.mul, x, y))
+    return total(jax.tree.map(inner, x, y))
+
+
+def phase(x: Array) -> Array:
+    """`x / |x|`, or 0. JAX's `sign` gives that of a complex number no derivative."""
+    return quotient(x, jnp.abs(x)) if is_complex(x) else jnp.sign(x)
 
 
 def root(square: Array) -> Array:
@@ -191,9 +249,7 @@ def length(x: PyTree, weighted: PyTree = None) -> Scalar:
 
     `weighted` is a metric applied to `x`. Rescaling costs a pass, so it is done only if the plain square is in doubt.
     """
-    pair = jax.tree.map(
-        lambda leaf: leaf.astype(wide(leaf)), jax.lax.stop_gradient((x, x if weighted is None else weighted))
-    )
+    pair = widened(jax.lax.stop_gradient((x, x if weighted is None else weighted)))
     square, info = dot(*pair), jnp.finfo(wide(x))
     safe = (square > info.tiny / info.eps**2) & (square < info.max)
     return jax.lax.cond(safe, lambda *_: jnp.sqrt(square), _scaled_length, *pair)
@@ -235,15 +291,20 @@ def noise(like: PyTree, seed: ArrayLike = 0) -> PyTree:
         bits = jnp.arange(leaf.size, dtype=jnp.uint32) + (jnp.uint32(seed) * 127 + index + 1) * np.uint32(0x9E3779B9)
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
             bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-        return ((bits.astype(leaf.dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(leaf.shape)
+        return ((bits.astype(_real(leaf.dtype)) / 2.0**32 - 0.5) * 12**0.5).reshape(leaf.shape)
+
+    def drawn(index: int, leaf: Any) -> Array:
+        real = hashed(index, leaf)
+        return jax.lax.complex(real, hashed(index + len(leaves), leaf)) * 0.5**0.5 if is_complex(leaf) else real
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten([hashed(index, leaf) for index, leaf in enumerate(leaves)])
+    return structure.unflatten([drawn(index, leaf) for index, leaf in enumerate(leaves)])
 
 
 def as_step(value: PyTree, x: PyTree, name: str = "step") -> PyTree:
     """`value` as a scalar of the precision of `x`, or else in its structure."""
-    return jnp.asarray(require_real(name, value), dtype(x)) if is_scalar(value) else spread(value, x, name)
+    require_real(name, value)
+    return jnp.asarray(value, dtype(x)) if is_scalar(value) else spread(value, x, name)
 
 
 def product(first: PyTree, second: PyTree) -> PyTree:

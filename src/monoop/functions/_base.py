@@ -83,7 +83,7 @@ class AbstractFunction(eqx.Module):
 
     def gradient(self, x: PyTree) -> PyTree:
         """The gradient of a differentiable function."""
-        return jax.grad(self.__call__)(tree.as_point(x))
+        return tree.conj(jax.grad(self.__call__)(tree.as_point(x)))
 
     def conjugate(self) -> "AbstractFunction":
         """The convex conjugate `f*(y) = sup <x, y> - f(x)`."""
@@ -114,12 +114,33 @@ class AbstractFunction(eqx.Module):
     def _differentiable(self) -> bool:
         return self.smoothness is not None
 
+    @property
+    def _ordered(self) -> bool:
+        """Whether it compares entries, or has for another reason no meaning on complex ones."""
+        return False
+
+    def _point(self, x: PyTree) -> PyTree:
+        if self._ordered:
+            why = f"{type(self).__name__} acts on real numbers only: apply it to the real and imaginary parts"
+            tree.require_real("the point", x, why)
+        return tree.as_point(x)
+
     def _direct(self, step: PyTree) -> Direct | None:
         """The prox at this step with its factorisation done, if it has one."""
         return None
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         raise NotImplementedError(f"the conjugate of {type(self).__name__} has a prox, but no closed-form value")
+
+    @property
+    def _entrywise(self) -> bool:
+        """Whether it is known to be a sum over entries."""
+        return False
+
+    @property
+    def _quadratic(self) -> bool:
+        """Whether its gradient is known to be affine."""
+        return False
 
 
 def require_function(value: object) -> None:
@@ -149,6 +170,14 @@ class AbstractRule(AbstractFunction):
     @property
     def smoothness(self) -> Constant:
         return self.function.smoothness
+
+    @property
+    def _entrywise(self) -> bool:
+        return self.function._entrywise
+
+    @property
+    def _quadratic(self) -> bool:
+        return self.function._quadratic
 
 
 class Scaled(AbstractRule):
@@ -235,6 +264,14 @@ class Sum(AbstractFunction):
     def smoothness(self) -> Constant:
         return lift(lambda a, b: a + b, self.first.smoothness, self.second.smoothness)
 
+    @property
+    def _entrywise(self) -> bool:
+        return self.first._entrywise and self.second._entrywise
+
+    @property
+    def _quadratic(self) -> bool:
+        return self.first._quadratic and self.second._quadratic
+
 
 class _Perspective(AbstractRule):
     """`factor * function(x / factor)`, the conjugate of a multiple. With a factor of 0 it is the indicator of 0."""
@@ -273,6 +310,10 @@ class _Perspective(AbstractRule):
     def smoothness(self) -> Constant:
         bound = self.function.smoothness if self._differentiable else None
         return lift(lambda bound: bound * inverse(number(self.factor)), bound)
+
+    @property
+    def _quadratic(self) -> bool:
+        return False
 
 
 class Stretched(AbstractRule):
@@ -320,13 +361,13 @@ class AbstractDerived(AbstractFunction):
     def _definition(self) -> AbstractFunction: ...
 
     def __call__(self, x: PyTree) -> Scalar:
-        return self._definition(x)
+        return self._definition(self._point(x))
 
     def gradient(self, x: PyTree) -> PyTree:
         return self._definition.gradient(x)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return self._definition.prox(x, step)
+        return self._definition.prox(self._point(x), step)
 
     def conjugate(self) -> AbstractFunction:
         return self._definition.conjugate()
@@ -339,6 +380,14 @@ class AbstractDerived(AbstractFunction):
     def smoothness(self) -> Constant:
         return self._definition.smoothness
 
+    @property
+    def _entrywise(self) -> bool:
+        return self._definition._entrywise
+
+    @property
+    def _quadratic(self) -> bool:
+        return self._definition._quadratic
+
 
 class Conjugate(AbstractFunction):
     """The conjugate of `function`, whose prox follows from Moreau's identity."""
@@ -346,7 +395,7 @@ class Conjugate(AbstractFunction):
     function: AbstractFunction
 
     def __call__(self, x: PyTree) -> Scalar:
-        return self.function._conjugate_value(tree.as_point(x))
+        return self.function._conjugate_value(self.function._point(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)
@@ -372,3 +421,7 @@ class Conjugate(AbstractFunction):
     def smoothness(self) -> Constant:
         modulus = self.function.strong_convexity
         return None if isinstance(modulus, float) and modulus == 0 else inverse(modulus)
+
+    @property
+    def _entrywise(self) -> bool:
+        return self.function._entrywise

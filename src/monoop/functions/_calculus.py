@@ -186,6 +186,10 @@ class Framed(AbstractRule):
     def smoothness(self) -> Constant:
         return lift(lambda bound: bound * self._measure()[0], self.function.smoothness)
 
+    @property
+    def _entrywise(self) -> bool:
+        return False
+
 
 class SeparableSum(AbstractFunction):
     """The sum of a pytree of functions, each applied to its own part of a point of that structure.
@@ -239,6 +243,14 @@ class SeparableSum(AbstractFunction):
     def smoothness(self) -> Constant:
         return lift(largest, *(part.smoothness for part in self._parts))
 
+    @property
+    def _entrywise(self) -> bool:
+        return all(part._entrywise for part in self._parts)
+
+    @property
+    def _quadratic(self) -> bool:
+        return all(part._quadratic for part in self._parts)
+
 
 def smoothed_resolvent(resolve: Callable[..., Any], width: ArrayLike, x: PyTree, step: PyTree) -> PyTree:
     """The resolvent of an operator's Yosida approximation, from its own `resolve(x, step)`."""
@@ -280,6 +292,10 @@ class MoreauEnvelope(AbstractFunction):
     def smoothness(self) -> Constant:
         width = number(self.width)
         return best(smallest, 1 / width, lift(lambda bound: inverse(inverse(bound) + width), self.function.smoothness))
+
+    @property
+    def _entrywise(self) -> bool:
+        return self.function._entrywise
 
 
 class Support(AbstractDerived):

@@ -31,8 +31,12 @@ class _AbstractRowwise(AbstractFunction):
     @abc.abstractmethod
     def _prox(self, row: Float[Array, " n"], step: Scalar) -> Float[Array, " n"]: ...
 
+    @property
+    def _ordered(self) -> bool:
+        return True
+
     def _rows(self, x: PyTree) -> PyTree:
-        for leaf in jax.tree.leaves(x := tree.as_point(x)):
+        for leaf in jax.tree.leaves(x := self._point(x)):
             if leaf.ndim == 0 or leaf.shape[-1] < 2:
                 raise ValueError(f"{type(self).__name__} needs a last axis of 2 or more, not shape {leaf.shape}")
         return x

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, Inexact, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_nonnegative
@@ -14,6 +14,12 @@ from ._base import AbstractFunction, indicator, prox_arguments, times
 
 
 class _AbstractParametrised(AbstractFunction):
+    _by_modulus: ClassVar[bool] = False  # Whether its rules hold for complex entries too.
+
+    @property
+    def _ordered(self) -> bool:
+        return not self._by_modulus
+
     def _parameters(self) -> dict[str, PyTree]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
@@ -34,11 +40,15 @@ class AbstractEntrywise(_AbstractParametrised):
         return jax.tree.map(faithful, x, *more, *(tree.spread(v, x, name) for name, v in self._parameters().items()))
 
     def __call__(self, x: PyTree) -> Scalar:
-        return tree.total(self._map(self._value, tree.as_point(x)))
+        return tree.total(self._map(self._value, self._point(x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x, step = prox_arguments(x, step)
+        x, step = prox_arguments(self._point(x), step)
         return self._map(self._prox, x, tree.spread(step, x, "step"))
+
+    @property
+    def _entrywise(self) -> bool:
+        return True
 
 
 class AbstractWeighted(AbstractEntrywise):
@@ -79,26 +89,26 @@ class AbstractJoint(_AbstractParametrised):
     _needs_entries: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _value(self, x: Float[Array, " n"], /, *args: Any, **kwargs: Any) -> Scalar: ...
+    def _value(self, x: Inexact[Array, " n"], /, *args: Any, **kwargs: Any) -> Scalar: ...
 
     @abc.abstractmethod
-    def _prox(self, x: Float[Array, " n"], step: Array, /, *args: Any, **kwargs: Any) -> Float[Array, " n"]: ...
+    def _prox(self, x: Inexact[Array, " n"], step: Array, /, *args: Any, **kwargs: Any) -> Inexact[Array, " n"]: ...
 
     def _flat(self, x: PyTree) -> list[Array]:
         if self._needs_entries and not tree.size(x):
             raise ValueError(
                 f"{type(self).__name__} needs at least one entry, but the point is empty: leave this term out"
             )
-        return [tree.ravel_like(value, x, name) for name, value in self._parameters().items()]
+        return [tree.entries_like(value, x, name) for name, value in self._parameters().items()]
 
     def _apply(self, rule: Any, *arrays: Array) -> Array:
         return tree.spoil(rule(*arrays), tree.any_nan(*arrays).any())
 
     def __call__(self, x: PyTree) -> Scalar:
-        x = tree.as_point(x)
-        return self._apply(self._value, tree.ravel(x)[0], *self._flat(x))
+        x = self._point(x)
+        return self._apply(self._value, tree.entries(x)[0], *self._flat(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x, step = prox_arguments(x, step)
-        flat, unravel = tree.ravel(x)
-        return unravel(self._apply(self._prox, flat, tree.ravel_like(step, x, "step"), *self._flat(x)))
+        x, step = prox_arguments(self._point(x), step)
+        flat, unravel = tree.entries(x)
+        return unravel(self._apply(self._prox, flat, tree.entries_like(step, x, "step"), *self._flat(x)))

@@ -1,10 +1,13 @@
 """Losses that compare each entry with zero or with a label. `Translated` moves the zero."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
+from .._core import tree
 from .._core.constants import (
     Constant,
     largest,
@@ -19,7 +22,7 @@ from ._calculus import MoreauEnvelope, Tilted
 from ._forms import AbstractEntrywise, AbstractWeighted
 from ._norms import L1Norm, L2Norm, soft_threshold
 from ._roots import increasing_root
-from ._sets import Box, Point
+from ._sets import Box, Discs, Point
 
 
 class Zero(AbstractDerived):
@@ -34,12 +37,13 @@ class Linear(AbstractEntrywise):
     """`<slope, x>`."""
 
     slope: PyTree = parameter()
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_finite("slope", self.slope)
 
     def _value(self, x: Array, slope: Array) -> Array:
-        return slope * x
+        return tree.inner(slope, x)
 
     def _prox(self, x: Array, step: Array, slope: Array) -> Array:
         return x - step * slope
@@ -50,6 +54,10 @@ class Linear(AbstractEntrywise):
     @property
     def smoothness(self) -> Constant:
         return 0.0
+
+    @property
+    def _quadratic(self) -> bool:
+        return True
 
 
 class _AbstractHuber(AbstractDerived):
@@ -88,8 +96,15 @@ class Pinball(AbstractDerived):
         require_nonnegative("weight", self.weight)
 
     @property
+    def _ordered(self) -> bool:
+        return True
+
+    @property
     def _definition(self) -> AbstractFunction:
         return Tilted(L1Norm(self.weight / 2), self.weight * (self.quantile - 0.5))
+
+    def conjugate(self) -> AbstractFunction:
+        return Box(self.weight * (self.quantile - 1.0), self.weight * self.quantile)
 
 
 class EpsilonInsensitive(AbstractEntrywise):
@@ -97,6 +112,7 @@ class EpsilonInsensitive(AbstractEntrywise):
 
     epsilon: PyTree = parameter(default=0.1)
     weight: PyTree = parameter(default=1.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_nonnegative("epsilon", self.epsilon)
@@ -110,7 +126,7 @@ class EpsilonInsensitive(AbstractEntrywise):
         return x - excess + soft_threshold(excess, step * weight)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return L1Norm(self.epsilon)(y) + Box(jax.tree.map(lambda w: -w, self.weight), self.weight)(y)
+        return L1Norm(self.epsilon)(y) + Discs.of(self.weight)(y)
 
 
 class _AbstractMargin(AbstractWeighted):

@@ -11,11 +11,11 @@ from .._core.constants import Constant, Number, largest, require_nonnegative, re
 from ._base import AbstractFunction, indicator, parameter
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import increasing_root, water_level
-from ._sets import Box
+from ._sets import Discs
 
 
 def soft_threshold(x: Array, amount: Array) -> Array:
-    return jnp.where(jnp.abs(x) < amount, 0, x - jnp.sign(x) * amount)
+    return jnp.where(jnp.abs(x) < amount, 0, x - tree.phase(x) * amount)
 
 
 def onto_l2_ball(x: Array, step: Array, radius: Scalar) -> Array:
@@ -38,7 +38,7 @@ def onto_l1_ball(x: Array, step: Array, radius: Scalar) -> Array:
     shrunk = jnp.maximum(size - step * water_level(size, step, radius), 0)
     # Rescaling undoes the cancellation in `shrunk` when x is far from the ball.
     shrunk = shrunk * jax.lax.stop_gradient(tree.quotient(radius, shrunk.sum(), 1.0))
-    return jnp.where((size.sum() > radius) | (radius == 0), jnp.sign(x) * shrunk, x)
+    return jnp.where((size.sum() > radius) | (radius == 0), tree.phase(x) * shrunk, x)
 
 
 class L1Norm(AbstractEntrywise):
@@ -50,6 +50,7 @@ class L1Norm(AbstractEntrywise):
     """
 
     weight: PyTree = parameter(default=1.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_nonnegative("weight", self.weight)
@@ -61,29 +62,30 @@ class L1Norm(AbstractEntrywise):
         return soft_threshold(x, step * weight)
 
     def conjugate(self) -> AbstractFunction:
-        return Box(jax.tree.map(lambda w: -w, self.weight), self.weight)
+        return Discs.of(self.weight)
 
 
 class SquaredL2Norm(AbstractEntrywise):
     """`sum(weight * x²) / 2`."""
 
     weight: PyTree = parameter(default=1.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_nonnegative("weight", self.weight)
 
     def _value(self, x: Array, weight: Array) -> Array:
-        return weight * x * x / 2
+        return tree.inner(weight * x, x) / 2
 
     def _prox(self, x: Array, step: Array, weight: Array) -> Array:
         return x / (1 + step * weight)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return tree.total(
-            self._map(
-                lambda y, w: y * tree.quotient(y, 2 * w) + jnp.where(w == 0, indicator(jnp.abs(y), tree.peak(y)), 0), y
-            )
-        )
+        def value(y: Array, weight: Array) -> Array:
+            absent = jnp.where(weight == 0, indicator(jnp.abs(y), tree.peak(y)), 0)
+            return tree.inner(y, tree.quotient(y, 2 * weight)) + absent
+
+        return tree.total(self._map(value, y))
 
     @property
     def strong_convexity(self) -> Number:
@@ -93,12 +95,17 @@ class SquaredL2Norm(AbstractEntrywise):
     def smoothness(self) -> Constant:
         return largest(self.weight)
 
+    @property
+    def _quadratic(self) -> bool:
+        return True
+
 
 class L2Norm(AbstractJoint):
     """`weight * sqrt(sum(x²))`."""
 
     weight: ArrayLike = parameter(default=1.0)
     _needs_entries: ClassVar[bool] = False
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_size("weight", self.weight)
@@ -118,6 +125,7 @@ class LinfNorm(AbstractJoint):
     """`weight * max(|x|)`."""
 
     weight: ArrayLike = parameter(default=1.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_size("weight", self.weight)
@@ -127,7 +135,7 @@ class LinfNorm(AbstractJoint):
 
     def _prox(self, x: Array, step: Array, weight: Scalar) -> Array:
         cap = jnp.maximum(water_level(jnp.abs(x) / step, 1 / step, weight), 0)
-        return jnp.where(weight == 0, x, jnp.where(jnp.abs(x) < cap, x, jnp.sign(x) * cap))
+        return jnp.where(weight == 0, x, jnp.where(jnp.abs(x) < cap, x, tree.phase(x) * cap))
 
     def conjugate(self) -> AbstractFunction:
         return L1Ball(self.weight)
@@ -138,6 +146,7 @@ class L2Ball(AbstractJoint):
 
     radius: ArrayLike = parameter(default=1.0)
     _needs_entries: ClassVar[bool] = False
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_size("radius", self.radius)
@@ -156,6 +165,7 @@ class L1Ball(AbstractJoint):
     """The indicator of `sum(|x|) <= radius`."""
 
     radius: ArrayLike = parameter(default=1.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_size("radius", self.radius)

@@ -73,8 +73,12 @@ class TotalVariation1D(AbstractFunction):
     def __check_init__(self) -> None:
         require_size("weight", self.weight)
 
+    @property
+    def _ordered(self) -> bool:
+        return True
+
     def __call__(self, x: PyTree) -> Scalar:
-        lengths = jax.tree.map(lambda leaf: jnp.abs(jnp.diff(jnp.atleast_1d(leaf))), tree.as_point(x))
+        lengths = jax.tree.map(lambda leaf: jnp.abs(jnp.diff(jnp.atleast_1d(leaf))), self._point(x))
         return tree.total(tree.scale(self.weight, lengths))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
@@ -87,7 +91,7 @@ class TotalVariation1D(AbstractFunction):
             rows, steps = jnp.atleast_1d(*jnp.broadcast_arrays(x, step))
             return jnp.vectorize(row, signature="(n),(n),()->(n)")(rows, steps, weight).reshape(x.shape)
 
-        x, step = prox_arguments(x, step)
+        x, step = prox_arguments(self._point(x), step)
         return jax.tree.map(leaf, x, tree.spread(step, x), tree.spread(self.weight, x))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
@@ -125,10 +129,10 @@ class SortedL1Norm(AbstractFunction):
             require_nonnegative("the fall from each of weights to the next", -np.diff(np.asarray(self.weights)))
 
     def _sorted(self, x: PyTree) -> tuple[Array, Array, Array]:
-        flat = tree.ravel(x)[0]
+        flat = tree.entries(x)[0]
         if self.weights.shape != flat.shape:
             raise ValueError(f"weights has shape {self.weights.shape}, but the point has {flat.size} entries")
-        return flat, jnp.argsort(-jnp.abs(flat)), tree.spread(self.weights, flat, "weights")
+        return flat, jnp.argsort(-jnp.abs(flat)), tree.as_step(self.weights, flat, "weights")
 
     def __call__(self, x: PyTree) -> Scalar:
         flat, order, weights = self._sorted(tree.as_point(x))
@@ -138,8 +142,9 @@ class SortedL1Norm(AbstractFunction):
         x, step = prox_arguments(x, step)
         require_one_step(self, step)
         flat, order, weights = self._sorted(x)
-        sizes = -_isotonic(step * weights - jnp.abs(flat)[order], jnp.ones_like(flat))
-        return tree.ravel(x)[1](jnp.where(flat < 0, -1, 1) * flat.at[order].set(jnp.where(sizes < 0, 0, sizes)))
+        sizes = -_isotonic(step * weights - jnp.abs(flat)[order], jnp.ones_like(weights))
+        signs = jnp.where(flat == 0, 1, tree.phase(flat))
+        return tree.entries(x)[1](signs * sizes.at[order].set(jnp.where(sizes < 0, 0, sizes)))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         flat, order, weights = self._sorted(y)

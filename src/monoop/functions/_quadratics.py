@@ -73,6 +73,10 @@ class Quadratic(AbstractFunction):
     def smoothness(self) -> Constant:
         return linear.norm(self.matrix)
 
+    @property
+    def _quadratic(self) -> bool:
+        return True
+
 
 class LeastSquares(AbstractFunction):
     """`weight * |A @ x - b|² / 2`, for an array or a lineax operator `A`."""
@@ -88,7 +92,7 @@ class LeastSquares(AbstractFunction):
     def __check_init__(self) -> None:
         require_finite("b", self.b)
         require_size("weight", self.weight)
-        jax.eval_shape(self._residual, linear.domain(self.A))
+        tree.require_fit("b", self.b, linear.codomain(self.A))
 
     def _residual(self, x: PyTree) -> PyTree:
         image = linear.apply(self.A, tree.as_point(x))
@@ -104,7 +108,7 @@ class LeastSquares(AbstractFunction):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)
         if (direct := self._direct(step)) is not None:
-            linear.require_member(x, linear.domain(self.A))
+            linear.require_input(x, linear.domain(self.A))
             return direct(x)
         back = tree.reciprocal(step)
 
@@ -135,6 +139,10 @@ class LeastSquares(AbstractFunction):
     def smoothness(self) -> Constant:
         return number(self.weight) * linear.norm(self.A) ** 2
 
+    @property
+    def _quadratic(self) -> bool:
+        return True
+
 
 class AffineSet(AbstractFunction):
     """The indicator of `A @ x == b`. An array may have dependent rows; a lineax operator needs independent ones."""
@@ -147,9 +155,9 @@ class AffineSet(AbstractFunction):
 
     def __check_init__(self) -> None:
         require_finite("b", self.b)
-        jax.eval_shape(self._residual, linear.domain(self.A))
+        tree.require_fit("b", self.b, linear.codomain(self.A))
         if isinstance(self.A, np.ndarray | jax.Array) and concrete(self.b) and linear.dense(self.A) is not None:
-            A, b = np.asarray(self.A, float), np.broadcast_to(np.asarray(self.b, float), self.A.shape[:1])
+            A, b = np.asarray(self.A, complex), np.broadcast_to(np.asarray(self.b), self.A.shape[:1])
             rounding = tree.epsilon(linear.domain(self.A)) ** 0.5
             if np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b) > rounding * np.linalg.norm(b):
                 raise ValueError("the affine set is empty: A @ x == b has no solution")

@@ -1,6 +1,7 @@
 """Indicators of polyhedra: 0 on the set and infinity off it. Their prox is the projection."""
 
 import abc
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,27 @@ class Box(AbstractEntrywise):
         return tree.total(self._map(support, y))
 
 
+class Discs(Box):
+    """A box that is symmetric about zero, and so bounds the modulus of complex entries."""
+
+    _by_modulus: ClassVar[bool] = True
+
+    @staticmethod
+    def of(radius: PyTree) -> "Discs":
+        return Discs(jax.tree.map(lambda r: -1.0 * r, radius), radius)
+
+    def _value(self, x: Array, lower: Array, upper: Array) -> Array:
+        return super()._value(jnp.abs(x), lower, upper)
+
+    def _prox(self, x: Array, step: Array, lower: Array, upper: Array) -> Array:
+        if not tree.is_complex(x):
+            return super()._prox(x, step, lower, upper)
+        return jnp.where(jnp.abs(x) >= upper, upper * tree.phase(x), x)
+
+    def _conjugate_value(self, y: PyTree) -> Scalar:
+        return super()._conjugate_value(jax.tree.map(jnp.abs, y))
+
+
 class Orthant(AbstractEntrywise):
     """The indicator of `x >= 0`."""
 
@@ -89,6 +111,7 @@ class Point(AbstractEntrywise):
     """The indicator of `x == value`."""
 
     value: PyTree = parameter(default=0.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_finite("value", self.value)
@@ -97,7 +120,7 @@ class Point(AbstractEntrywise):
         return indicator(jnp.abs(x - value), tree.peak(value))
 
     def _prox(self, x: Array, step: Array, value: Array) -> Array:
-        return jnp.broadcast_to(value, x.shape)
+        return jnp.broadcast_to(value, x.shape).astype(x.dtype)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         return tree.dot(y, tree.spread(self.value, y, "value"))
@@ -116,7 +139,7 @@ class CappedSimplex(AbstractJoint):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         if concrete(self.total, self.cap):
             with jax.ensure_compile_time_eval():
-                room = float(jnp.mean(tree.ravel_like(self.cap, zero := tree.zeros(tree.as_point(x))))) * tree.size(
+                room = float(jnp.mean(tree.entries_like(self.cap, zero := tree.zeros(tree.as_point(x))))) * tree.size(
                     zero
                 )
             if room < number(self.total) * (1 - 1e-6):
@@ -149,6 +172,7 @@ class CappedSimplex(AbstractJoint):
 class _AbstractPlane(AbstractJoint):
     normal: PyTree = parameter()
     level: ArrayLike = parameter(default=0.0)
+    _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_finite("normal", self.normal)
@@ -163,23 +187,23 @@ class _AbstractPlane(AbstractJoint):
 
     def _value(self, x: Array, normal: Array, level: Scalar) -> Scalar:
         size = jnp.abs(normal * x).sum() + jnp.abs(level)
-        return indicator(jnp.abs(self._excess(jnp.sum(normal * x) - level)), size)
+        return indicator(jnp.abs(self._excess(tree.dot(normal, x) - level)), size)
 
     def _prox(self, x: Array, step: Array, normal: Array, level: Scalar) -> Array:
         normal, level = normal / (unit := tree.unit(normal)), level / unit
         way = jnp.broadcast_to(step * normal, x.shape)
-        way = way / jnp.sum(normal * way)
-        near = x - way * self._excess(jnp.sum(normal * x) - level)
+        way = way / tree.dot(normal, way)
+        near = x - way * self._excess(tree.dot(normal, x) - level)
         # What is left of an entry that cancels is rounding error, and a second pass removes that of a distant x.
         kept = jnp.where(jnp.abs(near) <= 4 * tree.epsilon(x) * jnp.abs(x), 0, near)
         return (
             near
             + jax.lax.stop_gradient(kept - near)
-            - jax.lax.stop_gradient(way * self._excess(jnp.sum(normal * kept) - level))
+            - jax.lax.stop_gradient(way * self._excess(tree.dot(normal, kept) - level))
         )
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        flat, (normal, level) = tree.ravel(y)[0], self._flat(y)
+        flat, (normal, level) = tree.entries(y)[0], self._flat(y)
         normal = jnp.broadcast_to(normal, flat.shape)
         multiple = self._excess(tree.dot(normal / (length := tree.norm(normal)), flat) / length)
         return multiple * level + indicator(tree.norm(flat - multiple * normal), tree.norm(flat))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Inexact, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import Constant, Number, require_size
@@ -21,19 +21,19 @@ def _slopes(rise: Array, run: Array, limit: Array, size: Array) -> Array:
     return jnp.where(tied, limit, rise / jnp.where(tied, 1, run))
 
 
-def map_spectrum(rule: Callable[[Array], Array], x: Float[Array, "m n"], symmetric: bool) -> Float[Array, "m n"]:
+def map_spectrum(rule: Callable[[Array], Array], x: Inexact[Array, "m n"], symmetric: bool) -> Inexact[Array, "m n"]:
     """Apply a permutation-equivariant `rule` to the eigenvalues or singular values of `x`.
 
     The factors have no derivative at repeated values, but the product has: divided differences give it.
     """
     if x.shape[0] < x.shape[1]:
         return map_spectrum(rule, x.T, symmetric).T
-    pure, captured = hoist(rule, x[0])
+    pure, captured = hoist(rule, x[0].real)
 
     def factor(x: Array) -> tuple[Array, Array, Array]:
         if symmetric:
             values, vectors = jnp.linalg.eigh(x)
-            return vectors, values, vectors.T
+            return vectors, values, vectors.conj().T
         return tuple(jnp.linalg.svd(x, full_matrices=False))  # pyright: ignore
 
     @eqx.filter_custom_jvp
@@ -46,23 +46,20 @@ def map_spectrum(rule: Callable[[Array], Array], x: Float[Array, "m n"], symmetr
         captured, x = primals
         dx = jnp.zeros_like(x) if tangents[1] is None else tangents[1]
         left, values, right = factor(x)
-        inner = tree.matmul(left.T, dx, right.T)
+        inner = tree.matmul(left.conj().T, dx, right.conj().T)
         moving, fixed = eqx.partition(captured, [t is not None for t in tangents[0]])
         new, change = jax.jvp(
-            lambda m, v: pure(eqx.combine(m, fixed), v), (moving, values), (tangents[0], jnp.diag(inner))
+            lambda m, v: pure(eqx.combine(m, fixed), v), (moving, values), (tangents[0], jnp.diag(inner).real)
         )
         jacobian, size = jax.jacfwd(lambda v: pure(captured, v))(values), jnp.abs(values).max()
         own = jnp.diag(jacobian)
         core = _slopes(new[:, None] - new, values[:, None] - values, (own[:, None] + own) / 2 - jacobian, size)
-        core, beyond = core * (inner + inner.T) / 2, 0
+        core = jnp.where(jnp.eye(len(values), dtype=bool), jnp.diag(change), core * (inner + inner.conj().T) / 2)
+        beyond = 0
         if not symmetric:
-            core += (
-                _slopes(new[:, None] + new, values[:, None] + values, (own[:, None] + own) / 2, size)
-                * (inner - inner.T)
-                / 2
-            )
-            beyond = (tree.matmul(dx, right.T) - tree.matmul(left, inner)) * _slopes(new, values, own, size)
-        core = jnp.where(jnp.eye(len(values), dtype=bool), jnp.diag(change), core)
+            turning = _slopes(new[:, None] + new, values[:, None] + values, (own[:, None] + own) / 2, size)
+            core += turning * (inner - inner.conj().T) / 2
+            beyond = (tree.matmul(dx, right.conj().T) - tree.matmul(left, inner)) * _slopes(new, values, own, size)
         return mapped(captured, x), tree.matmul(tree.matmul(left, core) + beyond, right)
 
     return mapped(captured, x)
@@ -86,7 +83,7 @@ class AbstractSpectral(AbstractFunction):
                 raise ValueError(f"{type(self).__name__} acts on {kind}, but was given shape {leaf.shape}")
             if leaf.ndim > 2:
                 return jax.vmap(apply)(leaf)
-            return tree.spoil(rule(leaf.astype(tree.wide(leaf))), jnp.isnan(leaf).any()).astype(leaf.dtype)
+            return tree.in_precision(tree.spoil(rule(tree.widened(leaf)), jnp.isnan(leaf).any()), tree.dtype(leaf))
 
         return jax.tree.map(apply, x)
 
@@ -128,7 +125,7 @@ class OfSingularValues(AbstractSpectral):
 
 
 class OfEigenvalues(AbstractSpectral):
-    """`function(eigenvalues of x)` for a symmetric `x`, and infinity otherwise. `function` must ignore their order."""
+    """`function(eigenvalues of x)` for a Hermitian `x`, and infinity otherwise. `function` must ignore their order."""
 
     function: AbstractFunction
 
@@ -142,7 +139,7 @@ class OfEigenvalues(AbstractSpectral):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        return super().__call__(x) + indicator(tree.norm(self._each(lambda m: m - m.T, x)), tree.norm(x))
+        return super().__call__(x) + indicator(tree.norm(self._each(lambda m: m - m.conj().T, x)), tree.norm(x))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         return self._sum(self.function.conjugate(), y)

@@ -12,7 +12,7 @@ from .._core.constants import require_nonnegative, require_size
 from ._base import AbstractDerived, AbstractFunction, Scaled, parameter, prox_arguments
 from ._calculus import Regularised
 from ._norms import L1Ball, L1Norm, L2Ball, L2Norm, LinfNorm
-from ._sets import Box, Simplex
+from ._sets import Box, Discs, Simplex
 from ._spectral import OfEigenvalues, OfSingularValues
 
 
@@ -39,9 +39,9 @@ def _checked(axis: int, x: Array) -> int:
 
 def _squares(x: Array, axis: int) -> Array:
     if x.shape[_checked(axis, x)] > 4:
-        return jnp.sum(x * x, axis, keepdims=True)
+        return jnp.sum(tree.inner(x, x), axis, keepdims=True)
     # Written out, a short sum fuses with its neighbours; XLA would run a reduction as a pass of its own.
-    parts = [part * part for part in jnp.split(x, x.shape[axis], axis)]
+    parts = [tree.inner(part, part) for part in jnp.split(x, x.shape[axis], axis)]
     return sum(parts[1:], parts[0])
 
 
@@ -53,7 +53,7 @@ def _lengths(x: Array, axis: int) -> Array:
 def _share_inside(x: Array, axis: int, radius: Array) -> Array:
     """The factor that takes each group into the ball of this radius."""
     # In this unit the radius is near the lower end of what can be squared, which leaves most of the range to `x`.
-    least = float(jnp.finfo(x.dtype).tiny)
+    least = float(jnp.finfo(tree.dtype(x)).tiny)
     back = least**0.2 / jnp.where(radius == 0, 1, tree.power_of_two(radius))
     # The floor is below the radius, and keeps derivatives finite. Unlike a select, it lets XLA do all this in one pass.
     return radius * back / jnp.maximum(jnp.sqrt(jnp.maximum(_squares(x * back, axis), least**0.5)), radius * back)
@@ -182,7 +182,7 @@ class LinfBall(_AbstractBall):
 
     @property
     def _definition(self) -> AbstractFunction:
-        return Box(-1.0 * self.radius, self.radius)
+        return Discs.of(self.radius)
 
 
 class NuclearBall(_AbstractBall):

@@ -15,7 +15,7 @@ from .._core.constants import Count, Flag, as_count, as_flag, concrete, require_
 from .._core.derivative import untaped
 from .._core.loop import Rule, Stepper, settle
 from .._core.state import step_of
-from .._core.stopping import RESULTS
+from .._core.stopping import RESULTS, Certificate
 from ..maps._base import AbstractMap, as_map
 from ..maps._variable import VariableMetric
 from ._adjoints import AbstractAdjoint, AbstractDetached, AbstractTaped, Implicit, Unrolled
@@ -30,6 +30,8 @@ class Solution(eqx.Module):
         residual: The length of the last move, relative to that of the iterate, in the map's metric.
         steps: How often the map was applied.
         history: What `record` asked for after each stride, stacked and padded with NaN (whole numbers with 0).
+        certificate: From `admm` or `pdhg` with the step `"auto"`, the proof behind `RESULTS.infeasible` or `unbounded`:
+            a `direction` of endless descent and a Farkas `multiplier`. Each has length 1, or is NaN.
     """
 
     value: PyTree
@@ -37,6 +39,7 @@ class Solution(eqx.Module):
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
     history: PyTree
+    certificate: Certificate | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -86,15 +89,14 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
 
     def source(z: PyTree, residual: Array) -> Stepper:
         now = current(z, residual)
-        metric, equation = now.metric, now.equation
-        return Stepper(
-            step_of(now), None if metric is None else metric.mv, None if equation is None else step_of(equation)
-        )
+        weigh, equation = None if now.metric is None else now.metric.mv, now.equation
+        return Stepper(step_of(now), weigh, None if equation is None else step_of(equation), now._prove, now._lasts)
 
     if isinstance(adjoint, AbstractTaped):
         run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
     else:
-        run = untaped(lambda z: settle(source, z, rule, rebuild=isinstance(T, VariableMetric)), z)
+        options: Any = dict(rebuild=isinstance(T, VariableMetric), certificate=as_map(T)._blank_certificate(z))
+        run = untaped(lambda z: settle(source, z, rule, **options), z)
     value, steps, result, failed = run.z, run.steps, run.result, jnp.asarray(run.result != RESULTS.successful)
     residual = run.progress.residual.astype(tree.dtype(state.measured(z)))
     if failure.may_raise(throw):  # The check vanishes from a compiled program unless what is used depends on it.
@@ -105,7 +107,7 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
     if isinstance(adjoint, AbstractDetached):
         value = adjoint._finish(current(value, residual), value)
         steps = steps + adjoint._extra_steps
-    return Solution(value, result, residual, steps, run.history)
+    return Solution(value, result, residual, steps, run.history, run.certificate)
 
 
 def fixed_point(
@@ -164,7 +166,7 @@ def fixed_point(
         adjoint._require_budget("max_steps", max_steps)
     elif isinstance(T, VariableMetric):
         raise ValueError("a VariableMetric map cannot be taped from the start: use Implicit() or Truncated(depth)")
-    accelerator = None if as_map(T)._has_momentum else accelerator
+    accelerator = None if as_map(T)._has_momentum else accelerator or as_map(T)._accelerator
     with failure.raising(throw):
         numbers = state.measured(z0 := state.as_state(T, z0))
         eps = tree.epsilon(numbers)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import linear, state, tree
+from .._core.accelerator import AbstractAccelerator
 from .._core.constants import (
     Constant,
     best,
@@ -24,6 +25,7 @@ from .._core.constants import (
     require_size,
     smallest,
 )
+from .._core.stopping import Certificate, Proof
 from ..metrics._base import AbstractMetric
 
 
@@ -59,6 +61,22 @@ class AbstractMap(eqx.Module):
         """The solution that a fixed point `z` stands for."""
         return z
 
+    def multiplier(self, z: PyTree) -> PyTree:
+        """For `f(x) + g(K x)`, the `y` in the subdifferential of `g` for which `-K^T y` is in that of `f`."""
+        raise NotImplementedError("this map has no multiplier: use admm with a K, pdhg, condat_vu or pd3o")
+
+    @property
+    def _lasts(self) -> ArrayLike | None:
+        """As built by a `VariableMetric`: after how many steps to build anew, if it has a schedule of its own."""
+        return None
+
+    def _prove(self, z: PyTree) -> Proof | None:
+        """That there is no fixed point, if this map can tell."""
+        return None
+
+    def _blank_certificate(self, z: PyTree) -> Certificate | None:
+        return None
+
     def _bounds(self) -> Bounds:
         return Bounds()
 
@@ -76,6 +94,11 @@ class AbstractMap(eqx.Module):
     def _has_momentum(self) -> bool:
         """Whether it extrapolates or adapts by itself, so that an accelerator would lead it astray."""
         return self.equation is not None
+
+    @property
+    def _accelerator(self) -> AbstractAccelerator | None:
+        """The one that is part of the method, unless the caller names another."""
+        return None
 
     @property
     def equation(self) -> "AbstractMap | None":
@@ -175,6 +198,9 @@ class _AbstractWrapper(AbstractMap):
 
     def solution(self, z: PyTree) -> PyTree:
         return self.map.solution(z)
+
+    def multiplier(self, z: PyTree) -> PyTree:
+        return self.map.multiplier(z)
 
     @property
     def _has_momentum(self) -> bool:

@@ -1,5 +1,6 @@
 """Implicit steps in the geometry of the entropy, where they multiply."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -45,11 +46,11 @@ _RULES: dict[type, Any] = {
     functions.Box: lambda f, x, exponent, step: f.prox(_multiplied(x, exponent)),
     functions.Linear: lambda f, x, *rest: _multiplied(x, _tilted(f.slope, x, *rest)),
     functions.L1Norm: lambda f, x, *rest: _multiplied(x, _tilted(f.weight, x, *rest)),
-    functions.Entropy: lambda f, *rest: _towards(f, *rest, -1.0),
-    functions.RelativeEntropy: lambda f, *rest: _towards(f, *rest, jax.tree.map(jnp.log, f.reference)),
+    functions.Entropy: lambda f, x, exponent, step: _towards(f, x, exponent, step, -1.0),
+    functions.RelativeEntropy: lambda f, x, e, step: _towards(f, x, e, step, jax.tree.map(jnp.log, f.reference)),
     functions.Tilted: lambda f, x, exponent, step: resolve(f.function, x, _tilted(f.slope, x, exponent, step), step),
-    functions.SeparableSum: lambda f, x, exponent, step: f._map(lambda *each: resolve(*each, step), x, exponent),
-    Product: lambda A, x, exponent, step: A._map(lambda *each: resolve(*each, step), x, exponent),
+    functions.SeparableSum: lambda f, x, exponent, step: f._map(functools.partial(resolve, step=step), x, exponent),
+    Product: lambda A, x, exponent, step: A._map(functools.partial(resolve, step=step), x, exponent),
     Subdifferential: lambda A, *rest: resolve(A.function, *rest),
 }
 
@@ -68,6 +69,7 @@ class BregmanResolvent(AbstractMap):
 
     def against(self, x: PyTree, push: PyTree) -> PyTree:
         """After a mirror step against `push`. A negative entry is outside the entropy's domain, and gives NaN."""
+        tree.require_real("the point", x, "the entropy's geometry is that of positive numbers")
         x, step = jax.tree.map(lambda x: tree.spoil(x, x < 0), x), tree.as_step(self.step, x)
         return resolve(self.operator, x, tree.scale(-step, push), step)
 

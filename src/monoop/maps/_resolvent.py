@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from .._core import inner, linear, tree
 from .._core.constants import concrete, inverse, largest, lift, number, require_positive, require_scalar, smallest, sqrt
 from .._core.direct import Direct
+from .._core.sparse import is_sparse
 from ..metrics._base import AbstractMetric, DiagonalMetric, Metric
 from ..metrics._primal_dual import PrimalDualMetric, Step
 from ..operators._base import AbstractOperator
@@ -139,6 +140,9 @@ class PrimalDualResolvent(_AbstractMetricResolvent):
     def metric(self) -> AbstractMetric | None:
         return self.block
 
+    def multiplier(self, z: PyTree) -> PyTree:
+        return z[1]
+
 
 def resolvent(A: Any, step: PyTree = 1.0, metric: Any = None) -> AbstractMap:
     """The map `(I + step M^-1 A)^-1`, which is firmly nonexpansive in `M` and whose fixed points are the zeros of `A`.
@@ -159,7 +163,7 @@ def resolvent(A: Any, step: PyTree = 1.0, metric: Any = None) -> AbstractMap:
     if metric is None:
         return DiagonalResolvent(A, step, None)
     require_scalar("step, beside a metric,", step)
-    if eqx.is_array(metric) or isinstance(metric, lx.AbstractLinearOperator):
+    if eqx.is_array(metric) or is_sparse(metric) or isinstance(metric, lx.AbstractLinearOperator):
         metric = Metric(metric)
     if not isinstance(metric, AbstractMetric):
         raise TypeError(f"metric must be a monoop metric, a matrix or a lineax operator, not {type(metric).__name__}")

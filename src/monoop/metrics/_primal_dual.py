@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from .._core import krylov, linear, tree
 from .._core.constants import Number, concrete, number, require_below, require_positive
 from .._core.linear import Linear
+from .._core.sparse import is_sparse
 from ..operators._kkt import as_pair
 from ._base import AbstractMetric
 
@@ -30,7 +31,7 @@ class Step(eqx.Module):
             value = value.diagonal
         is_matrix = eqx.is_array(value) and value.ndim == 2 and tree.is_leaf(space) and space.ndim == 1
         self.inverse = None if inverse is None else linear.as_linear(inverse, f"the inverse of {name}")
-        if is_matrix or isinstance(value, lx.AbstractLinearOperator):
+        if is_matrix or is_sparse(value) or isinstance(value, lx.AbstractLinearOperator):
             self.diagonal, self.operator = None, linear.as_linear(value, name)
             if check:
                 linear.require_definite(name, self.operator, strictly=True)
@@ -111,9 +112,9 @@ class PrimalDualMetric(AbstractMetric):
         def probe(count: Any, total: PyTree) -> PyTree:
             noise = tree.noise(x, count)
             image = linear.apply(self.K, tree.scale(jax.tree.map(jnp.sqrt, steps), noise))
-            return jax.tree.map(lambda t, v: t + v * v / _PROBES, total, image)
+            return jax.tree.map(lambda t, v: t + tree.inner(v, v) / _PROBES, total, image)
 
-        squares = jax.lax.fori_loop(0, _PROBES, probe, tree.zeros(phi))
+        squares = jax.lax.fori_loop(0, _PROBES, probe, jax.tree.map(jnp.real, tree.zeros(phi)))
         return tree.reciprocal(steps), jax.tree.map(lambda s: jnp.where(s > 0, s, 1), squares)
 
 

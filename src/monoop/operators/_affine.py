@@ -65,11 +65,11 @@ class Affine(AbstractOperator):
     @property
     def _symmetric(self) -> bool:
         if isinstance(self.matrix, lx.AbstractLinearOperator):
-            return lx.is_symmetric(self.matrix)
+            return lx.is_symmetric(self.matrix) and not tree.is_complex(linear.domain(self.matrix))
         if not concrete(self.matrix):
             return False
         entries = np.asarray(self.matrix)
-        return bool(np.abs(entries - entries.T).max() <= _rounding(self.matrix) * np.abs(entries).max())
+        return bool(np.abs(entries - entries.conj().T).max() <= _rounding(self.matrix) * np.abs(entries).max())
 
     def _moduli(self) -> Moduli:
         entries = linear.dense(self.matrix)

@@ -66,7 +66,7 @@ class KKT(AbstractOperator):
         else:
             require_finite("b", b)
             self.dual = Offset(tree.as_parameter(b))
-            jax.eval_shape(lambda phi: self.dual._apply(phi), linear.codomain(self.K))
+            tree.require_fit("b", b, linear.codomain(self.K))
 
     @property
     def _single_valued(self) -> bool:

@@ -58,5 +58,5 @@ class Saddle(_AbstractDeclared):
     """
 
     def _apply(self, x: PyTree) -> PyTree:
-        down, up = jax.grad(self.function, (0, 1))(*as_pair(x))
+        down, up = tree.conj(jax.grad(self.function, (0, 1))(*as_pair(x)))
         return down, tree.scale(-1.0, up)

@@ -8,6 +8,7 @@ from .._core.direct import Direct
 from ..functions._base import AbstractFunction, Sum, require_function
 from ..functions._own import Smooth
 from ._base import AbstractOperator, Moduli
+from ._base import Sum as OperatorSum
 
 
 class Subdifferential(AbstractOperator):
@@ -50,6 +51,18 @@ def Gradient(function: Any, lipschitz: ArrayLike | None = None) -> AbstractOpera
 def NormalCone(indicator: AbstractFunction) -> AbstractOperator:
     """The normal cone of a set, which is given by its indicator. Its resolvent is the projection."""
     return Subdifferential(indicator)
+
+
+def function_of(A: AbstractOperator) -> AbstractFunction | None:
+    """That whose subdifferential `A` is known to be."""
+    if isinstance(A, OperatorSum):
+        first, second = function_of(A.first), function_of(A.second)
+        return None if first is None or second is None else first + second
+    return A.function if isinstance(A, Subdifferential) else None
+
+
+def is_quadratic(A: AbstractOperator) -> bool:
+    return (function := function_of(A)) is not None and function._quadratic
 
 
 def as_operator(value: object, name: str) -> AbstractOperator:

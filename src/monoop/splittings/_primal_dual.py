@@ -19,9 +19,9 @@ from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
 from ..metrics._primal_dual import PrimalDualMetric
 from ..operators._kkt import KKT
-from ._steps import forward_backward_averagedness, given, optional, share_of
+from ._auto_pdhg import auto_pdhg
+from ._steps import ROOM, forward_backward_averagedness, given, is_auto, optional, share_of
 
-ROOM = 0.98  # The share of the step condition that default steps use.
 _ROUGH = "h is not known to be smooth"
 
 
@@ -67,8 +67,15 @@ def pdhg(
 
     The steps are as for `PrimalDualMetric`. By default they are equal, and a missing one is the longest that suits
     the other. With `precondition`, each entry has its own, from the sums of `|K|`.
+
+    With `primal_step="auto"` it equilibrates `K`, balances the steps as it goes, and in `fixed_point` restarts and
+    ends early on a problem that it can prove infeasible or unbounded. Begin with `T.start`, and read `T.solution`.
     """
     K = linear.as_linear(K, "K")
+    if is_auto(primal_step):
+        if dual_step is not None or precondition:
+            raise ValueError("primal_step='auto' chooses both steps: leave out dual_step and precondition")
+        return auto_pdhg(optional(f, "f"), optional(g, "g"), K)
     check = check and primal_step is not None and dual_step is not None
     if precondition:
         if primal_step is not None or dual_step is not None:
@@ -108,6 +115,9 @@ class _AbstractThreeTerms(AbstractMap):
 
     def start(self, x: PyTree) -> PyTree:
         return _WithMultiplier(self.K)(x)
+
+    def multiplier(self, z: PyTree) -> PyTree:
+        return z[1]
 
 
 def _coupling(K: Linear, primal_step: Any, dual_step: Any) -> Number:

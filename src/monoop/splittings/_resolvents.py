@@ -16,7 +16,8 @@ from ..maps._forward import forward
 from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
-from ._steps import Leading, forward_backward_averagedness, given, optional, share_of
+from ._auto_admm import auto_admm
+from ._steps import Leading, forward_backward_averagedness, given, is_auto, optional, share_of
 
 
 def proximal_point(A: Any, step: PyTree = 1.0, metric: Any = None) -> AbstractMap:
@@ -123,6 +124,9 @@ class _ADMM(AbstractMap):
     def solution(self, z: PyTree) -> PyTree:
         return z[1]
 
+    def multiplier(self, z: PyTree) -> PyTree:
+        return tree.scale(1 / self.step, tree.sub(z[0], self.split(z[0])))
+
     @property
     def metric(self) -> AbstractMetric | None:
         return Leading()
@@ -131,12 +135,19 @@ class _ADMM(AbstractMap):
         return Bounds(0.5)
 
 
-def admm(f: Any, g: Any, K: Any = None, step: ArrayLike | None = None) -> AbstractMap:
+def admm(f: Any, g: Any, K: Any = None, step: ArrayLike | str | None = None) -> AbstractMap:
     """Minimise `f(x) + g(K x)` by the alternating direction method of multipliers, with penalty `1 / step`.
 
     Every step is safe. Without `K` it is `douglas_rachford(f, g)`. With one, each update of `x` is a warm-started
     inner solve, which `pdhg` avoids.
+
+    With `step="auto"` it equilibrates the problem, factorises that update, and fits a penalty to each row as it goes.
+    `fixed_point` then ends early on a problem that it can prove infeasible or unbounded.
     """
+    if is_auto(step):
+        if K is None:
+            raise ValueError("step='auto' needs K, which tells the size of the problem: pass the identity")
+        return auto_admm(optional(f, "f"), optional(g, "g"), linear.as_linear(K, "K"))
     if K is None:
         return douglas_rachford(f, g, step)
     f, K, step = optional(f, "f"), linear.as_linear(K, "K"), 1.0 if step is None else given(step)

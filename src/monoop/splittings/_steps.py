@@ -25,6 +25,20 @@ from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
 from ..operators._subdifferential import as_operator
 
+ROOM = 0.98  # The share of the step condition that default primal-dual steps use.
+# The most that a step times a quadratic's curvature may be, as a power of the rounding unit. With more, an iterate that
+# runs away gets so far that the rounding of that curvature holds it, and seems to have converged.
+STIFFEST = -0.6
+
+
+def rebalanced(change: Scalar, most: float, primal: Scalar, dual: Scalar, lopsided: float) -> Scalar:
+    """A `change` in the weight of the primal part, held within the factor `most`.
+
+    Nor may it set the parts' sizes further than `lopsided` apart, since the metric would hide one's residual.
+    """
+    ratio = tree.quotient(dual, primal, jnp.inf)
+    return jnp.clip(change, jnp.clip(ratio / lopsided, 1 / most, 1), jnp.clip(ratio * lopsided, 1, most))
+
 
 def optional(value: Any, name: str) -> AbstractOperator:
     """An operator, a function, or `None` for a term that is absent."""
@@ -86,3 +100,15 @@ class Leading(AbstractMetric):
 
     def mv(self, x: PyTree) -> PyTree:
         return *x[: self.parts], *tree.zeros(x[self.parts :])
+
+
+class Beside(AbstractMetric):
+    """A metric of the parts before what is carried."""
+
+    metric: AbstractMetric
+
+    def mv(self, x: PyTree) -> PyTree:
+        return *self.metric.mv(x[:-1]), x[-1]
+
+    def _diagonal(self, like: PyTree) -> PyTree:
+        return *self.metric._diagonal(like[:-1]), super()._diagonal(like[-1])

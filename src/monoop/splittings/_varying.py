@@ -17,23 +17,11 @@ from ..maps._base import AbstractMap
 from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ..operators._base import AbstractOperator
-from ._primal_dual import ROOM, pdhg
-from ._steps import given, optional
+from ._primal_dual import pdhg
+from ._steps import ROOM, Beside, given, optional
 
 
-class _Leading(AbstractMetric):
-    """A metric of the parts before what is carried."""
-
-    metric: AbstractMetric
-
-    def mv(self, x: PyTree) -> PyTree:
-        return *self.metric.mv(x[:-1]), x[-1]
-
-    def _diagonal(self, like: PyTree) -> PyTree:
-        return *self.metric._diagonal(like[:-1]), super()._diagonal(like[-1])
-
-
-class _Beside(AbstractMap):
+class _OnLeading(AbstractMap):
     """`plain` on the parts before what is carried."""
 
     plain: Any
@@ -45,6 +33,9 @@ class _Beside(AbstractMap):
 class _AbstractVarying(AbstractMap):
     def solution(self, z: PyTree) -> PyTree:
         return z[0]
+
+    def multiplier(self, z: PyTree) -> PyTree:
+        return z[1]
 
     @property
     def _has_momentum(self) -> bool:
@@ -75,11 +66,11 @@ class _Accelerated(_AbstractVarying):
 
     @property
     def equation(self) -> AbstractMap | None:
-        return _Beside(self.plain)
+        return _OnLeading(self.plain)
 
     @property
     def metric(self) -> AbstractMetric | None:
-        return _Leading(self.plain.metric)
+        return Beside(self.plain.metric)
 
 
 def accelerated_pdhg(f: Any, g: Any, K: Any, primal_step: ArrayLike | None = None) -> AbstractMap:
@@ -141,11 +132,11 @@ class _Stochastic(_AbstractVarying):
 
     @property
     def equation(self) -> AbstractMap | None:
-        return _Beside(self.whole)
+        return _OnLeading(self.whole)
 
     @property
     def metric(self) -> AbstractMetric | None:
-        return _Leading(DiagonalMetric(tree.reciprocal(self.whole.steps)))
+        return Beside(DiagonalMetric(tree.reciprocal(self.whole.steps)))
 
 
 def stochastic_pdhg(f: Any, g: Any, K: Any, key: Any, primal_step: ArrayLike | None = None) -> AbstractMap:

@@ -84,7 +84,7 @@ class Linearisation:
         flat, unravel = tree.ravel(x)
         self._unravel: Callable[[Any], PyTree] = unravel
         self._low, self._high = (
-            np.broadcast_to(tree.ravel_like(bound, x, "a bound"), flat.shape) for bound in (lower, upper)
+            np.broadcast_to(tree.entries_like(bound, x, "a bound"), flat.shape) for bound in (lower, upper)
         )
         self.multiplier, gap = jax.jit(self._conditions)(self.z, self.theta)
         flat, v, self._free = np.asarray(flat), np.asarray(tree.ravel(self.multiplier)[0]), self._low < self._high

@@ -1,0 +1,175 @@
+"""Quadratic programmes by `admm(..., step="auto")`: `python benchmarks/programmes.py [section ...]`.
+
+Needs the `peers` extra. The public problems are Maros and Meszaros's, read from `../shared/data/qp`. One is solved if
+its objective is within 1e-5 of Clarabel's, relatively, and no constraint is off by more than 1e-5.
+"""
+
+import collections
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+import monoop as mo
+from monoop import functions as F
+
+import problems
+from common import apart, clock, race, run
+
+GOAL, BUDGET = 1e-5, 20_000
+
+
+def load(path):
+    data = scipy.io.loadmat(path)
+    P, A = (data[name].astype(float).tocsc() for name in "PA")
+    q, low, high = (data[name].ravel().astype(float) for name in "qlu")
+    least = np.linalg.eigvalsh(P.toarray())[0]  # One problem's is slightly negative.
+    P += (-1.01 * least if least < -1e-9 else 0) * scipy.sparse.eye(len(q), format="csc")
+    return P, q, A, np.where(low < -1e19, -np.inf, low), np.where(high > 1e19, np.inf, high), float(data["r"].item())
+
+
+def best_objective(P, q, A, low, high):
+    x, equal = cp.Variable(len(q)), low == high
+    below, above = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    sides = (A[below], 1, high[below]), (A[above], -1, low[above])
+    constraints = [sign * (rows @ x) <= sign * bound for rows, sign, bound in sides if len(bound)]
+    constraints += [A[equal] @ x == low[equal]] if equal.any() else []
+    return cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x), constraints).solve(cp.CLARABEL)
+
+
+@eqx.filter_jit
+def solve(f, g, K, tol=None, method=mo.admm):
+    T = method(f, g, K, "auto")
+    return mo.fixed_point(T, T.start(np.zeros(len(f.offset))), tol=tol, max_steps=BUDGET, throw=False)
+
+
+def monoop(P, q, A, low, high):
+    parts = jax.device_put((F.Quadratic(P, q), F.Box(low, high), F.LeastSquares(A).A))  # Each converts its matrix.
+    return lambda: solve(*parts, tol=1e-10).value[0]
+
+
+def osqp(P, q, A, low, high):
+    from osqp import OSQP
+
+    def call():
+        options = dict(eps_abs=GOAL / 10, eps_rel=1e-8, max_iter=BUDGET, polishing=True, verbose=False)
+        (solver := OSQP()).setup(P, q, A, low, high, **options)
+        return solver.solve(raise_error=False).x
+
+    return call
+
+
+def jaxopt(P, q, A, low, high):
+    from jaxopt import BoxOSQP
+
+    solver = BoxOSQP(tol=GOAL / 10, maxiter=BUDGET, eq_qp_solve="lu", check_primal_dual_infeasability=False)
+    data = jax.device_put(dict(params_obj=(P.toarray(), q), params_eq=A.toarray(), params_ineq=(low, high)))
+    call = jax.jit(lambda data: solver.run(**data).params.primal[0])
+    return lambda: call(data)
+
+
+def mpax(P, q, A, low, high):
+    from mpax import create_qp, raPDHG
+
+    A, equal, free = A.toarray(), low == high, np.full(len(q), np.inf)
+    above, below = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
+    G, h = np.vstack([A[above], -A[below]]), np.concatenate([low[above], -high[below]])
+    problem = create_qp(*map(jnp.asarray, (P.toarray(), q, A[equal], low[equal], G, h, -free, free)), False)
+    solver = raPDHG(eps_abs=GOAL / 10, eps_rel=1e-8, iteration_limit=BUDGET, verbose=False)
+    call = jax.jit(lambda: solver.optimize(problem).primal_solution)
+    return call
+
+
+def one(name):
+    """For each library: whether it solves this problem, and its compiled time."""
+    *problem, constant = load(problems.DATA / "qp" / f"{name}.mat")
+    (P, q, A, low, high), best, results = problem, best_objective(*problem), {}
+    for library in (monoop, osqp, jaxopt, mpax):
+        x = np.asarray((call := library(*problem))())
+        off = abs(x @ (P @ x) / 2 + q @ x - best) / max(abs(best + constant), 1)
+        solved = bool(max(off, np.maximum(low - A @ x, A @ x - high).max()) <= GOAL)
+        results[library.__name__] = solved, min(clock(call)[0] for _ in range(3 if library in (monoop, osqp) else 1))
+    return results
+
+
+def public():
+    rows = []
+    for path in sorted((problems.DATA / "qp").glob("*.mat")):
+        rows.append(row := apart(one, path.stem))
+        cells = (f"{name} {1e3 * time:.1f} ms{'' if solved else ', unsolved'}" for name, (solved, time) in row.items())
+        print(f"{path.stem}: {'; '.join(cells)}", flush=True)
+    for name in rows[0]:
+        ratios = [row[name][1] / row["monoop"][1] for row in rows if row[name][0] and row["monoop"][0]]
+        count, mean = sum(row[name][0] for row in rows), np.exp(np.log(ratios).mean())
+        print(f"{name} solves {count}, and where both do takes {mean:.2f} times our time in the geometric mean")
+
+
+def verdicts():
+    for method in (mo.admm, mo.pdhg):
+        for kind in ("infeasible", "unbounded", "barely feasible"):
+            found = [solve(*problems.programme(kind, seed), method=method) for seed in range(100)]
+            counts = collections.Counter(mo.RESULTS[each.result].split(":")[0][:32] or "solved" for each in found)
+            print(f"{method.__name__}, {kind}: {dict(counts)}, median {np.median([s.steps for s in found]):.0f} steps")
+
+
+def batch(count=256, columns=20, equal=5, rows=20):
+    """Programmes `min x' P x / 2 + q' x` with `A x = b` and `G x <= h`, and the gradient of `|x|²` in `q`, `b`, `h`."""
+    import qpax
+    from cvxpylayers.jax import CvxpyLayer
+
+    random = np.random.default_rng(0)
+    root, A, G = (random.normal(size=(count, size, columns)) for size in (columns, equal, rows))
+    root = np.linalg.cholesky(root @ root.mT / columns + 0.1 * np.eye(columns)).mT
+    P, (q, inside) = root.mT @ root, random.normal(size=(2, count, columns))
+    b, h = np.matvec(A, inside), np.matvec(G, inside) + random.uniform(0, 1, (count, rows))
+
+    def ours(q, b, h, P, A, G):
+        box = F.Box(jnp.append(b, jnp.full(rows, -jnp.inf)), jnp.append(b, h))
+        T = mo.admm(F.Quadratic(P, q), box, jnp.vstack([A, G]), "auto")
+        return T.solution(mo.fixed_point(T, T.start(jnp.zeros(columns))).value)
+
+    def interior(q, b, h, P, A, G):
+        return qpax.solve_qp_primal(P, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-9, max_iter=50)
+
+    x, shapes = cp.Variable(columns), [array.shape[1:] for array in (q, b, h, root, A, G)]
+    parameters = Pq, Pb, Ph, Proot, PA, PG = [cp.Parameter(shape) for shape in shapes]
+    model = cp.Problem(cp.Minimize(cp.sum_squares(Proot @ x) / 2 + Pq @ x), [PA @ x == Pb, PG @ x <= Ph])
+    layer = CvxpyLayer(model, parameters=parameters, variables=[x])
+
+    def differentiated(solver):
+        return jax.value_and_grad(lambda data: (jnp.sum((x := solver(*data)) ** 2), x), has_aux=True)
+
+    calls = {
+        name: jax.jit(differentiated(lambda *data, single=single: jax.vmap(single)(*data, P, A, G)))
+        for name, single in (("monoop", ours), ("qpax", interior))
+    }
+    calls["cvxpylayers"] = differentiated(lambda *data: layer(*data, root, A, G, solver_args={"eps": 1e-8})[0])
+    data, results = jax.device_put((q, b, h)), {}
+    for name, call in calls.items():
+        results[name] = (*call(data), race(lambda call=call: call(data), rounds=3)[0])
+    exact = [exact_answer(*each) for each in zip(np.asarray(results["monoop"][0][1]), P, q, A, b, G, h, strict=True)]
+    for name, ((_, x), (gradient, *_), seconds) in results.items():
+        errors = (
+            np.linalg.norm(v - e, axis=1) / np.linalg.norm(e, axis=1)
+            for v, e in zip((x, gradient), np.moveaxis(exact, 1, 0), strict=True)
+        )
+        print(f"{name}: {1e3 * seconds:.0f} ms; median and worst error of x, then of the gradient:", end="")
+        print(*(f" {np.median(error):.0e} {error.max():.0e}" for error in errors))
+
+
+def exact_answer(guess, P, q, A, b, G, h):
+    """The solution and the gradient of `|x|²` in `q`, by dense algebra on the active rows, which it checks."""
+    active = G @ guess > h - 1e-6
+    C, size = np.vstack([A, G[active]]), len(q)
+    system = np.block([[P, C.T], [C, np.zeros((len(C), len(C)))]])
+    x, multipliers = np.split(np.linalg.solve(system, np.concatenate([-q, b, h[active]])), [size])
+    assert (G @ x <= h + 1e-9).all() and (multipliers[len(A) :] >= -1e-9).all(), "the optimality conditions hold"
+    return x, -np.linalg.solve(system, np.append(2 * x, np.zeros(len(C))))[:size]
+
+
+if __name__ == "__main__":
+    run(public, verdicts, batch)
