@@ -1,7 +1,9 @@
 """Arithmetic and checks on constants, which are floats when concrete, arrays when traced, `None` when unknown."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +17,8 @@ Number = float | Array
 Constant = Number | None
 Count = int | np.integer
 Flag = bool | np.bool_
+
+_CHECKING = contextvars.ContextVar("checking", default=True)
 
 
 def concrete(*trees: PyTree) -> bool:
@@ -135,10 +139,25 @@ def require_moduli(least: tuple[str, PyTree], most: tuple[str, PyTree]) -> None:
         raise ValueError(f"{least[0]} cannot exceed {most[0]}, but they are {least[1]:g} and {most[1]:g}")
 
 
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Refuse nothing as unsafe, as if each method were given `check=False`."""
+    token = _CHECKING.set(False)
+    try:
+        yield
+    finally:
+        _CHECKING.reset(token)
+
+
+def refuse_as_unsafe(message: str) -> None:
+    if _CHECKING.get():
+        raise ValueError(message)
+
+
 def require_below(inequality: str, left: Number, right: Number, advice: str, *, strict: bool = True) -> None:
     """Refuse an unsafe step, naming the inequality and both of its sides."""
     if concrete(left, right) and not (left < right if strict else left <= right * (1 + 1e-5)):
-        raise ValueError(
+        refuse_as_unsafe(
             f"unsafe step: {inequality} must hold, but the left side is {left:.6g} and the right side {right:.6g}. "
             f"{advice} Pass check=False to run it anyway."
         )

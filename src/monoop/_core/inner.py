@@ -1,6 +1,8 @@
 """Inner solves: what a prox or a resolvent does when it has no closed form."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,12 +17,26 @@ from .linear import Action
 from .loop import Rule, Stepper, settle
 from .stopping import JITTER
 
+_SOLVER: contextvars.ContextVar[Any] = contextvars.ContextVar("solver", default=None)
+
+
+@contextlib.contextmanager
+def replaced(solver: Callable[[Action, PyTree], PyTree]) -> Iterator[None]:
+    """Have `solver(step, start)` stand for each inner solve that is traced meanwhile."""
+    token = _SOLVER.set(solver)
+    try:
+        yield
+    finally:
+        _SOLVER.reset(token)
+
 
 def fixed_point(step: Action, start: PyTree, like: PyTree, what: str) -> PyTree:
     """The fixed point of the contraction `step`, with implicit derivatives.
 
     It is found to near its own rounding, or to that of the point `like`, which has the size of what enters a step.
     """
+    if (solver := _SOLVER.get()) is not None:
+        return solver(step, start)
     eps = tree.epsilon(start)
 
     def search(z: PyTree, like: PyTree) -> PyTree:

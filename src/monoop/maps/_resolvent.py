@@ -9,7 +9,18 @@ import lineax as lx
 from jaxtyping import PyTree
 
 from .._core import inner, linear, tree
-from .._core.constants import concrete, inverse, largest, lift, number, require_positive, require_scalar, smallest, sqrt
+from .._core.constants import (
+    choose,
+    concrete,
+    inverse,
+    largest,
+    lift,
+    number,
+    require_positive,
+    require_scalar,
+    smallest,
+    sqrt,
+)
 from .._core.direct import Direct
 from .._core.sparse import is_sparse
 from ..metrics._base import AbstractMetric, DiagonalMetric, Metric
@@ -64,13 +75,16 @@ class DiagonalResolvent(AbstractMap):
         return DiagonalMetric(tree.reciprocal(self.step))
 
     def _bounds(self) -> Bounds:
-        strong, lipschitz, _, symmetric = self.operator._moduli().sharpened()
+        strong, lipschitz, cocoercive, symmetric = self.operator._moduli().sharpened()
         low = smallest(self.step) * strong
 
         def reflected(high: Any) -> Any:
             if symmetric:
                 return largest(abs(1 - low) / (1 + low), abs(1 - high) / (1 + high))
-            return sqrt(1 - 4 * low / (1 + 2 * low + high * high))
+            # Giselsson's: |A d|² is bounded by the Lipschitz constant, and by <A d, d> over the cocoercivity.
+            steepest = largest(self.step) * inverse(0.0 if cocoercive is None else cocoercive)
+            square = smallest(high * high, choose(low > 0, low * steepest, 0.0))
+            return sqrt(1 - 4 * low / (1 + 2 * low + square))
 
         return Bounds(0.5, inverse(1 + low), lift(lambda bound: reflected(largest(self.step) * bound), lipschitz))
 

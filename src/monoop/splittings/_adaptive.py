@@ -93,13 +93,16 @@ class BacktrackedForwardBackward(_AbstractBacktracking):
         return z[0]
 
 
-def extrapolate(y: PyTree, x: PyTree, new: PyTree, t: Scalar) -> tuple[PyTree, Scalar]:
-    """FISTA's next point and counter, after the step from `y` to `new`, with `x` the iterate before."""
-    move = tree.sub(new, x)
-    # O'Donoghue and Candès's restart: drop the momentum once it leads uphill.
-    t = jax.lax.stop_gradient(jnp.where(tree.dot(tree.sub(y, new), move) >= 0, 1, t))
+def with_momentum(x: PyTree, new: PyTree, t: Scalar) -> tuple[PyTree, Scalar]:
+    """FISTA's next point and counter, after the iterates `x` and `new`."""
     later = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
-    return tree.axpy((t - 1) / later, move, new), later
+    return tree.axpy((t - 1) / later, tree.sub(new, x), new), later
+
+
+def extrapolate(y: PyTree, x: PyTree, new: PyTree, t: Scalar) -> tuple[PyTree, Scalar]:
+    """The same with O'Donoghue and Candès's restart, which drops the momentum if the step from `y` went against it."""
+    uphill = tree.dot(tree.sub(y, new), tree.sub(new, x)) >= 0
+    return with_momentum(x, new, jax.lax.stop_gradient(jnp.where(uphill, 1, t)))
 
 
 class BacktrackedFISTA(_AbstractBacktracking):

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import linear, tree
-from .._core.constants import Constant, concrete, inverse, lift, require_below
-from .._core.state import parts_of
+from .._core.constants import Constant, concrete, inverse, lift, refuse_as_unsafe, require_below
+from .._core.state import Carried, parts_of
 from ..maps._base import AbstractMap
 from ..maps._forward import forward
 from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
-from ._adaptive import BacktrackedFISTA, BacktrackedForwardBackward, adaptive, extrapolate
+from ._adaptive import BacktrackedFISTA, BacktrackedForwardBackward, adaptive, extrapolate, with_momentum
 from ._steps import Leading, given, is_auto, optional, share_of
 
 
@@ -62,10 +62,39 @@ class _FISTA(AbstractMap):
         return Leading(2)
 
 
-def fista(g: Any, f: Any, step: ArrayLike | str | None = None, *, check: bool = True) -> AbstractMap:
+class _UnrestartedFISTA(_FISTA):
+    """Its counter never settles, and so is only carried."""
+
+    def __call__(self, z: PyTree) -> PyTree:
+        y, x, t = parts_of(z, "y", "x", "carried")
+        new = self.plain(y)
+        y, t = with_momentum(x, new, t.value)
+        return y, new, Carried(t)
+
+    def start(self, x: PyTree) -> PyTree:
+        y, x, t = super().start(x)
+        return y, x, Carried(t)
+
+    @property
+    def equation(self) -> AbstractMap | None:
+        """With momentum near 1 its own moves are a poor guide, and its own derivative converges slowly."""
+        return _FromIterate(self.plain)
+
+
+class _FromIterate(AbstractMap):
+    plain: AbstractMap
+
+    def __call__(self, z: PyTree) -> PyTree:
+        return (new := self.plain(z[1])), new, z[2]
+
+
+def fista(
+    g: Any, f: Any, step: ArrayLike | str | None = None, *, restart: bool = True, check: bool = True
+) -> AbstractMap:
     """Minimise `g + f` for a smooth `f`, with momentum that restarts itself and `step <= 1 / smoothness`.
 
-    With `step="auto"` it backtracks, and needs no constant.
+    With `step="auto"` it backtracks, and needs no constant. With `restart=False` it is Beck and Teboulle's method,
+    which is slower, but has a `verify.worst_case`.
 
     >>> import jax.numpy as jnp, monoop as mo, monoop.functions as F
     >>> T = mo.fista(F.L1Norm(1.0), F.LeastSquares(jnp.diag(jnp.array([1.0, 2.0])), jnp.array([3.0, 0.25])))
@@ -74,17 +103,19 @@ def fista(g: Any, f: Any, step: ArrayLike | str | None = None, *, check: bool = 
     """
     g, f = optional(g, "g"), optional(f, "f")
     if check and concrete(g, f) and not (f._moduli().symmetric and g._moduli().symmetric):
-        raise ValueError(
+        refuse_as_unsafe(
             "unsafe method: momentum can diverge unless both terms come from convex functions. "
             "Use forward_backward with an accelerator, or pass check=False to run it anyway."
         )
     if is_auto(step):
+        if not restart:
+            raise ValueError("step='auto' always restarts: give a step, or leave out restart")
         return adaptive(BacktrackedFISTA, g, f)
     if step is None:
         step = share_of(lift(inverse, f.lipschitz), 1.0, "the smoothness of f is unknown")
     elif (limit := _checked_limit(f, 1, check)) is not None:
         require_below("step <= 1 / smoothness", given(step), limit, "Shorten step.", strict=False)
-    return _FISTA(resolvent(g, step) @ forward(f, step, check=False))
+    return (_FISTA if restart else _UnrestartedFISTA)(resolvent(g, step) @ forward(f, step, check=False))
 
 
 class _AbstractLipschitz(AbstractMap):
@@ -130,7 +161,7 @@ class _Extragradient(_AbstractLipschitz):
 def extragradient(A: Any, B: Any, step: ArrayLike | None = None, *, check: bool = True) -> AbstractMap:
     """Find a zero of `A + B` by Korpelevich's method, with `step < 1 / lipschitz`. `A` is a function or a set."""
     if check and concrete(A) and not optional(A, "A")._moduli().symmetric:
-        raise ValueError(
+        refuse_as_unsafe(
             "unsafe method: the extragradient method needs an A that comes from a convex function. "
             "Use tseng, or pass check=False to run it anyway."
         )

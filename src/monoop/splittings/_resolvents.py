@@ -1,6 +1,6 @@
 """Methods that need resolvents, and at most one cocoercive term."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import inner, linear, tree
-from .._core.constants import Constant, choose, concrete, inverse, inverse_or_one, number, sqrt
+from .._core.constants import (
+    Constant,
+    best,
+    choose,
+    concrete,
+    inverse,
+    inverse_or_one,
+    number,
+    refuse_as_unsafe,
+    smallest,
+    sqrt,
+)
 from .._core.linear import Linear
 from .._core.state import parts_of
 from ..maps._base import AbstractMap, Bounds, Splitting, reflect, relax
@@ -17,6 +28,7 @@ from ..maps._resolvent import resolvent
 from ..metrics._base import AbstractMetric
 from ..operators._base import AbstractOperator
 from ._auto_admm import auto_admm
+from ._rates import douglas_rachford_rate
 from ._steps import Leading, forward_backward_averagedness, given, is_auto, optional, share_of
 
 
@@ -35,11 +47,19 @@ def _balanced(*operators: AbstractOperator) -> ArrayLike:
     return 1.0
 
 
+class _DouglasRachford(Splitting):
+    def _bounds(self) -> Bounds:
+        own, wrapped = super()._bounds(), cast(Any, self.map).map
+        first, second = wrapped.inner.map, wrapped.outer.map
+        rate = douglas_rachford_rate(second.operator._moduli(), first.operator._moduli(), first.step)
+        return own._replace(lipschitz=best(smallest, own.lipschitz, rate))
+
+
 def _reflections(A: Any, B: Any, step: PyTree, weight: float) -> AbstractMap:
     A, B = optional(A, "A"), optional(B, "B")
     step = _balanced(B, A) if step is None else step
     first, second = resolvent(B, step), resolvent(A, step)
-    return Splitting(relax(reflect(second) @ reflect(first), weight), solution=first)
+    return (_DouglasRachford if weight == 0.5 else Splitting)(relax(reflect(second) @ reflect(first), weight), first)
 
 
 def douglas_rachford(A: Any, B: Any, step: PyTree = None) -> AbstractMap:
@@ -59,7 +79,7 @@ def peaceman_rachford(A: Any, B: Any, step: PyTree = None, *, check: bool = True
     """Find a zero of `A + B` by two reflections. One of the operators must be strongly monotone."""
     A, B = optional(A, "A"), optional(B, "B")
     if check and concrete(A, B) and not A.strong_monotonicity + B.strong_monotonicity > 0:
-        raise ValueError(
+        refuse_as_unsafe(
             "unsafe method: Peaceman-Rachford needs strong_monotonicity > 0 for A or B, but both are 0 as far as is "
             "known, so it may circle for ever. Use douglas_rachford, or pass check=False to run it anyway."
         )

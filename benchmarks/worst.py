@@ -1,0 +1,31 @@
+"""`verify.worst_case` beside PEPit: `python benchmarks/worst.py [values | speed]`."""
+
+import numpy as np
+
+import pep
+from common import clock, run
+
+
+def values():
+    for name, case in pep.CASES.items():
+        found = case.ours()
+        attained = f"attained to {abs(found.instance.run() - found.value):.0e}" if found.tight else "an upper bound"
+        print(
+            f"{name}: {found.value:.6f}, off PEPit's by {abs(found.value - case.pepit(solver='CLARABEL')):.0e}, {attained}"
+        )
+
+
+def speed():
+    """Twenty steps, with PEPit on its default solver and on ours. Each time includes building the programme."""
+    for name in ("gradient, gap", "proximal, move", "halpern", "proximal gradient, gap", "fista"):
+        case = pep.CASES[name]._replace(steps=20)
+        seconds, found = clock(lambda case=case: case.ours().value)
+        print(f"{name}: {seconds:.2f} s", end="")
+        for label, options in (("its default", {}), ("Clarabel", {"solver": "CLARABEL"})):
+            theirs, value = clock(lambda case=case, options=options: case.pepit(**options))
+            print(f"; PEPit with {label} {theirs:.2f} s, off by {np.abs(value / found - 1):.0e}", end="")
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    run(values, speed)

@@ -1,0 +1,214 @@
+"""The semidefinite programme, its solution by Clarabel, and the check of that solution, which does not use Clarabel."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from .conditions import Condition, Forms, square, triangle
+from .ledger import ROUNDING
+
+ACCURACY = 1e-6  # What a proof and an example may miss by, in a programme whose forms have size 1.
+_MOST_VECTORS = 128  # The solver's memory grows with the fourth power of their number.
+_ROOMS = (1e2, 1e4, 1e6)  # Bounds on the unknowns' mean square, under which a value is watched for growth.
+_GROWTH = 3.0  # From one room to the next. A value that grows with the unknowns' size gains 10.
+
+
+class _Block(NamedTuple):
+    cone: str
+    rows: np.ndarray
+    names: list[str]
+
+    def into_cone(self, vector: np.ndarray, *, dual: bool) -> np.ndarray:
+        if self.cone == "semidefinite":
+            sizes, axes = np.linalg.eigh(square(vector))
+            return triangle(axes * np.maximum(sizes, 0) @ axes.T)
+        return np.maximum(vector, 0) if self.cone == "positive" else vector * dual
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """A proof of a bound. `x` holds the `triangle` of a Gram matrix, and then the functions' values.
+
+    For every run on every member of the classes, `multipliers @ conditions @ x` is not negative. The rest of
+    `bound * budget - objective` is a semidefinite form, so `objective @ x <= bound * budget @ x`.
+
+    Attributes:
+        bound: On the ratio of the two forms. For a quantity that is a length, it is the square.
+        objective: The form that is bounded.
+        budget: The form by which it is bounded.
+        conditions: One row for each condition that the classes imply.
+        multipliers: Their weights.
+        size: The side of the Gram matrix. Its lower triangle is listed by rows, with the entries off the diagonal
+            multiplied by the root of 2.
+    """
+
+    bound: float
+    objective: np.ndarray
+    budget: np.ndarray
+    conditions: np.ndarray
+    multipliers: np.ndarray
+    size: int
+    _blocks: list[_Block]
+
+    def _each(self) -> list[tuple[_Block, np.ndarray]]:
+        cuts = np.cumsum([len(block.rows) for block in self._blocks], dtype=int)
+        return list(zip(self._blocks, np.split(self.multipliers, cuts), strict=False))
+
+    def error(self) -> float:
+        """By how much the proof fails, relative to its two forms. It is computed anew, by dense algebra alone."""
+        weights = np.concatenate([[], *(block.into_cone(own, dual=True) for block, own in self._each())])
+        rest = self.bound * self.budget - self.objective - weights @ self.conditions
+        gram, values = np.split(rest, [self.size * (self.size + 1) // 2])
+        missed = max(-np.linalg.eigvalsh(square(gram))[0], abs(values).max(initial=0))
+        return float(missed / (max(abs(self.objective).max(), self.bound * abs(self.budget).max()) or 1))
+
+    def __repr__(self) -> str:
+        """The conditions that the proof leans on."""
+        terms = [
+            (weight, name)
+            for block, own in self._each()
+            for weight, name in zip([abs(own).max()] if block.cone == "semidefinite" else own, block.names, strict=True)
+        ]
+        least = ACCURACY * max((abs(weight) for weight, _ in terms), default=0)
+        lines = [f"{weight:10.4g}  {name}" for weight, name in terms if abs(weight) > least]
+        return "\n".join([f"Certificate of {self.bound:.7g}, with the error {self.error():.1g}", *lines])
+
+
+class Answer(NamedTuple):
+    """
+    Attributes:
+        vectors: In a worst case, each unknown vector as a row.
+        heights: Likewise the functions' heights.
+    """
+
+    value: float
+    certificate: Certificate | None = None
+    vectors: Any = None
+    heights: Any = None
+
+
+def _clarabel() -> Any:
+    try:
+        import clarabel  # pyright: ignore
+    except ImportError as error:
+        raise ImportError('worst_case needs Clarabel: in a clone of monoop, run pip install ".[verify]"') from error
+    return clarabel
+
+
+def _needed(forms: list[Forms]) -> np.ndarray:
+    """Unknowns that suffice. No form sees a common shift of all points, and a solver would drift along it."""
+    matrices = np.concatenate([each.products for each in forms])
+    sizes = abs(matrices).max((1, 2), keepdims=True)
+    rows = (matrices / np.where(sizes > 0, sizes, 1)).reshape(-1, matrices.shape[-1])
+    factor, order = scipy.linalg.qr(np.linalg.qr(rows[rows.any(1)], "r"), mode="r", pivoting=True)
+    return np.sort(order[: np.sum(abs(np.diag(factor)) > 100 * ROUNDING)])
+
+
+class Programme:
+    """Maximise `objective` while `budget` is at most 1. All rows are scaled to size 1."""
+
+    def __init__(self, objective: Forms, budget: Forms, conditions: list[Condition]) -> None:
+        every = [objective, budget, *(condition.forms for condition in conditions)]
+        self._count, self._kept = objective.products.shape[-1], _needed(every)
+        if (size := len(self._kept)) > _MOST_VECTORS:
+            raise ValueError(
+                f"these steps make {size} unknown vectors, beyond the limit of {_MOST_VECTORS}: take fewer"
+            )
+        # A height has the units of the products that it stands beside.
+        beside = [(each.heights != 0) * abs(each.products).max((1, 2))[:, None] for each in every[2:]]
+        self._units = np.concatenate([objective.heights * 0, *beside]).max(0)
+        self._units[self._units == 0] = 1
+
+        def rows(forms: Forms) -> np.ndarray:
+            found = np.hstack(
+                [triangle(forms.products[:, *np.ix_(self._kept, self._kept)]), forms.heights * self._units]
+            )
+            return np.where(abs(found) > ROUNDING / 100 * abs(found).max(1, keepdims=True), found, 0)
+
+        def block(condition: Condition) -> _Block:
+            found = rows(condition.forms)
+            sizes = abs(found).max(None if condition.cone == "semidefinite" else 1, keepdims=True)
+            return _Block(condition.cone, found / np.where(sizes > 0, sizes, 1), condition.names)
+
+        self._size, self._blocks = size, list(map(block, conditions))
+        (self._objective,), (self._budget,) = rows(objective), rows(budget)
+        self._rows = np.vstack([np.zeros((0, len(self._budget))), *(block.rows for block in self._blocks)])
+        self._scales = [float(abs(row).max()) or 1.0 for row in (self._objective, self._budget)]
+
+    def _run(self, room: float | None = None, **options: Any) -> tuple[str, np.ndarray, np.ndarray]:
+        clarabel, entries = _clarabel(), self._size * (self._size + 1) // 2
+        limits = [self._budget / self._scales[1]]
+        if room is not None:
+            limits.append(np.pad(triangle(np.eye(self._size)), (0, len(self._units))) / (room * self._size))
+        kinds = {"zero": clarabel.ZeroConeT, "positive": clarabel.NonnegativeConeT}
+        cones = [
+            kinds[cone](len(rows)) if cone in kinds else clarabel.PSDTriangleConeT(math.isqrt(2 * len(rows)))
+            for cone, rows, _ in self._blocks
+        ]
+        cones = [clarabel.NonnegativeConeT(len(limits)), *cones, clarabel.PSDTriangleConeT(self._size)]
+        A = scipy.sparse.csc_matrix(np.vstack([limits, -self._rows, -np.eye(entries, len(self._budget))]))
+        settings = clarabel.DefaultSettings()
+        usual = dict(verbose=False, max_threads=1, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-10)
+        for name, value in (usual | options).items():
+            setattr(settings, name, value)
+        nothing, b = scipy.sparse.csc_matrix((A.shape[1],) * 2), 1.0 * (np.arange(A.shape[0]) < len(limits))
+        found = clarabel.DefaultSolver(nothing, -self._objective / self._scales[0], A, b, cones, settings).solve()
+        weights = np.delete(found.z[: A.shape[0] - entries], range(1, len(limits)))
+        return str(found.status), np.array(found.x), self._scales[0] * weights
+
+    def _violation(self, x: np.ndarray) -> float:
+        """How far `x` is from being a Gram matrix that meets the conditions."""
+        gram = _Block("semidefinite", np.eye(self._size * (self._size + 1) // 2, len(x)), [])
+        values = [(block, block.rows @ x) for block in (gram, *self._blocks)]
+        return max(float(abs(own - block.into_cone(own, dual=False)).max()) for block, own in values)
+
+    def _checked(self, x: np.ndarray, weights: np.ndarray) -> Answer | None:
+        """The answer, if `weights` prove a bound and `x` attains it."""
+        if not (np.isfinite(x).all() and np.isfinite(weights).all()):
+            return None
+        bound, unit = float(weights[0]) / self._scales[1], self._scales[0] / self._scales[1]
+        proof = Certificate(bound, self._objective, self._budget, self._rows, weights[1:], self._size, self._blocks)
+        reached, size = self._objective @ x / self._scales[1], max(bound / unit, 1.0)
+        gap, excess = abs(bound - reached) / unit, self._budget @ x / self._scales[1] - 1
+        # A small error in the proof counts for more on a worst case that is large.
+        if (
+            max(proof.error() * max(abs(x).max() / size, 1) ** 0.5, gap / size, self._violation(x) / size, excess)
+            > ACCURACY
+        ):
+            return None
+        gram, heights = np.split(x / self._scales[1], [len(x) - len(self._units)])
+        sizes, axes = np.linalg.eigh(square(gram))
+        vectors = np.zeros((self._count, np.sum(kept := sizes > ROUNDING * sizes[-1])))
+        vectors[self._kept] = (axes * np.sqrt(abs(sizes)))[:, kept][:, ::-1]
+        return Answer(bound, proof, vectors, heights * self._units)
+
+    def _is_ray(self, x: np.ndarray) -> bool:
+        """Whether `x` gains at no cost, so that any multiple of it is a case."""
+        gain = self._objective @ x / self._scales[0]
+        return bool(gain > 0 and max(self._violation(x), self._budget @ x / self._scales[1]) < ACCURACY / 100 * gain)
+
+    def solve(self) -> Answer:
+        if not self._objective.any():
+            return Answer(0.0, self._checked(0 * self._budget, np.zeros(1 + len(self._rows))).certificate)  # pyright: ignore
+        status, x, weights = self._run()
+        if found := self._checked(x, weights):
+            return found
+        if "DualInfeasible" in status and self._is_ray(x):
+            return Answer(math.inf)
+        # Where the worst cases or the proofs run off to infinity, a solver stalls. Confine the first.
+        values = []
+        for room in _ROOMS:
+            _, x, weights = self._run(room)
+            if found := self._checked(x, weights):
+                return found
+            values.append(self._objective @ x if self._violation(x) < ACCURACY * room else math.nan)
+        if values[0] > 0 and all(np.divide(values[1:], values[:-1]) > _GROWTH):
+            return Answer(math.inf)
+        raise RuntimeError(
+            f"the semidefinite solver found no bound that passes its check (its status: {status}). "
+            "Take fewer steps, or constants and steps of less extreme sizes."
+        )
