@@ -1,7 +1,8 @@
 """Agents who play a continuous game exactly, and how far a map is from theirs.
 
 The game is solved on 96² x 48 at order 2. Agents are drawn from its initial density and its source, move by its
-velocity with the midpoint rule, and leave at the rate of its sink. They are seen in 97 frames.
+velocity with the midpoint rule, and leave at the rate of its sink. They are seen in 97 frames. In a game with
+diffusion they also take random steps.
 """
 
 import dataclasses
@@ -34,7 +35,8 @@ def stream(seed):
 # The rules of the command were chosen on the first four. The others are only reported on.
 CHOSEN_ON = {name: (suite.GAMES[name], None) for name in ("pair", "ford", "valley")} | {"stream-0": stream(0)}
 UNSEEN = {name: (suite.UNSEEN[name], None) for name in ("random-1", "random-3", "random-2")} | {"stream-1": stream(1)}
-GAMES = CHOSEN_ON | UNSEEN
+WANDERING = {name: (game, None) for name, game in suite.WANDERING.items()}
+GAMES = CHOSEN_ON | UNSEEN | WANDERING
 
 
 def played(name, cells=FINE):
@@ -77,6 +79,10 @@ def simulate(name, agents, seed=0, noise=0.0, missing=0.0, cells=FINE):
         here, time = np.flatnonzero((born <= frame) & ~gone), frame * step
         rows.append(np.column_stack([here, np.full(len(here), time), now := points[here]]))
         points[here] = now + step * velocity(time + step / 2, now + step / 2 * velocity(time, now))
+        if diffusion := GAMES[name][0].diffusion:  # Half of the kick is felt on the way, and the sides reflect it.
+            kick = random.normal(0, (2 * diffusion * step) ** 0.5, now.shape)
+            moved = now + kick + step * velocity(time + step / 2, now + (kick + step * velocity(time, now)) / 2)
+            points[here] = 0.5 - np.abs((moved + 0.5) % 2 - 1)
         leaving = read(np.maximum(-source, 0)[None], 0, now) / read(density, time + step / 2, now)
         gone[here] = random.random(len(here)) < -np.expm1(-step * leaving)
     rows = np.concatenate(rows)

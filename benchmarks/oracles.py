@@ -12,7 +12,9 @@ def along(grid, axis, block):
     return sp.csr_array(functools.reduce(sp.kron, factors))
 
 
-def difference(n, offset, closed):
+def difference(n, offset, closed, wraps=False):
+    if wraps:
+        return sp.csr_array(np.eye(n) - np.roll(np.eye(n), offset, 1))
     keep = np.ones(n)
     keep[closed] = 0
     return (sp.eye(n) - sp.eye(n, k=offset)) @ sp.diags(keep)
@@ -20,12 +22,41 @@ def difference(n, offset, closed):
 
 def continuity_blocks(grid):
     """The blocks of K, for the density and then for each flux in the order of a `Flow`."""
-    axes = list(enumerate(zip(grid.shape, grid.spacing, strict=True), 1))
+    axes = list(enumerate(zip(grid.shape, grid.spacing, grid.periodic, strict=True), 1))
     return [
         along(grid, 0, difference(grid.steps, -1, []) / grid.time_step),
-        *[along(grid, axis, difference(n, -1, -1) / h) for axis, (n, h) in axes] * grid.order,
-        *[along(grid, axis, -difference(n, 1, 0) / h) for axis, (n, h) in axes] * grid.order,
+        *[along(grid, axis, difference(n, -1, -1, wraps) / h) for axis, (n, h, wraps) in axes] * grid.order,
+        *[along(grid, axis, -difference(n, 1, 0, wraps) / h) for axis, (n, h, wraps) in axes] * grid.order,
     ]
+
+
+def incidence(grid, axis):
+    """From a flux through each face of an axis to what leaves each cell."""
+    n = grid.shape[axis - 1]
+    ring = sp.csr_array(np.eye(n) - np.roll(np.eye(n), 1, 0))
+    return along(grid, axis, ring if grid.periodic[axis - 1] else ring[:, :-1])
+
+
+def open_incidence(grid, axis, walls):
+    faces = incidence(grid, axis)
+    return faces[:, np.flatnonzero((abs(faces).T @ walls == 0) & (abs(faces).sum(0) > 0))]
+
+
+def diffusing(game, density, walls):
+    """What diffusion takes from each cell in each step: by backward Euler at order 1, and Crank-Nicolson at order 2."""
+    grid, cells = game.grid, game.initial.size
+    faces = [open_incidence(grid, axis, walls) / h for axis, h in enumerate(grid.spacing, 1)]
+    loss, early = game.diffusion * sum(each @ each.T for each in faces), np.full(grid.steps, (grid.order - 1) / 2)
+    ends = game.initial.ravel() / np.mean(masses(game)), game.target.ravel() / game.target.mean()
+    drain = max(np.max(grid.time_step * (loss[:cells, :cells] @ end) / (end + 1e-3)) for end in ends)
+    early[:2] = early[-2:] = min(early[0], 1 / drain)
+    early, before = np.repeat(early, cells), cp.hstack([game.initial.ravel(), density])[:-cells]
+    return loss @ (cp.multiply(early, before) + cp.multiply(1 - early, density))
+
+
+def masses(game):
+    gains = [0] if game.source is None else game.source.reshape(game.grid.steps, -1).mean(1) * game.grid.time_step
+    return game.initial.mean() + np.r_[0, np.cumsum(gains)]
 
 
 def kinetic(fluxes, room):
@@ -50,12 +81,11 @@ def centred(game, mobility, density, walls):
     grid, cells = game.grid, game.initial.size
     in_time = cp.multiply(mobility, density + cp.hstack([game.initial.ravel(), density])[:-cells]) / 2
     divergence, total, constraints = 0, 0, []
-    for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True), 1):
-        incidence = along(grid, axis, sp.eye(n, n - 1) - sp.eye(n, n - 1, k=-1))
-        incidence = incidence[:, np.flatnonzero(abs(incidence).T @ walls == 0)]
-        flux = cp.Variable(incidence.shape[1])
-        cost, cones = kinetic([flux], abs(incidence).T @ in_time / 2)
-        divergence, total, constraints = divergence + incidence @ flux / h, total + cost, constraints + cones
+    for axis, h in enumerate(grid.spacing, 1):
+        faces = open_incidence(grid, axis, walls)
+        flux = cp.Variable(faces.shape[1])
+        cost, cones = kinetic([flux], abs(faces).T @ in_time / 2)
+        divergence, total, constraints = divergence + faces @ flux / h, total + cost, constraints + cones
     return divergence, total, constraints
 
 
@@ -71,6 +101,7 @@ def cvxpy_density(game, mobility, **options):
         each_step(False if game.walls is None else game.walls),
     )
     divergence, objective, constraints = {1: upwind, 2: centred}[grid.order](game, each_step(mobility), density, walls)
+    divergence = divergence if game.diffusion is None else divergence + diffusing(game, density, walls)
     source = np.pad(game.initial.ravel(), (0, density.size - cells))
     source = source if game.source is None else source + grid.time_step * game.source.ravel()
     constraints.append((continuity_blocks(grid)[0] @ density + divergence) * grid.time_step == source)

@@ -132,3 +132,43 @@ def programme(kind, seed, columns=20, rows=40):
     across, down = 10 ** random.uniform(-2, 2, rows), 10 ** random.uniform(-2, 2, columns)
     objective = F.Quadratic((root * down).T @ (root * down), slope * down)
     return objective, F.Box(upper=across * high), across[:, None] * A * down
+
+
+def wandering_gaussian(cells, steps, diffusion, order=2):
+    """A game with diffusion and mobility 1 on [-1/4, 5/4], and the cell means of the continuous equilibrium."""
+    entropy, terminal, start, goal, first_width, goal_width = 0.01, 0.05, 0.35, 0.65, 0.05, 0.06
+    grid = mfg.Grid((cells,), steps, bounds=((-0.25, 1.25),), order=order)
+
+    def ends(first, last):
+        slope = diffusion / last[0] + terminal * (1 / last[0] - last[0] / goal_width**2)
+        return np.array([first[0] - first_width, last[1] - slope])
+
+    def bend(t, y):
+        return np.stack([y[1], -(diffusion**2) / y[0] ** 3 - entropy / y[0]])
+
+    times = np.linspace(0, 1, 65)
+    width = solve_bvp(bend, ends, times, np.stack([0.07 + 0 * times, 0 * times]), tol=1e-9, max_nodes=10**5)
+    edges, t = np.linspace(-0.25, 1.25, cells + 1), grid.times[:, None]
+
+    def means(centre, width):  # Each side from its own tail, so that nothing cancels.
+        left, right = (np.abs(np.diff(norm.cdf(sign * (edges - centre) / width))) for sign in (1, -1))
+        return np.where(edges[1:] < centre, left, right) / grid.spacing[0]
+
+    density = means(
+        start + t * terminal * (goal - start) / (goal_width**2 + terminal), width.sol(grid.times)[0][:, None]
+    )
+    return mfg.Game(grid, density[0], means(goal, goal_width), entropy, terminal, diffusion=diffusion), density
+
+
+def bridge(cells, steps, diffusion=0.05, order=2):
+    """A Schrödinger bridge on a circle, across its seam: the product of a forward and a backward heat kernel."""
+    grid = mfg.Grid((cells,), steps, bounds=((0, 1),), order=order, periodic=True)
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    x, t = grid.centres[0][:, None] + nodes / 2 / cells, grid.times[:, None, None]
+
+    def kernel(centre, age):
+        return sum(np.exp(-((x - centre + turn) ** 2) / (4 * diffusion * age)) for turn in range(-6, 7)) / age**0.5
+
+    density = (kernel(0.8, t + 0.3) * kernel(0.15, 1.3 - t)) @ weights
+    density /= density.mean(1, keepdims=True)
+    return mfg.Game(grid, density[0], density[-1], 0.0, np.inf, diffusion=diffusion), density

@@ -2,7 +2,8 @@
 
 A game's data are its cell averages on 32² x 16. They come from solves of order 2 on grids four and six times finer,
 extrapolated to a cell width of 0. Each is checked against solves of order 1 on grids three, four and six times finer,
-extrapolated likewise. Twelve random games have data from grids three and four times finer, with no such check.
+extrapolated likewise. Twelve random games have data from grids three and four times finer, with no such check,
+and four with diffusion from grids two and three times finer.
 `python benchmarks/suite.py` makes whatever `benchmarks/continuous/` lacks, and the demo's data.
 """
 
@@ -35,6 +36,7 @@ class Continuous(NamedTuple):
     terminal: float = 0.1
     congestion: float = 0.0
     potential: Callable | None = None
+    diffusion: float = 0.0
 
     def on(self, cells, order):
         """The game with its ends as cell averages, and the mobility at the cells' centres."""
@@ -43,6 +45,7 @@ class Continuous(NamedTuple):
         points = [(a / 2 / cells, w / 2) for a, w in zip(nodes, weights, strict=True)]
         ends = [sum(v * w * f(x + a, y + b) for a, v in points for b, w in points) for f in self[:2]]
         terms = dict(congestion=self.congestion, potential=self.potential and self.potential(x, y))
+        terms |= {"diffusion": self.diffusion} if self.diffusion else {}
         return mfg.Game(grid, *ends, self.entropy, self.terminal, **terms), self.mobility(x, y)
 
 
@@ -148,6 +151,15 @@ def random_game(seed):
 UNSEEN = {f"random-{seed}": random_game(seed) for seed in range(12)}  # No rule of `invert` is chosen on these.
 
 
+WANDERING = {
+    "ring-wandering": GAMES["ring"]._replace(diffusion=0.02),
+    "ford-wandering": GAMES["ford"]._replace(diffusion=0.005),
+    "random-2-wandering": UNSEEN["random-2"]._replace(diffusion=0.005),
+    "random-3-wandering": UNSEEN["random-3"]._replace(diffusion=0.01),
+}
+EVERY = GAMES | UNSEEN | WANDERING
+
+
 def limit(game, order, factors, cells=CELLS):
     """The cell averages on `cells`² x `cells / 2` to which the scheme of this order converges."""
     found = []
@@ -162,7 +174,7 @@ def limit(game, order, factors, cells=CELLS):
 def stored(name):
     """The game's densities, and their relative distance from those by order 1, which is NaN for an unseen game."""
     if not (path := STORE / f"{name}.npz").exists():
-        densities = limit(GAMES[name], 2, (4, 6)) if name in GAMES else limit(UNSEEN[name], 2, (3, 4))
+        densities = limit(EVERY[name], 2, (4, 6) if name in GAMES else (3, 4) if name in UNSEEN else (2, 3))
         gap = relative_error(limit(GAMES[name], 1, (3, 4, 6)), densities) if name in GAMES else np.nan
         STORE.mkdir(exist_ok=True)
         np.savez(path, densities=densities.astype(np.float32), gap=gap)
@@ -178,7 +190,7 @@ def observe(densities, noise, seed=0):
 
 def problem(name, order, noisy=True, seed=0):
     """The game, its observations and its true map."""
-    continuous = (GAMES | UNSEEN)[name]
+    continuous = EVERY[name]
     game, truth = continuous.on(CELLS, order)
     return game, observe(stored(name)[0], continuous.noise * noisy, seed), truth
 
@@ -190,6 +202,6 @@ def demo_arrays():
 
 
 if __name__ == "__main__":
-    for name in GAMES | UNSEEN:
+    for name in EVERY:
         print(f"{name}: the two schemes' limits differ by {stored(name)[1]:.1e}", flush=True)
     np.savez(DEMO, **demo_arrays())

@@ -10,9 +10,8 @@ def values():
     for name, case in pep.CASES.items():
         found = case.ours()
         attained = f"attained to {abs(found.instance.run() - found.value):.0e}" if found.tight else "an upper bound"
-        print(
-            f"{name}: {found.value:.6f}, off PEPit's by {abs(found.value - case.pepit(solver='CLARABEL')):.0e}, {attained}"
-        )
+        off = abs(found.value - case.pepit(solver="CLARABEL"))
+        print(f"{name}: {found.value:.6f}, off PEPit's by {off:.0e}, {attained}", flush=True)
 
 
 def speed():

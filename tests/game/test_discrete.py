@@ -33,6 +33,10 @@ def label(grid):
     return f"{grid.shape}-{grid.order}"
 
 
+SEAMS = [
+    mfg.Grid((5, 4), 3, bounds=((0, 2), (1, 1.5)), periodic=True),
+    mfg.Grid((2, 3, 4), 2, order=2, periodic=(True, False, True)),
+]
 each_grid = pytest.mark.parametrize("grid", GRIDS, ids=label)
 
 
@@ -49,7 +53,7 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-@each_grid
+@pytest.mark.parametrize("grid", GRIDS + SEAMS, ids=label)
 @given(seeds)
 def test_continuity_is_the_schemes_matrix_and_has_its_adjoint(grid, seed):
     random = np.random.default_rng(seed)
@@ -78,13 +82,17 @@ def dual_step(grid, steps, coupling):
     return np.asarray(_dual_step(grid, steps, coupling))
 
 
-@pytest.mark.parametrize("grid", [*GRIDS, mfg.Grid((300,), 2)], ids=label)
+@pytest.mark.parametrize("grid", [*GRIDS, *SEAMS, mfg.Grid((300,), 2), mfg.Grid((301,), 2, periodic=True)], ids=label)
 def test_the_schur_step_inverts_k_k_transpose(grid):
     K = sp.hstack(continuity_blocks(grid))
     np.testing.assert_allclose(dual_step(grid, 0.5, 0.4) @ (K @ K.T), 0.8 * np.eye(K.shape[0]), atol=1e-9)
 
 
-@pytest.mark.parametrize("grid", [GRIDS[0], GRIDS[2], mfg.Grid((12, 7), 3, ((0, 1), (0, 3))), GRIDS[5]], ids=label)
+@pytest.mark.parametrize(
+    "grid",
+    [GRIDS[0], GRIDS[2], mfg.Grid((12, 7), 3, ((0, 1), (0, 3))), GRIDS[5], mfg.Grid((13, 10), 2, periodic=True)],
+    ids=label,
+)
 @pytest.mark.parametrize(("decades", "least"), [(0.01, 0.35), (8, 0)])
 def test_the_multigrid_step_never_exceeds_the_inverse(grid, decades, least):
     random = np.random.default_rng(0)

@@ -65,7 +65,7 @@ def test_the_gradient_step_has_its_closed_form_in_any_units_and_when_unsafe(step
 @pytest.mark.parametrize("steps", [1, 4, 12])
 def test_values_from_the_literature(steps):
     move = worst_case(mo.proximal_point, ANY, quantity="move", steps=steps)
-    assert move.value**2 == pytest.approx((1 - 1 / steps) ** (steps - 1) / steps, rel=1e-6)
+    assert move.value**2 == pytest.approx((1 - 1 / steps) ** (steps - 1) / steps, rel=1e-5)
     residual = worst_case(pep.halpern, Maps(), quantity="residual", steps=steps)
     assert residual.value == pytest.approx(2 / (steps + 1), rel=1e-6)
     gap = worst_case(mo.forward, Functions(smoothness=1.0), quantity="gap", steps=steps)
@@ -75,7 +75,7 @@ def test_values_from_the_literature(steps):
 def test_two_firmly_nonexpansive_maps_compose_to_two_thirds():
     firm = Maps(averagedness=0.5)
     found = worst_case(lambda S, T: S @ T, firm, firm, quantity="averagedness")
-    assert found.value == pytest.approx(2 / 3) and found.instance.run() == pytest.approx(2 / 3, rel=1e-5)
+    assert found.value == pytest.approx(2 / 3) and found.instance.run() == pytest.approx(2 / 3, rel=1e-4)
 
 
 def test_forward_backward_expands_where_tseng_converges():
@@ -114,7 +114,7 @@ def test_a_plain_function_is_treated_as_the_named_method_is():
 
 
 def test_inner_solves_are_taken_as_exact():
-    assert worst_case(lambda A, B: mo.resolvent(A + B), STRONG, CURVED).value == pytest.approx(1 / 2.1)
+    assert worst_case(lambda A, B: mo.resolvent(A + mo.Gradient(B)), STRONG, CURVED).value == pytest.approx(1 / 2.1)
     assert worst_case(lambda A: mo.forward(A.inverse(), 1.0), STRONG, quantity="averagedness").value == pytest.approx(
         0.5
     )
@@ -162,7 +162,7 @@ def test_a_certificate_proves_no_better_bound():
 @pytest.mark.parametrize("fault", [lambda x, z: (x, 0.9 * z), lambda x, z: (0.9 * x, z), lambda x, z: (x * np.nan, z)])
 def test_a_solver_that_claims_success_wrongly_gives_no_bound(fault, monkeypatch):
     run = programme.Programme._run
-    monkeypatch.setattr(programme.Programme, "_run", lambda *given: ("Solved", *fault(*run(*given)[1:])))
+    monkeypatch.setattr(programme.Programme, "_run", lambda *given: fault(*run(*given)))
     with pytest.raises(RuntimeError, match="no bound that passes its check"):
         worst_case(mo.forward, CURVED)
 

@@ -86,7 +86,8 @@ def resolve(
 
     def advance(p: PyTree) -> PyTree:
         new = backward(p, push := smooth(p))
-        return new if symmetric else tree.axpy(short, tree.sub(push, smooth(new)), new)
+        plain = symmetric or _SOLVER.get() is not None  # The correction does not move the fixed point.
+        return new if plain else tree.axpy(short, tree.sub(push, smooth(new)), new)
 
     answer = fixed_point(advance, guess, tree.scale(blend, x), "a resolvent")
     return answer if rough is None else backward(answer, smooth(answer))

@@ -28,7 +28,12 @@ def _beside_cocoercive(mu: Any, beta: Any, xp: Any) -> Any:
 
 
 def _beside_lipschitz(mu: Any, L: Any, xp: Any) -> Any:
-    return (1 + xp.sqrt((1 + (L * (1 + 2 * mu)) ** 2) / (1 + L**2))) / (2 * (mu + 1))
+    """The worst is a rotation `b` of size `L`. The factor is concave in `u = 1 / |1 + b|²`."""
+    c, s = 0.5 / (1 + mu), 1 + L**2
+    p, q = c * (1 - c), (1 - 2 * c) * ((1 - c) * L**2 - c)
+    peak = (4 * (c * s) ** 2 * p + q**2) / xp.where(q < 0, 2 * s * q * (q - 2 * c**2 * s), 1)
+    u = xp.where(q < 0, xp.clip(peak, 1 / (1 + L) ** 2, 1 / s), 1 / s)
+    return xp.sqrt(p + q * u) + c * xp.sqrt(abs(2 * s * u - 1))
 
 
 def douglas_rachford_rate(first: Moduli, second: Moduli, step: PyTree) -> Constant:

@@ -23,7 +23,7 @@ from ..study._study import plan
 from ._inputs import FOR_BOTH, given, read
 from ._results import CHECKPOINT, prepare, write
 
-_WEIGHTS = ("entropy", "terminal", "congestion")
+_WEIGHTS = ("entropy", "terminal", "congestion", "diffusion")
 
 
 def _as_begun(options: argparse.Namespace) -> bool:
@@ -52,7 +52,7 @@ def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
     if options.split is None:
         runs = [crowd for run in runs for crowd in ([run] if run.groups is None else run.split())]
     settings = given(options, *FOR_BOTH, "smoothing", "hold")
-    if len(runs) > 1:
+    if len(runs) > 1 and not options.periodic:
         settings.setdefault("bounds", box_around(np.concatenate([run.positions for run in runs])))
     if not options.hold:
         settings |= {name: settings.get(name) for name in ("smoothing", "cells")}

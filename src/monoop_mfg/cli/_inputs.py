@@ -13,7 +13,7 @@ from ..data.scenes._snapshots import from_snapshots
 
 _FOR_TRACKS = ("columns", "frame_rate", "decimal", "dayfirst", "encoding")
 _FOR_ARRAYS = ("times", "variable", "axes")
-FOR_BOTH = ("window", "bounds", "cells", "steps", "walls", "order")
+FOR_BOTH = ("window", "bounds", "cells", "steps", "walls", "order", "periodic")
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

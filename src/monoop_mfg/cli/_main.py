@@ -56,6 +56,7 @@ def _add_fitting(command: Any) -> None:
     add("--bounds", type=float, nargs="+", metavar="EDGE", help="the box: XMIN XMAX YMIN YMAX")
     walls = "a box that nobody enters, or one file of walls: WKT, GeoJSON, an image, or JuPedSim's"
     add("--wall", dest="walls", type=_number_or_text, nargs="+", action="append", metavar="EDGE", help=walls)
+    add("--periodic", nargs="*", choices="xyz", metavar="AXIS", help="join the sides of x, y or z (default: of all)")
     add("--cells", type=int, metavar="N", help="along the longest side (default: by the agents, or an array's own)")
     add("--steps", type=int, metavar="N", help="time steps (default: by the cells or the snapshots)")
     add("--order", type=int, choices=(1, 2), help="of the scheme (default: 2; 1 is the paper's, and less accurate)")
@@ -78,6 +79,7 @@ def _add_fitting(command: Any) -> None:
         help="inf makes the last snapshot binding (default: inf; for snapshots 1)",
     )
     add("--congestion", type=float, metavar="WEIGHT", help="default: 0")
+    add("--diffusion", type=float, metavar="RATE", help="default: from the scatter of tracks; for snapshots 0")
     add("--fit-every", type=int, metavar="N", help="fit every Nth snapshot, no velocities, and test on the rest")
 
 
@@ -129,6 +131,8 @@ def _tidy(options: Any) -> argparse.Namespace:
         options.bounds = _box("--bounds", options.bounds)
     if getattr(options, "walls", None):
         options.walls = [_box("--wall", edges) for edges in options.walls]
+    if (axes := getattr(options, "periodic", None)) is not None:
+        options.periodic = "".join(axes) or True
     return options
 
 

@@ -10,6 +10,7 @@ from ..inverse._fit import Fit, export_of, subject
 from ..plots._subject import Subject
 from ..storage._archive import atomically
 from ..storage._export import write_csv, write_netcdf
+from ..unknowns._unknowns import NUMBERS
 
 _FIT, _SUMMARY, _PICTURE, _FILM = "fit.npz", "summary.txt", "fit.png", "fit.gif"
 _MAPS = {"map.nc": write_netcdf, "map.csv": write_csv}
@@ -38,9 +39,9 @@ def _findings(fit: Fit) -> list[str]:
     for name, field in (("Mobility", fit.mobility), ("Potential", fit.potential)):
         if field is not None:
             lines.append(f"{name}: from {field.min():.3g} to {field.max():.3g}, median {np.median(field):.3g}")
-    if fit.congestion is not None:
-        low, high = fit.interval(0.9, of="congestion")
-        lines.append(f"Congestion: {fit.congestion:.3g}, with the 90 % interval {low:.3g} to {high:.3g}")
+    for name in (name for name in NUMBERS if name in fit.unknown):
+        low, high = fit.interval(0.9, of=name)
+        lines.append(f"{name.capitalize()}: {getattr(fit, name):.3g}, with the 90 % interval {low:.3g} to {high:.3g}")
     return lines
 
 

@@ -14,7 +14,7 @@ from ._paths import Paths
 def deposit(grid: Grid, slots: int, slot: np.ndarray, points: np.ndarray, weights: Any = None) -> np.ndarray:
     """The sum of the points' weights in each `slot` and cell. A point outside the box counts in the nearest cell."""
     cells = np.floor((points - np.array(grid.bounds)[:, 0]) / grid.spacing)
-    shape = slots, *grid.shape
+    cells, shape = np.where(grid.periodic, cells % grid.shape, cells), (slots, *grid.shape)
     places = np.ravel_multi_index((slot, *np.clip(cells, 0, np.array(grid.shape) - 1).astype(int).T), shape)
     return np.bincount(places, weights, math.prod(shape)).astype(float).reshape(shape)
 
@@ -32,16 +32,17 @@ def out_of_walls(densities: np.ndarray, walls: np.ndarray | None, grid: Grid) ->
 
 
 def smooth(counts: np.ndarray, width: float, walls: np.ndarray | None, grid: Grid) -> np.ndarray:
-    """Each map, by a Gaussian of this width in cells, which reflects at the bounds and the walls."""
+    """Each map, by a Gaussian of this width in cells, which reflects at closed sides and at walls."""
     if walls is None:
-        return scipy.ndimage.gaussian_filter(counts, (0, *[width] * grid.ndim), mode="reflect")
+        modes: Any = ["wrap" if wraps else "reflect" for wraps in (False, *grid.periodic)]
+        return scipy.ndimage.gaussian_filter(counts, (0, *[width] * grid.ndim), mode=modes)
     counts = out_of_walls(counts, walls, grid)
     rounds = int(np.ceil(4 * width**2))  # Of diffusion between open cells, so that nothing seeps through a wall.
     for axis in list(range(walls.ndim)) * rounds:
         values, free = np.moveaxis(counts, axis + 1, -1), np.moveaxis(~walls, axis, -1)
-        flow = np.diff(values) * (free[..., 1:] & free[..., :-1]) * (width**2 / 2 / rounds)
-        values[..., 1:] -= flow
-        values[..., :-1] += flow
+        flow = (np.roll(values, -1, -1) - values) * (free & np.roll(free, -1, -1)) * (width**2 / 2 / rounds)
+        flow[..., -1] *= grid.periodic[axis]
+        values += flow - np.roll(flow, 1, -1)
     return counts
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..problem._grid import Grid
 from ..problem._limits import require_memory
+from ._torus import limits
 
 _LONG_GAP = 10  # In usual intervals. An agent who is unseen for longer, and for a whole time step, has left.
 _USUAL_GAPS = 0.995  # The share of the intervals that count as usual. Such a gap may also hide a track's first row.
@@ -128,7 +129,7 @@ def follow(paths: Paths, moments: np.ndarray, grid: Grid) -> tuple[Paths, np.nda
     if (frames := (jitter(paths) / (_JITTER * cell)) ** 2) > 1:
         paths = _smoothed(paths, min(frames * usual / 2, step))
     paths = within(_to_window(paths, moments[0], moments[-1], float(slack)), moments)
-    low, high = np.transpose(grid.bounds)
+    low, high = limits(grid)
     lengths = np.abs(np.diff(np.clip(paths.points, low, high), axis=0) / grid.spacing).max(1, initial=0)
     parts = np.where(paths.joined, np.maximum(np.ceil(lengths / _STRIDE), 1), 1).astype(int)
     after, count = _counted(parts - 1)

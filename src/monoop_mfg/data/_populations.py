@@ -13,15 +13,16 @@ _FEWEST = 5  # Agents in a crowd.
 _MOST_SPLITS = 2  # In a row, which allows four crowds.
 
 
-def _moves(paths: Paths) -> tuple[np.ndarray, ...]:
+def _moves(paths: Paths, inside: np.ndarray) -> tuple[np.ndarray, ...]:
     """The agent, period, place and displacement of each move, which takes a path across a cell or to its end."""
-    low, side = paths.points.min(0), np.ptp(paths.points, axis=0).max()
-    places, times = (paths.points - low) / side, (paths.times - paths.times.min()) / np.ptp(paths.times)
+    low, side = inside.min(0), np.ptp(inside, axis=0).max()
+    places, times = (inside - low) / side, (paths.times - paths.times.min()) / np.ptp(paths.times)
     period = np.minimum(times * _PERIODS, _PERIODS - 1).astype(int)
     box = np.column_stack([period, np.floor(places * _CELLS)])
     marks = np.union1d(np.concatenate(paths.ends), np.flatnonzero(np.diff(box, axis=0).any(1)))
     first, last = (each[paths.path[marks[:-1]] == paths.path[marks[1:]]] for each in (marks[:-1], marks[1:]))
-    return paths.agent[first], period[last], places[last], places[last] - places[first], times[last] - times[first]
+    moves = (paths.points[last] - paths.points[first]) / side
+    return paths.agent[first], period[last], places[last], moves, times[last] - times[first]
 
 
 def _explained(moves: tuple[np.ndarray, ...], members: np.ndarray) -> tuple[float, float]:
@@ -40,13 +41,13 @@ def _two_ways(headings: np.ndarray) -> np.ndarray:
     return vq(headings, kmeans(headings, 2, seed=0)[0])[0] > 0  # pyright: ignore
 
 
-def by_heading(paths: Paths) -> np.ndarray:
-    """For each agent, the number of its crowd."""
+def by_heading(paths: Paths, inside: np.ndarray) -> np.ndarray:
+    """For each agent, the number of its crowd. `inside` holds the points, wrapped into the box if it is periodic."""
     first, last = paths.ends
     ways, crowds = paths.points[last] - paths.points[first], np.zeros(len(first), int)
     if not ways.any():
         return crowds
-    headings, moves = ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300), _moves(paths)
+    headings, moves = ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300), _moves(paths, inside)
     for _ in range(_MOST_SPLITS):
         for members in [crowds == number for number in np.unique(crowds)]:
             side = members.copy()

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..problem._checks import as_field, require, require_positive, require_shape
+from ..problem._grid import Grid, as_flags
 from ._paths import Paths
 from ._populations import by_heading
+from ._torus import Torus
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -35,6 +37,7 @@ class Tracks:
     notes: tuple[str, ...]
     groups: np.ndarray | None
     _clash = None  # A reader's account of an agent who is in two places at once, which names the lines.
+    _torus = None  # The box, if the agents cross its seams.
 
     def __init__(
         self,
@@ -78,12 +81,26 @@ class Tracks:
         if clash.any():
             row = int(np.argmax(clash))
             raise ValueError(self._clash or f"agent {names[agents[row]]} is in two places at time {times[row]:.10g}")
+        positions = positions if self._torus is None else self._torus.unwound(positions, agents)
         return Paths(agents, agents, times, positions).rows(np.r_[True, ~repeated])
 
     def _but(self, **changes: Any) -> "Tracks":
         changed = Tracks(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | changes)
-        object.__setattr__(changed, "_clash", self._clash)
+        for name in ("_clash", "_torus"):
+            object.__setattr__(changed, name, getattr(self, name))
         return changed
+
+    def _on(self, bounds: Any, periodic: Any) -> "Tracks":
+        """In a box that may be periodic."""
+        if not any(as_flags(periodic, ndim := self.positions.shape[1])):
+            return self
+        if bounds is None:
+            raise ValueError("periodic sides need bounds, since the tracks do not tell the period")
+        object.__setattr__(changed := self._but(), "_torus", Torus.of(Grid([1] * ndim, 1, bounds, periodic=periodic)))
+        return changed
+
+    def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        return points if self._torus is None else self._torus.wrapped(points)
 
     def _rows(self, which: np.ndarray) -> "Tracks":
         columns = {name: getattr(self, name) for name in ("ids", "times", "positions", "groups")}
@@ -127,7 +144,9 @@ class Tracks:
         elif self.ids is None:
             return [self]
         else:
-            crowds = by_heading(self._paths)[np.unique(self.ids, return_inverse=True)[1]]
+            crowds = by_heading(self._paths, self._wrapped(self._paths.points))[
+                np.unique(self.ids, return_inverse=True)[1]
+            ]
         return [self._rows(crowds == name) for name in names] if len(names := np.unique(crowds)) > 1 else [self]
 
     def __str__(self) -> str:

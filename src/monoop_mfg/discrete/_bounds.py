@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..problem._game import Game, totals
 from ._flow import Flow, along_time
-from ._stencil import following, previous
+from ._stencil import axes_of
 
 
 def last_slice(game: Game) -> Array:
@@ -26,5 +26,5 @@ def pins(game: Game, dtype: Any) -> tuple[Array, Array]:
 def open_ways(game: Game) -> Flow:
     """False where mass would leave the box, or be in, enter or leave a wall. It broadcasts along time."""
     room = jnp.ones((1, *game.grid.shape), bool) if game.walls is None else ~jnp.asarray(game.walls)[None]
-    axes = range(1, room.ndim)
-    return Flow(room, tuple(room & following(room, a) for a in axes), tuple(room & previous(room, a) for a in axes))
+    axes = axes_of(game.grid)
+    return Flow(room, tuple(room & a.following(room) for a in axes), tuple(room & a.previous(room) for a in axes))

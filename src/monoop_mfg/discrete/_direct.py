@@ -7,17 +7,22 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._stencil import Axis
+
 _RIDGE = 16  # In rounding units, relative to a cell's conductances. It keeps the result below the true inverse.
 
 
-def _face_numbers(shape: tuple[int, ...]) -> np.ndarray:
-    """For two cells, the place of the face between them among all faces, counted from 1. It is 0 if there is none."""
+def _face_numbers(shape: tuple[int, ...], axes: tuple[Axis, ...]) -> np.ndarray:
+    """For a cell and the one above it, the place of their face among all faces, counted from 1. Else 0."""
     cells = np.arange(np.prod(shape)).reshape(shape)
     lower, upper = (
-        np.concatenate([np.delete(cells, end, axis).ravel() for axis in range(len(shape))]) for end in (-1, 0)
+        np.concatenate(
+            [np.delete(np.roll(cells, shift, k - 1), [] if wraps else -1, k - 1).ravel() for k, wraps in axes]
+        )
+        for shift in (0, -1)
     )
     numbers = np.zeros((cells.size, cells.size), np.int32)
-    numbers[lower, upper] = numbers[upper, lower] = 1 + np.arange(len(lower))
+    numbers[lower, upper] = 1 + np.arange(len(lower))
     return numbers
 
 
@@ -27,15 +32,15 @@ class Direct(eqx.Module):
     weight: Float[Array, "steps cells"]
     pivot: Float[Array, "steps cells cells"]
 
-    def __init__(self, weight: Array, faces: list[Array]) -> None:
-        steps, numbers = len(weight), _face_numbers(weight.shape[1:])
+    def __init__(self, weight: Array, faces: list[Array], axes: tuple[Axis, ...]) -> None:
+        steps, numbers = len(weight), _face_numbers(weight.shape[1:], axes)
         self.weight, identity = weight.reshape(steps, -1), jnp.eye(len(numbers), dtype=weight.dtype)
         faces_or_zero = jnp.concatenate([0 * self.weight[:, :1], *(f.reshape(steps, f[0].size) for f in faces)], 1)
 
         def eliminate(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             # The diagonal is summed from conductances, with no subtraction, so this is accurate at any contrast.
             (edges, ground), (onward, own) = carried, row
-            edges = (edges + own[numbers]) * (1 - identity)
+            edges = (edges + own[numbers] + own[numbers.T]) * (1 - identity)
             degree = edges.sum(1)
             ground += _RIDGE * jnp.finfo(weight.dtype).eps * degree
             factor = jax.scipy.linalg.cho_factor(identity * (onward + ground + degree) - edges, lower=True)

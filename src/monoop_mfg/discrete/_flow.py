@@ -17,8 +17,8 @@ class Flow(NamedTuple):
 
     Attributes:
         density: The slices after the initial one.
-        forward: For each axis, a cell's slot in its upper face. It is 0 in the last cell, and at order 1 non-negative.
-        backward: Likewise in its lower face. It is 0 in the first cell, and at order 1 non-positive.
+        forward: For each axis, a cell's slot in its upper face. It is 0 at a closed side, and at order 1 non-negative.
+        backward: Likewise in its lower face. At order 1 it is non-positive.
     """
 
     density: Any

@@ -1,5 +1,7 @@
 """Tridiagonal solves along time, for all cells or modes at once."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,24 +10,41 @@ from jaxtyping import Array, Float
 from ._stencil import previous
 
 
+class Coupling(NamedTuple):
+    """In each step, the form `own * u² - 2 * cross * u * v + next * v²` of a value and the one a step later.
+
+    Its determinant is `first * second`, which is given so that nothing need be subtracted.
+    """
+
+    own: Array
+    cross: Array
+    next: Array
+    first: Array
+    second: Array
+
+
 class TimeLines(eqx.Module):
-    """The inverse of `D diag(weight) D^T + diag(extra)`, where `D` is the backward difference in time."""
+    """The inverse of the sum of the couplings and `diag(extra)`. A weight stands for that times `(u - v)²`."""
 
     down: Float[Array, "steps *shape"]
     up: Float[Array, "steps *shape"]
     pivot: Float[Array, "steps *shape"]
 
-    def __init__(self, weight: Array, extra: Array) -> None:
-        weight, extra = jnp.broadcast_arrays(weight, extra)
+    def __init__(self, coupling: Array | Coupling, extra: Array) -> None:
+        *parts, extra = jnp.broadcast_arrays(*jax.tree.leaves(coupling), extra)
 
-        def eliminate(carried: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        def eliminate(carried: Array, row: tuple[list[Array], Array]) -> tuple[Array, Array]:
             # Conductances in series: with no subtraction, this is accurate at any contrast.
             grounded = row[1] + carried
-            pivot = 1 / (row[0] + grounded)
-            return row[0] * pivot * grounded, pivot
+            pivot = 1 / (row[0][0] + grounded)
+            if not isinstance(coupling, Coupling):
+                return row[0][0] * pivot * grounded, pivot
+            form = Coupling(*row[0])
+            return form.next * pivot * grounded + form.first * pivot * form.second, pivot
 
-        self.pivot = jax.lax.scan(eliminate, jnp.zeros_like(weight[0]), (weight, extra))[1]
-        self.down, self.up = previous(weight, 0) * self.pivot, weight * self.pivot
+        self.pivot = jax.lax.scan(eliminate, jnp.zeros_like(extra[0]), (parts, extra))[1]
+        cross = parts[1] if isinstance(coupling, Coupling) else parts[0]
+        self.down, self.up = previous(cross, 0) * self.pivot, cross * self.pivot
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         last = len(b) - 1

@@ -9,10 +9,11 @@ import numpy as np
 from ..problem._checks import concrete
 from ..problem._game import Game
 from ..problem._grid import Grid
+from ._diffusion import Diffusion
 from ._flow import Flow
 from ._moments import Moments, locate, locate_in_steps
 from ._scheme import scheme_of
-from ._stencil import pad
+from ._stencil import axes_of
 
 _THIN = 1e-4  # Of the mean density. Where there is less, a flux over a density is rounding error, and fades to 0.
 
@@ -21,19 +22,20 @@ class Motion(NamedTuple):
     """
     Attributes:
         density: On every slice, the initial one included.
-        flux: In each step, with shape `(steps, ndim, *shape)`. `None` if nothing asks for it.
+        flux: In each step, with shape `(steps, ndim, *shape)`. It includes that of diffusion.
+            `None` if nothing asks for it.
     """
 
     density: Any
     flux: Any
 
-    def velocity(self, walls: Any) -> Any:
+    def velocity(self, game: Game) -> Any:
         """The flux through a cell's two faces over the density at them. Its own can vanish in a sink."""
-        xp = np if concrete(self, walls) else jnp
+        xp, walls = np if concrete(self, game.walls) else jnp, game.walls
         middle, carriers = xp.abs(self.density[1:] + self.density[:-1]) / 2, []
-        for axis in range(1, middle.ndim):
+        for axis, wraps in axes_of(game.grid):
             cells = np.arange(middle.shape[axis])
-            sides = [np.clip(cells + shift, 0, cells[-1]) for shift in (-1, 1)]
+            sides = [cells.take(cells + shift, mode="wrap" if wraps else "clip") for shift in (-1, 1)]
             beside = [xp.take(middle, side, axis) for side in sides]
             if walls is not None:
                 beside = [xp.where(xp.take(walls, s, axis - 1), middle, b) for s, b in zip(sides, beside, strict=True)]
@@ -46,15 +48,17 @@ def motion_of(game: Game, flow: Flow, *, moving: bool) -> Motion:
     density = jnp.concatenate([jnp.asarray(game.initial, flow.density.dtype)[None], flow.density])
     if not moving:
         return Motion(density, None)
-    faces = enumerate(scheme_of(game.grid).faces(flow), 1)
-    return Motion(density, jnp.stack([(pad(face, axis, 0, 1) + pad(face, axis, 1, 0)) / 2 for axis, face in faces], 1))
+    fluxes = scheme_of(game.grid).faces(flow)
+    if (diffusion := Diffusion.of(game, density.dtype)) is not None:
+        fluxes = map(jnp.add, fluxes, diffusion.fluxes(density[:-1], density[1:]))
+    faces = zip(axes_of(game.grid), fluxes, strict=True)
+    return Motion(density, jnp.stack([(axis.above(face) + axis.below(face)) / 2 for axis, face in faces], 1))
 
 
-def motion_from_outflows(density: np.ndarray, flux: np.ndarray) -> Motion:
-    """From the arrays of an `Equilibrium`. Its outer slots are zero, so nothing rolls round the box."""
-    axes = enumerate(np.moveaxis(flux, (1, 2), (0, 1)), 1)
-    means = [(up + np.roll(up, 1, axis) + down + np.roll(down, -1, axis)) / 2 for axis, (up, down) in axes]
-    return Motion(density, np.stack(means, 1))
+def motion_from_outflows(game: Game, density: Any, flux: Any) -> Motion:
+    """From the arrays of an `Equilibrium`."""
+    forward, backward = (tuple(jnp.moveaxis(flux[:, :, side], 1, 0)) for side in (0, 1))
+    return Motion(*map(np.asarray, motion_of(game, Flow(density[1:], forward, backward), moving=True)))
 
 
 class View(eqx.Module):
@@ -67,11 +71,11 @@ class View(eqx.Module):
     def on(grid: Grid, kind: str, times: Any) -> "View":
         return View(kind, (locate if kind == "densities" else locate_in_steps)(grid, times))
 
-    def smooth(self, motion: Motion, walls: Any) -> Any:
+    def smooth(self, motion: Motion, game: Game) -> Any:
         """As `of`, but with no kink where a density would dip below zero."""
         if self.kind == "velocities":
-            return self.moments.linear(motion.velocity(walls))
+            return self.moments.linear(motion.velocity(game))
         return self.moments.linear(motion.density if self.kind == "densities" else motion.flux)
 
-    def of(self, motion: Motion, walls: Any) -> Any:
-        return self.moments.of(motion.density) if self.kind == "densities" else self.smooth(motion, walls)
+    def of(self, motion: Motion, game: Game) -> Any:
+        return self.moments.of(motion.density) if self.kind == "densities" else self.smooth(motion, game)

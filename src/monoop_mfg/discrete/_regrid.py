@@ -1,6 +1,7 @@
 """The same fields and games on a finer or a coarser grid of the same box."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ import scipy.sparse
 from ..problem._game import Game
 from ..problem._grid import Grid
 
+Shape = tuple[int, ...]
+Flags = tuple[bool, ...]
 _STEEPEST = 0.9  # The share of a cell's density by which a part of it may differ, so that no density turns negative.
 
 
@@ -42,48 +45,63 @@ def _means(old: int, new: int, reach: int) -> Any:
     return (wholes + parts[1:] - parts[:-1]) * (new / old)
 
 
-def _each_axis(field: Any, shape: tuple[int, ...], change: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+def _round(matrix: Callable[[int, int], Any], old: int, new: int, wraps: bool) -> Any:
+    """On a circle, the middle of the matrix for three turns."""
+    if not wraps:
+        return matrix(old, new)
+    return matrix(3 * old, 3 * new)[new : 2 * new] @ scipy.sparse.vstack([scipy.sparse.eye_array(old)] * 3)
+
+
+def _each_axis(field: Any, shape: Shape, periodic: Flags, change: Callable[..., np.ndarray]) -> np.ndarray:
+    """`periodic` holds the flags of the last axes."""
     field = np.asarray(field, float)
     for axis, new in enumerate(shape, -len(shape)):
         if field.shape[axis] != new:
-            rows = np.moveaxis(field, axis, 0)
-            field = np.moveaxis(change(rows.reshape(len(rows), -1), new).reshape(new, *rows.shape[1:]), 0, axis)
+            rows, wraps = np.moveaxis(field, axis, 0), -axis <= len(periodic) and periodic[axis]
+            field = np.moveaxis(change(rows.reshape(len(rows), -1), new, wraps).reshape(new, *rows.shape[1:]), 0, axis)
     return field
 
 
-def point_values(field: Any, shape: tuple[int, ...]) -> np.ndarray:
+def point_values(field: Any, shape: Shape, periodic: Flags = ()) -> np.ndarray:
     """From values at the cells' centres, those at the centres of `shape`. It acts on the last axes."""
-    return _each_axis(field, shape, lambda rows, new: _values(len(rows), new) @ rows)
+    return _each_axis(field, shape, periodic, lambda rows, new, wraps: _round(_values, len(rows), new, wraps) @ rows)
 
 
-def point_values_transposed(field: Any, shape: tuple[int, ...]) -> np.ndarray:
+def point_values_transposed(field: Any, shape: Shape, periodic: Flags = ()) -> np.ndarray:
     """The transpose of `point_values` from `shape` to that of `field`."""
-    return _each_axis(field, shape, lambda rows, old: _values(old, len(rows)).T @ rows)
+    return _each_axis(field, shape, periodic, lambda rows, old, wraps: _round(_values, old, len(rows), wraps).T @ rows)
 
 
-def cell_means(field: Any, shape: tuple[int, ...], reach: int = 6) -> np.ndarray:
+def _averaged(rows: np.ndarray, new: int, wraps: bool, reach: int) -> np.ndarray:
+    return _round(functools.partial(_means, reach=reach), len(rows), new, wraps) @ rows
+
+
+def cell_means(field: Any, shape: Shape, reach: int = 6, periodic: Flags = ()) -> np.ndarray:
     """From means over the cells, those over the cells of `shape`. The total is kept."""
-    return _each_axis(field, shape, lambda rows, new: _means(len(rows), new, reach) @ rows)
+    return _each_axis(field, shape, periodic, functools.partial(_averaged, reach=reach))
 
 
-def _density(field: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    def limited(rows: np.ndarray, new: int) -> np.ndarray:
-        flat, curved = (_means(len(rows), new, reach) @ rows for reach in (2, 6))
+def _density(field: np.ndarray, grid: Grid) -> np.ndarray:
+    def limited(rows: np.ndarray, new: int, wraps: bool) -> np.ndarray:
+        flat, curved = (_averaged(rows, new, wraps, reach) for reach in (2, 6))
         return flat + np.clip(curved - flat, -_STEEPEST * flat, _STEEPEST * flat)
 
-    found = _each_axis(field, shape, limited)
+    found = _each_axis(field, grid.shape, grid.periodic, limited)
     return found * (np.mean(field) / np.mean(found))
 
 
 def nearest_outside(blocked: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
     """For each cell, the index of the nearest that is not `blocked`."""
     options: Any = dict(sampling=grid.spacing, return_distances=False, return_indices=True)
-    return tuple(np.asarray(scipy.ndimage.distance_transform_edt(blocked, **options)))
+    margins = [n * wraps for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
+    found = scipy.ndimage.distance_transform_edt(np.pad(blocked, [(n, n) for n in margins], "wrap"), **options)
+    own = tuple(slice(margin, margin + n) for margin, n in zip(margins, grid.shape, strict=True))
+    return tuple(places[own] % n for places, n in zip(np.asarray(found), grid.shape, strict=True))
 
 
 def regrid_map(game: Game, field: Any, grid: Grid) -> np.ndarray:
     """Maps of `game` at the centres of `grid`. Their values in its walls are not used."""
-    return point_values(_over_walls(game, field), grid.shape)
+    return point_values(_over_walls(game, field), grid.shape, grid.periodic)
 
 
 def _over_walls(game: Game, field: Any) -> np.ndarray:
@@ -94,10 +112,11 @@ def _over_walls(game: Game, field: Any) -> np.ndarray:
 def regrid(game: Game, grid: Grid) -> Game:
     """`game` on another grid. With walls that must be finer, since a coarse cell cannot be both wall and gap."""
     walls = None if game.walls is None else cell_means(game.walls, grid.shape, 2) > 0.5
-    ends = {name: _density(_over_walls(game, getattr(game, name)), grid.shape) for name in ("initial", "target")}
+    ends = {name: _density(_over_walls(game, getattr(game, name)), grid) for name in ("initial", "target")}
     ends = {name: density if walls is None else density * ~walls for name, density in ends.items()}
     potential = None if game.potential is None else regrid_map(game, game.potential, grid)
     source = game.source
     if source is not None:  # It is constant within a step. A curve across space would reach into the walls.
-        source = cell_means(cell_means(source, grid.shape, 6 if walls is None else 2), (grid.steps, *grid.shape), 2)
+        source = cell_means(source, grid.shape, 6 if walls is None else 2, grid.periodic)
+        source = cell_means(source, (grid.steps, *grid.shape), 2)
     return dataclasses.replace(game, grid=grid, walls=walls, potential=potential, source=source, **ends)

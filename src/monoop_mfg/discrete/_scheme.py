@@ -18,7 +18,7 @@ from ..problem._game import Game, mean_density
 from ..problem._grid import Grid
 from ._bounds import open_ways, pins
 from ._flow import Flow
-from ._stencil import head, pad, tail
+from ._stencil import axes_of
 
 # Shares of the mean density. A prescribed density below the first counts as empty, and prices its flux by the second.
 _EMPTY, _TRACE = 1e-6, 1e-3
@@ -30,6 +30,7 @@ class AbstractScheme(abc.ABC):
 
     lags: ClassVar[tuple[int, ...]]  # For each layer, by how many slices its price precedes the end of its step.
     share: ClassVar[float]
+    explicit: ClassVar[float]  # The share of the diffusion in a step that the density before it drives.
     reach: ClassVar[int]  # How many slices make up the density at a time between two of them.
 
     @abc.abstractmethod
@@ -77,8 +78,8 @@ class AbstractScheme(abc.ABC):
         return list(zip(*sums, strict=True))
 
     def faces(self, x: Flow) -> list[Array]:
-        """For each axis, the sum of the slots of each inner face."""
-        return [head(up, axis) + tail(down, axis) for axis, (up, down) in enumerate(self.sides(x), 1)]
+        """For each axis, the sum of the slots of each face."""
+        return [a.lower(up) + a.upper(down) for a, (up, down) in zip(axes_of(self.grid), self.sides(x), strict=True)]
 
     def feasible(self, game: Game, x: Flow) -> Flow:
         """Zero the slots that have a wrong sign or no way through."""
@@ -91,7 +92,7 @@ class AbstractScheme(abc.ABC):
 class Upwind(AbstractScheme):
     """The paper's scheme, of first order. A flux is priced by the density that it leaves behind."""
 
-    lags, share, reach = (0,), 1.0, 2
+    lags, share, reach, explicit = (0,), 1.0, 2, 0.0
 
     def quadrature(self) -> Float[np.ndarray, " slices"]:
         return np.r_[0.0, np.ones(self.grid.steps)]
@@ -118,7 +119,7 @@ class Centred(AbstractScheme):
     """
 
     # A straight line between two slices is of second order too, but adds half again to the error. A cubic adds none.
-    lags, share, reach = (0, 1), 0.25, 4
+    lags, share, reach, explicit = (0, 1), 0.25, 4, 0.5
 
     def quadrature(self) -> Float[np.ndarray, " slices"]:
         return np.r_[0.5, np.ones(self.grid.steps - 1), 0.5]
@@ -130,18 +131,18 @@ class Centred(AbstractScheme):
         return True
 
     def outflows(self, x: Flow) -> Flow:
-        faces = list(enumerate(self.faces(x), 1))
-        forward = tuple(pad(jnp.maximum(face, 0), axis, 0, 1) for axis, face in faces)
-        return Flow(x.density, forward, tuple(pad(jnp.minimum(face, 0), axis, 1, 0) for axis, face in faces))
+        faces = list(zip(axes_of(self.grid), self.faces(x), strict=True))
+        forward = tuple(axis.above(jnp.maximum(face, 0)) for axis, face in faces)
+        return Flow(x.density, forward, tuple(axis.below(jnp.minimum(face, 0)) for axis, face in faces))
 
     def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
         weights = [mobility * mass for mass in self.carriers(game, outflows.density)]
         own, upper, lower = weights[0] + weights[1], [], []
-        for axis, face in enumerate(self.faces(outflows), 1):
-            total = head(own, axis) + tail(own, axis)
+        for axis, face in zip(axes_of(self.grid), self.faces(outflows), strict=True):
+            total = axis.lower(own) + axis.upper(own)
             drift = jnp.where(total > 0, face / jnp.where(total > 0, total, 1), 0)
-            upper.append(pad(drift, axis, 0, 1))
-            lower.append(pad(drift, axis, 1, 0))
+            upper.append(axis.above(drift))
+            lower.append(axis.below(drift))
         return self.joined(outflows.density, [[weight * drift for drift in upper + lower] for weight in weights])
 
 

@@ -15,47 +15,58 @@ from jaxtyping import Array, Float
 import monoop as mo
 
 from ..problem._checks import as_field, concrete, require_positive
+from ..problem._game import Game
 from ..problem._grid import Grid
 from ._continuity import divergence
+from ._diffusion import Diffusion
 from ._flow import Flow, field_structure
-from ._lines import TimeLines
+from ._lines import Coupling, TimeLines
 from ._multigrid import Multigrid
+from ._parabolic import Parabolic
 from ._scheme import scheme_of
+from ._stencil import following
+from ._waves import half_waves, hartley
 
 _MATRIX_CELLS = 256  # Along a longer axis the cosine transform uses the FFT; a shorter one is faster as a product.
 
 
-def _cosine(a: Array, inverse: bool) -> Array:
-    """The orthonormal cosine transform along the last axis."""
+def _to_modes(a: Array, wraps: bool, inverse: bool) -> Array:
+    """Along the last axis, the orthonormal cosine transform, or round a circle Hartley's."""
     n = a.shape[-1]
     if n > _MATRIX_CELLS:
-        return (jax.scipy.fft.idct if inverse else jax.scipy.fft.dct)(a, norm="ortho")
-    matrix = jnp.asarray(scipy.fft.dct(np.eye(n), axis=0, norm="ortho"), a.dtype)
+        return hartley(a, -1) if wraps else (jax.scipy.fft.idct if inverse else jax.scipy.fft.dct)(a, norm="ortho")
+    matrix = jnp.asarray(hartley(np.eye(n), 0) if wraps else scipy.fft.dct(np.eye(n), axis=0, norm="ortho"), a.dtype)
     return jnp.matmul(a, matrix if inverse else matrix.T, precision="highest")
 
 
 class _Spectral(eqx.Module):
-    """The exact inverse, for steps that are constant in space: cosines in space, a tridiagonal solve in time."""
+    """The exact inverse, for steps that are constant in space: waves in space, a tridiagonal solve in time."""
 
     lines: TimeLines
+    periodic: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, grid: Grid, steps: Flow) -> None:
+    def __init__(self, grid: Grid, steps: Flow, diffusion: Diffusion | None) -> None:
         over_time = jnp.ones((grid.steps, *[1] * grid.ndim), steps.density.dtype)
-        laplacian = 0 * over_time
-        sides = scheme_of(grid).sides(steps)
-        for axis, (n, h, (up, down)) in enumerate(zip(grid.shape, grid.spacing, sides, strict=True)):
-            waves = jnp.asarray((2 * np.sin(np.pi * np.arange(n) / (2 * n)) / h) ** 2, over_time.dtype)
+        laplacian, squares, scheme, self.periodic = 0 * over_time, 0, scheme_of(grid), grid.periodic
+        for axis, (n, h, (up, down)) in enumerate(zip(grid.shape, grid.spacing, scheme.sides(steps), strict=True)):
+            waves = (2 * np.sin(np.pi * half_waves(n, grid.periodic[axis]) / (2 * n)) / h) ** 2
             behind = -axis % grid.ndim  # The number of axes that follow this one in the order of the modes.
-            laplacian += (up + down) * waves.reshape(-1, *[1] * behind)
-        self.lines = TimeLines(over_time * steps.density / grid.time_step**2, laplacian)
+            waves = jnp.asarray(waves, over_time.dtype).reshape(-1, *[1] * behind)
+            laplacian, squares = laplacian + (up + down) * waves, squares + waves
+        weight = coupling = over_time * steps.density / grid.time_step**2
+        if diffusion is not None:
+            decay = diffusion.rate * grid.time_step * squares
+            late, early = 1 + (1 - diffusion.early) * decay, 1 - following(diffusion.early, 0) * decay
+            coupling = Coupling(weight * late**2, weight * late * early, weight * early**2, weight, 0 * weight)
+        self.lines = TimeLines(coupling, laplacian)
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         # Each axis takes its turn as the last, and the modes stay in that order until they are transformed back.
-        for turn in range(b.ndim - 1):
-            b = _cosine(jnp.moveaxis(b, -1, 1) if turn else b, inverse=False)
+        for turn, wraps in enumerate(reversed(self.periodic)):
+            b = _to_modes(jnp.moveaxis(b, -1, 1) if turn else b, wraps, inverse=False)
         b = self.lines(b)
-        for turn in range(b.ndim - 1):
-            b = _cosine(jnp.moveaxis(b, 1, -1) if turn else b, inverse=True)
+        for turn, wraps in enumerate(self.periodic):
+            b = _to_modes(jnp.moveaxis(b, 1, -1) if turn else b, wraps, inverse=True)
         return b
 
 
@@ -81,7 +92,7 @@ class _Complement(eqx.Module):
         return self.K.mv(jax.tree.map(jnp.multiply, self.steps, self.K.T.mv(phi))) / self.factor
 
 
-def schur_metric(grid: Grid, primal_step: Any, coupling: Any = 0.99) -> mo.PrimalDualMetric:
+def schur_metric(grid: Grid | Game, primal_step: Any, coupling: Any = 0.99) -> mo.PrimalDualMetric:
     """The primal-dual metric with a diagonal primal step `T` and the dual step `coupling * (K T K^T)^-1`.
 
     It is positive definite exactly when `coupling < 1`. `primal_step` is one number, or a `Flow` of steps that
@@ -89,8 +100,10 @@ def schur_metric(grid: Grid, primal_step: Any, coupling: Any = 0.99) -> mo.Prima
     multigrid cycle, which never exceeds the inverse, so the same condition suffices; norms then use `K T K^T`
     in place of the cycle's inverse. No derivative flows into the steps: an equilibrium does not depend on them.
 
-    The paper's metric is `schur_metric(grid, 0.99, 0.99**2)`.
+    The paper's metric is `schur_metric(grid, 0.99, 0.99**2)`. Diffusion is part of `K`, so for a game that has some,
+    pass the game in place of its grid.
     """
+    game, grid = (grid, grid.grid) if isinstance(grid, Game) else (None, grid)
     if not isinstance(primal_step, Flow):
         primal_step = as_field("primal_step", primal_step)
     for step in jax.tree.leaves(primal_step):
@@ -106,9 +119,13 @@ def schur_metric(grid: Grid, primal_step: Any, coupling: Any = 0.99) -> mo.Prima
         steps = primal_step = scheme_of(grid).spread(primal_step)
     else:
         steps = scheme_of(grid).filled(primal_step, primal_step)
-    field, K, coupling = field_structure(grid, dtype), divergence(grid, dtype), jnp.asarray(coupling, dtype)
+    diffusion = None if game is None else Diffusion.of(jax.lax.stop_gradient(game), dtype)
+    field, K, coupling = field_structure(grid, dtype), divergence(grid, diffusion, dtype), jnp.asarray(coupling, dtype)
     uniform = all(n == 1 for step in distinct.values() for n in step.shape[-grid.ndim :])
-    solver = (_Spectral if uniform else Multigrid)(grid, steps)
+    if uniform and (diffusion is None or diffusion.uniform):
+        solver = _Spectral(grid, steps, diffusion)
+    else:
+        solver = Multigrid(grid, steps) if diffusion is None else Parabolic(diffusion, steps)
 
     def operator(action: Callable[[Array], Array]) -> lx.AbstractLinearOperator:
         return lx.FunctionLinearOperator(action, field, lx.positive_semidefinite_tag, closure_convert=False)

@@ -1,8 +1,12 @@
 """Shifts along one axis."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from ..problem._grid import Grid
 
 
 def pad(a: Array, axis: int, before: int, after: int) -> Array:
@@ -31,11 +35,50 @@ def following(a: Array, axis: int) -> Array:
     return pad(tail(a, axis), axis, 0, 1)
 
 
-def blur(a: Array) -> Array:
-    """Average with the weights 1/4, 1/2, 1/4 along every axis, repeating the edges."""
-    for axis in range(a.ndim):
-        rise = tail(a, axis) - head(a, axis)
-        a = jax.lax.optimization_barrier(a + (pad(rise, axis, 0, 1) - pad(rise, axis, 1, 0)) / 4)
+class Axis(NamedTuple):
+    """One of space, among the axes of an array. Its faces are the inner ones, and last the seam if it `wraps`."""
+
+    index: int  # pyright: ignore
+    wraps: bool
+
+    def previous(self, a: Array) -> Array:
+        return jnp.roll(a, 1, self.index) if self.wraps else previous(a, self.index)
+
+    def following(self, a: Array) -> Array:
+        return jnp.roll(a, -1, self.index) if self.wraps else following(a, self.index)
+
+    def lower(self, cells: Array) -> Array:
+        """For each face, the cell below it."""
+        return cells if self.wraps else head(cells, self.index)
+
+    def upper(self, cells: Array) -> Array:
+        return self.following(cells) if self.wraps else tail(cells, self.index)
+
+    def above(self, faces: Array) -> Array:
+        """For each cell, its upper face, or zero."""
+        return faces if self.wraps else pad(faces, self.index, 0, 1)
+
+    def below(self, faces: Array) -> Array:
+        return self.previous(faces) if self.wraps else pad(faces, self.index, 1, 0)
+
+
+def axes_of(grid: Grid) -> tuple[Axis, ...]:
+    """In an array whose first axis is time."""
+    return tuple(Axis(*pair) for pair in enumerate(grid.periodic, 1))
+
+
+def plus_outflow(total: Array, grid: Grid, fluxes: list[Array]) -> Array:
+    """Add the divergence of these fluxes through each axis's faces."""
+    for axis, h, flux in zip(axes_of(grid), grid.spacing, fluxes, strict=True):
+        total += (axis.above(flux) - axis.below(flux)) * (1 / h)
+    return total
+
+
+def blur(a: Array, grid: Grid) -> Array:
+    """Average with the weights 1/4, 1/2, 1/4 along time and space, repeating the edges."""
+    for axis in (Axis(0, False), *axes_of(grid)):
+        rise = axis.upper(a) - axis.lower(a)
+        a = jax.lax.optimization_barrier(a + (axis.above(rise) - axis.below(rise)) / 4)
     return a
 
 

@@ -23,7 +23,7 @@ PAPER_STEP = 0.99
 def pdhg(game: Game, mobility: Any, *, newton_steps: int | None = None) -> mo.AbstractMap:
     """The paper's iteration: the unit resolvent of `kkt(game, mobility)`, with scalar steps 0.99."""
     step = np.asarray(PAPER_STEP, game.initial.dtype)
-    metric = schur_metric(game.grid, step, PAPER_STEP**2)
+    metric = schur_metric(game, step, PAPER_STEP**2)
     return mo.resolvent(kkt(game, mobility, newton_steps=newton_steps), metric=metric)
 
 

@@ -22,7 +22,7 @@ from ..discrete._energy import entropy_weight, kkt, running_weight
 from ..discrete._flow import Flow
 from ..discrete._scheme import at_carrier, scheme_of
 from ..discrete._schur import schur_metric
-from ..discrete._stencil import blur, following, previous
+from ..discrete._stencil import Axis, axes_of, blur
 from ..problem._checks import concrete
 from ..problem._game import Game
 
@@ -97,8 +97,8 @@ class AbstractMatched(eqx.Module):
             steps = scheme.filled(self.density_step / (weight + 0.2 * running * energy), gain)
         else:
             weight += running * game.congestion * mass
-            around = blur(mass)
-            local = 0.7 * (blur(kinetic) + energy * floor) / around + 0.3 * running * energy
+            around = blur(mass, game.grid)
+            local = 0.7 * (blur(kinetic, game.grid) + energy * floor) / around + 0.3 * running * energy
             layers = [[gain * mobility * price] * (2 * game.grid.ndim) for price in masses]
             steps = scheme.joined(self.density_step * (mass + self.inflow * around) / (weight + 0.2 * local), layers)
         if self.detail == Detail.SLOT:
@@ -110,7 +110,7 @@ class AbstractMatched(eqx.Module):
             ways = scheme.spread(open_ways(game))
             steps = jax.tree.map(lambda way, step: jnp.where(way, step, 1e-6 * step), ways, steps)
         A = kkt(self.game, self.mobility, newton_steps=self.newton_steps)
-        return mo.relax(mo.resolvent(A, metric=schur_metric(self.game.grid, steps)), 1.8 - 0.45 / transport)
+        return mo.relax(mo.resolvent(A, metric=schur_metric(game, steps)), 1.8 - 0.45 / transport)
 
 
 class _MatchedUpwind(AbstractMatched):
@@ -122,10 +122,11 @@ class _MatchedUpwind(AbstractMatched):
     def _slot_steps(self, steps: Flow, flow: Flow, mass: Array, floor: Scalar, gain: Array) -> Flow:
         # An idle slot into an empty cell would tie that cell's multiplier to its crowded neighbour's.
         def limited(fluxes: tuple, neighbour: Any) -> tuple:
-            reach = [neighbour(mass, axis) + floor + 5 * jnp.abs(m) for axis, m in enumerate(fluxes, 1)]
+            pairs = zip(axes_of(self.game.grid), fluxes, strict=True)
+            reach = [neighbour(axis, mass) + floor + 5 * jnp.abs(m) for axis, m in pairs]
             return tuple(gain * jnp.minimum(mass, r) for r in reach)
 
-        return Flow(steps.density, limited(flow.forward, following), limited(flow.backward, previous))
+        return Flow(steps.density, limited(flow.forward, Axis.following), limited(flow.backward, Axis.previous))
 
 
 _SEEPAGE = 0.005  # Of its neighbours' mass, credited to a cell's slots. More speeds up an edge, but slows a steep tail.
@@ -141,7 +142,7 @@ class _MatchedCentred(AbstractMatched):
         scheme = scheme_of(game.grid)
         per_flux = game.grid.time_step / (scheme.share * _FASTEST)
         density = jnp.abs(flow.density)
-        carriers = scheme.carriers(game, density + _SEEPAGE * blur(density))
+        carriers = scheme.carriers(game, density + _SEEPAGE * blur(density, game.grid))
         layers = zip(carriers, scheme.layers(flow), strict=True)
         return [mass + per_flux * sum(jnp.abs(m) for m in slots) for mass, slots in layers]
 

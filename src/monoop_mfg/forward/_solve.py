@@ -28,7 +28,7 @@ class Equilibrium(eqx.Module):
     Attributes:
         density: Shape `(steps + 1, *shape)`. Slice 0 is the initial density.
         flux: Shape `(steps, ndim, 2, *shape)`. `flux[j, axis, 0] >= 0` leaves each cell through its upper face
-            during step `j`, and `flux[j, axis, 1] <= 0` through its lower face.
+            during step `j`, and `flux[j, axis, 1] <= 0` through its lower face. What diffuses is not included.
         value: Shape `(steps, *shape)`. An agent's cost to go: agents move at `-mobility * grad(value)`.
             `value[j]` is that at the start of step `j` at order 1, and at its middle at order 2.
             It is 0 in walls, and with a hard terminal it is defined only up to a constant.

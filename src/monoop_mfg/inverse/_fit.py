@@ -23,6 +23,7 @@ from ..problem._observations import Observations, movements
 from ..storage import _export
 from ..storage._saving import read_fit, write_fit
 from ..unknowns._spread import Spread
+from ..unknowns._unknowns import NAMES
 from ._scores import Scores, score
 
 
@@ -34,6 +35,7 @@ class Fit:
         mobility: The map to use: the last iterate, or the best one if the fit diverged.
         potential: The recovered potential, with mean 0. `None` unless it was unknown.
         congestion: The recovered congestion. `None` unless it was unknown.
+        diffusion: Likewise.
         unknown: The names of what was recovered.
         converged: Whether the method's stopping rule was met.
         message: How the fit ended, and at order 2 whether the noise or the grid limits the map.
@@ -52,6 +54,7 @@ class Fit:
     mobility: np.ndarray
     potential: np.ndarray | None
     congestion: float | None
+    diffusion: float | None = None
     unknown: tuple[str, ...]
     converged: bool
     message: str
@@ -132,7 +135,7 @@ class Fit:
     def predict_velocities(self, times: Any, instance: int = 0) -> Float[np.ndarray, "..."]:
         """The same for the velocities at the cells' centres, with shape `(len(times), ndim, *shape)`.
 
-        They are 0 where there is no mass.
+        They are those of the crowd as a whole, so they include diffusion, and are 0 where there is no mass.
         """
         moments = locate_in_steps(self._game(instance).grid, times)
         if instance not in self._velocities:
@@ -142,9 +145,9 @@ class Fit:
     def _solve(self, instance: int) -> None:
         with jax.enable_x64(True):
             found = solve(self._game(instance), self.mobility, tol=1e-7)
-        motion = motion_from_outflows(np.asarray(found.density), np.asarray(found.flux))
+            motion = motion_from_outflows(self._game(instance), found.density, found.flux)
         self._densities.setdefault(instance, motion.density)
-        self._velocities.setdefault(instance, motion.velocity(self.games[instance].walls))
+        self._velocities.setdefault(instance, motion.velocity(self.games[instance]))
 
     def score(self, held_out: Observations, instance: int = 0) -> Scores:
         """The errors of this fit and of two plain baselines on snapshots that it has not seen."""
@@ -179,9 +182,7 @@ class Fit:
 
 
 def export_of(fit: Fit, **facts: str) -> _export.Export:
-    maps = {name: getattr(fit, name) for name in ("mobility", "potential", "congestion")} | {
-        "walls": fit.games[0].walls
-    }
+    maps = {name: getattr(fit, name) for name in NAMES} | {"walls": fit.games[0].walls}
     intervals = {name: fit.interval(_export.LEVEL, of=name) for name in fit._deviations}
     outcome = {"converged": np.int32(fit.converged), "message": fit.message}
     return _export.describe(fit.grid, fit.observations[0].labels, maps, intervals, outcome | facts)

@@ -65,8 +65,8 @@ def invert(
     Args:
         game: A `Game`, or a list of games that share one map.
         observations: An `Observations`, or one for each game.
-        unknown: One or a list of `"mobility"`, `"potential"` and `"congestion"`. All games share them, and
-            the games' own values of these are ignored.
+        unknown: One or a list of `"mobility"`, `"potential"`, `"congestion"` and `"diffusion"`. All games share
+            them, and the games' own values of these are ignored.
         mobility: The known map, if it is not among `unknown`.
         model: How the mobility is parameterised: `CosineMobility()` by default, `NeuralMobility()`,
             or any equinox module that maps a point of shape `(ndim,)` to a positive mobility.
@@ -118,6 +118,7 @@ def invert(
         mobility=np.asarray(values["mobility"]),
         potential=np.asarray(values["potential"]) if "potential" in values else None,
         congestion=float(values["congestion"]) if "congestion" in values else None,
+        diffusion=float(values["diffusion"]) if "diffusion" in values else None,
         converged=outcome.converged,
         message=outcome.message.removesuffix(".") + _FLOATING if unknowns.floating else outcome.message,
         history=outcome.history,

@@ -5,6 +5,7 @@ The map would absorb that error and leave no residual, so nothing but another so
 
 import dataclasses
 import enum
+import functools
 import math
 
 import jax
@@ -54,12 +55,13 @@ def grid_error(posed: Posed, own: Motion, source: Source, tol: float, detail: De
     if (found := other.solve(tol, detail, "density" if own.flux is None else "flux")) is None:
         return None
     shape, steps = min(grid.shape, other.game.grid.shape), min(grid.steps, other.game.grid.steps)
-    gap = cell_means(own.density, shape) - locate(other.game.grid, grid.times).of(cell_means(found.density, shape))
+    means = functools.partial(cell_means, periodic=grid.periodic)
+    gap = means(own.density, shape) - locate(other.game.grid, grid.times).of(means(found.density, shape))
     gap[0], flux = 0, None
     if own.flux is not None:  # A flux is a mean over its step too.
-        ours, theirs = (cell_means(np.moveaxis(np.asarray(each.flux), 1, 0), (steps, *shape)) for each in (own, found))
-        flux = np.moveaxis(cell_means(ours - theirs, (grid.steps, *grid.shape)), 0, 1)
-    return jax.tree.map(lambda part: part / (factor**-2 - 1), Motion(cell_means(gap, grid.shape), flux))
+        ours, theirs = (means(np.moveaxis(np.asarray(each.flux), 1, 0), (steps, *shape)) for each in (own, found))
+        flux = np.moveaxis(means(ours - theirs, (grid.steps, *grid.shape)), 0, 1)
+    return jax.tree.map(lambda part: part / (factor**-2 - 1), Motion(means(gap, grid.shape), flux))
 
 
 def grid_errors(likelihood: Likelihood, point: Point, tol: float) -> tuple[list[Motion], Source]:

@@ -53,7 +53,7 @@ def _responses(
     def observe(z: PyTree) -> Array:
         moving = any(view.kind != "densities" for view in views)
         motion = motion_of(posed.game, physical_state(units, z)[0], moving=moving)
-        return jnp.concatenate([view.smooth(motion, posed.game.walls).ravel() for view in views]) * roots
+        return jnp.concatenate([view.smooth(motion, posed.game).ravel() for view in views]) * roots
 
     _, seen = jax.linearize(observe, z)
 
@@ -75,7 +75,7 @@ class _Linearised:
 
     def respond(self, maps: np.ndarray, depth: int) -> np.ndarray:
         padded = np.zeros((_CHUNK, *self.posed.fields.shape))
-        padded[: len(maps)] = point_values(maps, self.posed.game.grid.shape)
+        padded[: len(maps)] = point_values(maps, self.posed.game.grid.shape, self.posed.game.grid.periodic)
         arguments = self.posed, self.z, self.views, self.roots, self.detail
         rows = _responses(*arguments, np.asarray(depth), padded, np.asarray(len(maps)))
         return np.asarray(rows)[: len(maps)]

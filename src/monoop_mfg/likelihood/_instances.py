@@ -36,7 +36,7 @@ class Instance(eqx.Module):
         return motion_of(self.game, flow, moving=self.moving)
 
     def predict(self, motion: Motion) -> dict[str, Any]:
-        return {kind: channel.view.of(motion, self.game.walls) for kind, channel in self.channels.items()}
+        return {kind: channel.view.of(motion, self.game) for kind, channel in self.channels.items()}
 
     def loss(self, predicted: dict[str, Any], balance: dict[str, Any] | None = None) -> Scalar:
         """The misfit, summed over the observed entries. Each kind's is multiplied by its `balance`."""
@@ -63,6 +63,8 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
                 raise TypeError(f"{name}{which} must be a {kind.__name__}, not {type(value).__name__}")
         if (game.grid.shape, game.grid.bounds) != (games[0].grid.shape, games[0].grid.bounds):
             raise ValueError(f"game{which} must share the first game's grid shape and bounds, since they share a map")
+        if game.grid.periodic != games[0].grid.periodic:
+            raise ValueError(f"game{which} must be periodic along the same axes as the first, since they share a map")
         maps = {kind: each.weights for kind, each in movements(seen).items()} | {"densities": seen.densities}
         for kind, own in maps.items():
             if own.shape[1:] != game.grid.shape:

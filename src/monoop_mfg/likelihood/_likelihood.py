@@ -176,6 +176,6 @@ class Likelihood:
             own = point.solved[index]
             density, flux = jax.tree.map(np.add, motion_at(self.instances[index], own.z), own.correction)
             density = np.concatenate([density[:1], without_dips(density[1:], density.ndim - 1)])
-            return [density] if flux is None else [density, Motion(density, flux).velocity(self.games[index].walls)]
+            return [density] if flux is None else [density, Motion(density, flux).velocity(self.games[index])]
 
         return self.each(work)

@@ -62,9 +62,9 @@ def start(problem: Problem, observations: list[Observations], misfit: Any) -> St
     basis = problem.basis(problem.margin)
     if (coarse := _coarser(problem.likelihood, observations, misfit, basis)) is None:
         return first_state(problem)
-    shape = coarse.games[0].grid.shape
+    shape = (grid := coarse.games[0].grid).shape
     problem.progress.doing(f"starting on {' x '.join(map(str, shape))} cells")
-    rough = dataclasses.replace(problem, likelihood=coarse, basis=lambda _: Resampled(basis, shape), correct=False)
+    rough = dataclasses.replace(problem, likelihood=coarse, basis=lambda _: Resampled(basis, grid), correct=False)
     try:
         state = first_state(rough)
     except NoStart:

@@ -20,7 +20,8 @@ _TRACK_COLOURS = ("white", "orangered", "black", "deepskyblue")
 def _informed(fit: Subject) -> np.ndarray:
     """Where movement was seen, or beside it. From densities alone, where the crowd comes and the interval is narrow."""
     if fit.passed is not None and fit.passed.any():
-        return scipy.ndimage.gaussian_filter(fit.passed, 0.7) >= 0.02 * fit.passed[fit.passed > 0].mean()
+        modes: Any = ["wrap" if wraps else "reflect" for wraps in fit.game.grid.periodic]
+        return scipy.ndimage.gaussian_filter(fit.passed, 0.7, mode=modes) >= 0.02 * fit.passed[fit.passed > 0].mean()
     low, high = fit.intervals.get("mobility", (fit.mobility, fit.mobility))
     visits = fit.predict(fit.game.grid.times).max(0)
     informed = (np.log(high / low) <= max(np.median(np.log(high / low)), 3.0)) & (visits >= 0.1 * visits.mean())

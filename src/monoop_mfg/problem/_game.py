@@ -9,7 +9,7 @@ from jaxtyping import Scalar
 
 from ._checks import Field, as_field, concrete, require, require_nonnegative, require_positive, require_shape
 from ._grid import Grid
-from ._reach import require_reachable
+from ._reach import require_reachable, rooms
 
 
 class Game(eqx.Module):
@@ -18,7 +18,7 @@ class Game(eqx.Module):
     For a mobility `c`, its equilibrium minimises the integral over space and time of
     `|flux|² / (2 c density) + entropy * density * log(density) + potential * density + congestion * density² / 2`,
     plus `terminal * KL(final density | target)`, while mass stays in the box and out of the walls, and only
-    the `source` adds or removes any.
+    the `source` adds or removes any: `d density / dt + div flux = diffusion * laplacian(density) + source`.
     `dataclasses.replace(game, terminal=2.0)` makes a changed copy.
 
     Attributes:
@@ -33,6 +33,8 @@ class Game(eqx.Module):
         congestion: An agent's cost per unit of time and of the density around it.
         source: The density gained in a unit of time, with shape `(steps, *shape)`, or `None`. Where it is negative,
             mass must be brought to be removed. It must be 0 in the walls.
+        diffusion: How fast agents wander: each coordinate gains a variance of twice this in a unit of time.
+            A game without any holds `None`.
     """
 
     grid: Grid
@@ -44,6 +46,7 @@ class Game(eqx.Module):
     walls: Field | None
     congestion: Field
     source: Field | None
+    diffusion: Field | None
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class Game(eqx.Module):
         walls: Any = None,
         congestion: Any = 0.0,
         source: Any = None,
+        diffusion: Any = None,
     ) -> None:
         self.grid = grid
         self.initial, self.target = as_field("initial", initial), as_field("target", target)
@@ -64,6 +68,10 @@ class Game(eqx.Module):
         self.potential = None if potential is None else as_field("potential", potential)
         self.congestion = as_field("congestion", congestion)
         self.source = None if source is None else as_field("source", source)
+        if diffusion is not None:
+            require_shape("diffusion", diffusion := as_field("diffusion", diffusion), (), "a single number's shape")
+            require_nonnegative("diffusion", diffusion)
+        self.diffusion = None if concrete(diffusion) and not diffusion else diffusion
         if walls is not None:
             walls = as_field("walls", walls)
             require("walls", walls, lambda w: (w == 0) | (w == 1), "True or False")
@@ -90,7 +98,8 @@ class Game(eqx.Module):
             require("potential", self.potential, np.isfinite, "finite (use walls for cells that must stay empty)")
         if concrete(self.initial, self.target, self.terminal, self.walls, self.source):
             gains = None if self.source is None else self.source * self.grid.time_step
-            require_reachable(self.initial, gains, self.target, self.walls, hard=bool(np.isinf(self.terminal)))
+            room = rooms(self.walls, self.grid)
+            require_reachable(self.initial, gains, self.target, room, hard=bool(np.isinf(self.terminal)))
 
 
 def totals(game: Game) -> Any:

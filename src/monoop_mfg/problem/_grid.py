@@ -21,6 +21,7 @@ class Grid(eqx.Module):
         horizon: The final time.
         order: That of the scheme. With 2, halving the cells and the time step quarters the error: use it for all
             data from the real world. 1 is the paper's upwind scheme, whose error only halves.
+        periodic: For each axis, whether its two sides are joined. Give one flag for all, one for each, or names: `"x"`.
 
     >>> Grid((4, 2), steps=8, bounds=((0, 2), (0, 3))).spacing
     (0.5, 1.5)
@@ -31,14 +32,18 @@ class Grid(eqx.Module):
     bounds: tuple[tuple[float, float], ...] = eqx.field(static=True)
     horizon: float = eqx.field(static=True)
     order: int = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, shape: Any, steps: Any, bounds: Any = None, horizon: Any = 1.0, *, order: Any = 1) -> None:
+    def __init__(
+        self, shape: Any, steps: Any, bounds: Any = None, horizon: Any = 1.0, *, order: Any = 1, periodic: Any = False
+    ) -> None:
         if isinstance(order, bool) or not isinstance(order, int | np.integer) or order not in (1, 2):
             raise ValueError(f"order must be 1 (the paper's upwind scheme) or 2 (the centred one), not {order!r}")
         self.order = int(order)
         self.shape = tuple(as_count("each entry of shape", n) for n in (shape if np.ndim(shape) else [shape]))
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"shape must have 1, 2 or 3 entries, not {len(self.shape)}")
+        self.periodic = as_flags(periodic, len(self.shape))
         self.steps = as_count("steps", steps)
         if cell_count(self) > MOST_CELLS:
             raise ValueError(
@@ -85,6 +90,17 @@ class Grid(eqx.Module):
             low + h * (np.arange(n) + 0.5) for (low, _), h, n in zip(self.bounds, self.spacing, self.shape, strict=True)
         ]
         return np.stack(np.meshgrid(*axes, indexing="ij"))
+
+
+def as_flags(periodic: Any, ndim: int) -> tuple[bool, ...]:
+    if isinstance(periodic, str) and periodic and set(periodic) <= set("xyz"[:ndim]):
+        return tuple(axis in periodic for axis in "xyz"[:ndim])
+    flags = list(periodic) if isinstance(periodic, list | tuple) or np.ndim(periodic) else [periodic] * ndim
+    if len(flags) != ndim or any(np.ndim(flag) or np.asarray(flag).dtype != bool for flag in flags):
+        raise ValueError(
+            f"periodic must be True or False, one such flag for each of {ndim} axes, or their names, not {periodic!r}"
+        )
+    return tuple(map(bool, flags))
 
 
 def cell_count(grid: Grid) -> int:

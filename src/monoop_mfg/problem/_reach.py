@@ -6,16 +6,22 @@ import numpy as np
 import scipy.ndimage
 
 from ._checks import Field, require
+from ._grid import Grid
 
 
 class StrandedError(ValueError):
     """Some region has too much or too little mass for what the game asks of it."""
 
 
-def rooms(walls: Field | None, shape: tuple[int, ...]) -> np.ndarray:
+def rooms(walls: Field | None, grid: Grid) -> np.ndarray:
     """A number from 1 up for each region that walls close off, and 0 in the walls. Mass moves through faces only."""
-    labelled: Any = scipy.ndimage.label(np.ones(shape) if walls is None else ~np.asarray(walls))
-    return labelled[0]
+    labelled: Any = scipy.ndimage.label(np.ones(grid.shape) if walls is None else ~np.asarray(walls))
+    room, names = labelled[0], np.arange(labelled[1] + 1)
+    for axis in np.flatnonzero(grid.periodic):
+        for first, last in np.unique(np.moveaxis(room.take([0, -1], axis), axis, -1).reshape(-1, 2), axis=0):
+            if first and last:
+                names[names == names[last]] = names[first]
+    return np.unique(names, return_inverse=True)[1][room]
 
 
 def _last_masses(room: np.ndarray, first: np.ndarray, gains: np.ndarray, tolerance: float) -> np.ndarray:
@@ -37,10 +43,10 @@ def _last_masses(room: np.ndarray, first: np.ndarray, gains: np.ndarray, toleran
     return np.where(masses[-1] > slack, masses[-1], 0)
 
 
-def require_reachable(initial: Field, gains: Field | None, target: Field, walls: Field | None, *, hard: bool) -> None:
-    """`gains` is the density that the source adds in each step."""
+def require_reachable(initial: Field, gains: Field | None, target: Field, room: np.ndarray, *, hard: bool) -> None:
+    """`gains` is the density that the source adds in each step, and `room` is from `rooms`."""
     exact = all(field.dtype == np.float64 for field in (initial, target, gains) if field is not None)
-    room, tolerance = rooms(walls, initial.shape), 1e-6 if exact else 1e-4
+    tolerance = 1e-6 if exact else 1e-4
     require("initial", np.where(room == 0, initial, 0), lambda mass: mass == 0, "zero in the walls")
     if hard:
         wanted = "zero in the walls, which make it unreachable there, since terminal is infinite"

@@ -1,5 +1,7 @@
 """Restating a game without units, so that no tolerance or step depends on them."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -46,7 +48,7 @@ class Units(eqx.Module):
         box = [(0.0, (high - low) / longest_side(grid)) for low, high in grid.bounds]
         rate, hard = grid.horizon / self.value, jnp.isinf(game.terminal)
         return Game(
-            Grid(grid.shape, grid.steps, box, order=grid.order),
+            dataclasses.replace(grid, bounds=box, horizon=1.0),
             game.initial / self.density,
             game.target / self.target,
             game.entropy * rate,
@@ -55,6 +57,7 @@ class Units(eqx.Module):
             walls=game.walls,
             congestion=game.congestion * self.density * rate,
             source=None if game.source is None else game.source * (grid.horizon / self.density),
+            diffusion=None if game.diffusion is None else game.diffusion * (grid.horizon / longest_side(grid) ** 2),
         )
 
 

@@ -89,7 +89,10 @@ def read_checkpoint(path: Path) -> tuple[Arrays, Arrays]:
             name.removesuffix("steps") + "order": np.array(1) for name in problem if name.endswith(".grid.steps")
         }
         problem |= {"method.correct": np.array(True)} if problem.get("method.class") == "GaussNewton" else {}
-    return problem, state
+    closed = {
+        name.replace(".grid.shape.", ".grid.periodic."): np.array(False) for name in problem if ".grid.shape." in name
+    }
+    return closed | problem, state
 
 
 class Checkpoint:

@@ -16,7 +16,7 @@ from ._archive import read_archive, write_archive
 _KIND = "monoop fit"
 _PLAIN = ("converged", "message", "unknown", "congestion", "noise")
 _MAPS = ("mobility", "potential", "final_mobility", "best_mobility")
-_GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion", "source")
+_GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion", "source", "diffusion")
 
 
 def _model_arrays(model: Any) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
         "": {name: fit[name] for name in _MAPS},
         "history/": {name: fit["history"][name] for name in fit["history"].dtype.names},
         "deviation/": fit["_deviations"],
-        **{f"spread/{name}/": vars(spread) for name, spread in fit["_spreads"].items()},
+        **{f"spread/{name}/": vars(spread) | {"periodic": None} for name, spread in fit["_spreads"].items()},
         "model/": _model_arrays(fit["model"]),
         "predicted/": fit["_densities"],
         "velocities/": fit["_velocities"],
@@ -48,10 +48,10 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
     for index, (game, seen) in enumerate(zip(fit["games"], fit["observations"], strict=True)):
         groups[f"game/{index}/"] = {name: getattr(game, name) for name in _GAME}
         groups[f"observations/{index}/"] = numbers(seen)
-        grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon", "order")}
+        grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon", "order", "periodic")}
         instances.append({"grid": grid, "labels": seen.labels})
     arrays = {f"{group}{name}": a for group, members in groups.items() for name, a in members.items() if a is not None}
-    header = {name: fit[name] for name in _PLAIN} | {"instances": instances}
+    header = {name: fit[name] for name in _PLAIN} | {"instances": instances, "diffusion": fit["diffusion"]}
     write_archive(path, _KIND, header, arrays, overwrite=overwrite)
 
 
@@ -64,14 +64,17 @@ def read_fit(path: Path, like: Any) -> dict[str, Any]:
     try:
         instances, history = list(enumerate(header["instances"])), group("history/")
         fit = {name: header[name] for name in _PLAIN} | {name: arrays[name] for name in _MAPS if name != "potential"}
-        fit |= {  # A grid of format 1 names no order, and so has the default, 1.
+        grids = [Grid(**each["grid"]) for _, each in instances]  # One of format 1 has the defaults: order 1, and sides.
+        spreads = {name: parts for name in header["unknown"] if (parts := group(f"spread/{name}/"))}
+        fit |= {
+            "diffusion": header.get("diffusion"),
             "potential": arrays.get("potential"),
             "unknown": tuple(header["unknown"]),
             "history": np.rec.fromarrays(list(history.values()), [(name, a.dtype) for name, a in history.items()]),
-            "games": [Game(Grid(**each["grid"]), **group(f"game/{k}/")) for k, each in instances],
+            "games": [Game(grid, **group(f"game/{k}/")) for k, grid in enumerate(grids)],
             "observations": [from_numbers(group(f"observations/{k}/"), each["labels"]) for k, each in instances],
             "_deviations": group("deviation/"),
-            "_spreads": {name: Spread(**parts) for name in header["unknown"] if (parts := group(f"spread/{name}/"))},
+            "_spreads": {name: Spread(**parts, periodic=grids[0].periodic) for name, parts in spreads.items()},
             "_densities": {int(index): density for index, density in group("predicted/").items()},
             "_velocities": {int(index): velocity for index, velocity in group("velocities/").items()},
         }

@@ -39,14 +39,14 @@ def halve(crowds: list[Crowd]) -> list[list[Scene]]:
         return []
 
 
-def _held_out_error(fits: Sequence[Fit], halves: list[list[Scene]]) -> float:
+def _held_out_error(fits: Sequence[Fit], halves: list[list[Scene]], scatter: float) -> float:
     unseen = [velocities_of(half) for half in reversed(halves)]
     found = [
         fit.predict_velocities(own.times, k)
         for fit, half in zip(fits, unseen, strict=True)
         for k, own in enumerate(half)
     ]
-    return _verdict.velocity_error(found, [own for half in unseen for own in half])
+    return _verdict.velocity_error(found, [own for half in unseen for own in half], scatter)
 
 
 def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -> Fit:
@@ -62,9 +62,10 @@ def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -
     return dataclasses.replace(fit, _spreads=fit._spreads | spreads, _deviations=fit._deviations | deviations)
 
 
-def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]]) -> Trial:
-    """Each half has its fit, and one of a constant map."""
+def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy: bool) -> Trial:
+    """Each half has its fit, and one of a constant map. No map could predict how `noisy` agents stray."""
     seen = [velocities_of(half) for half in halves]
+    scatter = _verdict.scatter(*seen) if noisy else 0.0
     fields = [
         _verdict.mean_field(own, scene.game)
         for half in zip(seen, halves, strict=True)
@@ -76,9 +77,9 @@ def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]]) -> Trial:
         np.log(fit.mobility) if "mobility" in fit.unknown or fit.potential is None else fit.potential for fit in fits
     ]
     found = dict(
-        error=_held_out_error(fits, halves),
-        constant=_held_out_error(flat, halves),
-        mean_field=_verdict.velocity_error(fields, [*seen[1], *seen[0]]),
+        error=_held_out_error(fits, halves, scatter),
+        constant=_held_out_error(flat, halves, scatter),
+        mean_field=_verdict.velocity_error(fields, [*seen[1], *seen[0]], scatter),
         agreement=_verdict.agreement(maps, walked),
     )
     return Trial(fits[0].unknown, fits, found, _verdict.doubts(found["error"], found["constant"], found["agreement"]))

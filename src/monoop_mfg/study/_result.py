@@ -16,6 +16,7 @@ class Study:
     """A map from tracks, and how it stood its test. Print it for the verdict.
 
     The errors are relative L2 errors of the velocities of one half of the agents, as predicted from the other half.
+    For agents who wander, they leave out what is chance.
 
     Attributes:
         fit: The fit to all agents. Its intervals and samples leave out the mobility's common factor.
@@ -25,6 +26,7 @@ class Study:
         constant: That of the best constant map.
         mean_field: That of the smoothed mean velocity at each place.
         agreement: The correlation of the two halves' log maps where agents walk.
+        diffusion: That of its games, in their units. It is 0 if none is used.
         notes: What was chosen, and why.
     """
 
@@ -35,6 +37,7 @@ class Study:
     constant: float = np.nan
     mean_field: float = np.nan
     agreement: float = np.nan
+    diffusion: float = 0.0
     notes: tuple[str, ...]
     _tracks: list[np.ndarray] = dataclasses.field(repr=False)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data._paths import jitter, within
+from ..data._scatter import diffusion_of
 from ..data._tracks import Tracks
 from ..data.scenes._counting import Layout, scene_of
 from ..data.scenes._resolution import resolution_for, tight_box
@@ -31,7 +32,9 @@ class Crowd(NamedTuple):
         """The points of some tracks, with NaN between them."""
         paths = within(self.tracks._paths, np.array(self.layout.window))
         paths = paths.rows(paths.agent % -(-self.tracks._agents // _DRAWN) == 0)
-        return np.insert(paths.points, paths.ends[0][1:], np.nan, axis=0)
+        points = self.tracks._wrapped(paths.points)
+        seams = ~np.isclose(np.diff(points, axis=0), np.diff(paths.points, axis=0)).all(1)
+        return np.insert(points, 1 + np.flatnonzero(seams | ~paths.joined), np.nan, axis=0)
 
     def halves(self) -> list["Crowd"]:
         """The agents of the window, dealt out at random. The deal depends on their ids, but not on the rows' order."""
@@ -79,7 +82,7 @@ def lay_out(
     **rest: Any,
 ) -> list[list[Crowd]]:
     """The crowds of each run."""
-    runs = on_one_terrain(runs)
+    runs = [run._on(bounds, rest.get("periodic", False)) for run in on_one_terrain(runs)]
     windows = [window_of(run, window) for run in runs]
     present = [run._during(own) for run, own in zip(runs, windows, strict=True)]
     if bounds is None:
@@ -95,6 +98,19 @@ def lay_out(
         [Crowd(crowd if len(own) > 1 else run, layout) for crowd in own]
         for run, own, layout in zip(runs, crowds, layouts, strict=True)
     ]
+
+
+def wandering(crowds: list[Crowd], scenes: list[Scene]) -> float:
+    """The diffusion that the tracks show, in the games' units, or 0 if a usual agent strays by less than a cell."""
+    runs = []
+    for crowd, scene in zip(crowds, scenes, strict=True):
+        paths, (start, end) = crowd.tracks._paths, scene.window
+        paths = paths.rows((paths.times >= start) & (paths.times <= end))
+        runs += [paths._replace(times=paths.times * scene.game.grid.horizon / (end - start))] * bool(len(paths.times))
+    if not (found := diffusion_of(runs) if runs else 0.0):
+        return 0.0
+    stay = np.mean(np.concatenate([paths.times[paths.ends[1]] - paths.times[paths.ends[0]] for paths in runs]))
+    return found if 2 * found * stay > min(scenes[0].game.grid.spacing) ** 2 else 0.0
 
 
 def with_weights(game: Game, **weights: Any) -> Game:

@@ -18,7 +18,7 @@ from ..unknowns._models import CosineMobility
 from . import _verdict
 from ._halves import Trial, halve, judge, velocities_of, with_relative_spread
 from ._result import Study
-from ._scenes import Crowd, lay_out, with_weights
+from ._scenes import Crowd, lay_out, wandering, with_weights
 
 _ENTROPY = 0.1  # Over the horizon. It is only the unit of the mobility: their product is fitted.
 # The sampling of agents outweighs the grid's error, and leaves nothing to find beyond one per cent.
@@ -36,9 +36,11 @@ def study_tracks(
     smoothing: int | float | None = None,
     walls: Any = None,
     order: int = 2,
+    periodic: Any = False,
     entropy: int | float | None = None,
     terminal: int | float = np.inf,
     congestion: int | float = 0.0,
+    diffusion: int | float | None = None,
     unknown: Any = None,
     mobility: Any = None,
     checkpoint: Any = None,
@@ -49,16 +51,18 @@ def study_tracks(
     Args:
         tracks: `Tracks` with ids, or a list of them for several runs over one terrain.
         split: Give each crowd of `Tracks.split` a game of its own.
-        window: This and the next six are as in `from_tracks`, but the default bounds have no margin.
+        window: This and the next seven are as in `from_tracks`, but the default bounds have no margin.
         bounds: See `window`.
         cells: See `window`.
         steps: See `window`.
         smoothing: See `window`.
         walls: See `window`.
         order: See `window`.
+        periodic: See `window`.
         entropy: This and the next two are the games' weights. The entropy is only the unit of the mobility.
         terminal: By default the last snapshot is binding.
         congestion: See `entropy`.
+        diffusion: By default it is measured from the scatter of the steps, and used if held-out agents favour it.
         unknown: As in `invert`. By default the mobility, and the potential if the map passes its test only so.
         mobility: As in `invert`.
         checkpoint: As in `invert`, for the fit to all agents.
@@ -66,8 +70,9 @@ def study_tracks(
     """
     scene = dict(window=window, bounds=bounds, cells=cells, steps=steps, smoothing=smoothing, walls=walls, order=order)
     runs = list(tracks) if isinstance(tracks, list | tuple) and tracks else [tracks]
-    weights = dict(terminal=terminal, congestion=congestion) | ({} if entropy is None else dict(entropy=entropy))
-    planned = plan(runs, split=split, weights=weights, unknown=unknown, mobility=mobility, **scene)
+    given = dict(entropy=entropy, terminal=terminal, congestion=congestion, diffusion=diffusion)
+    weights = {name: value for name, value in given.items() if value is not None}
+    planned = plan(runs, split=split, weights=weights, unknown=unknown, mobility=mobility, periodic=periodic, **scene)
     return planned.run(checkpoint, progress)
 
 
@@ -81,6 +86,7 @@ class Plan:
     unknown: Any
     mobility: Any
     notes: list[str]
+    measured: float  # The diffusion that the tracks show, if none was given.
 
     def _fitted(self, scenes: list[Scene], **options: Any) -> Fit:
         pairs = [with_weights(scene.game, **self.weights) for scene in scenes], [scene.observations for scene in scenes]
@@ -96,7 +102,7 @@ class Plan:
             def trial(unknown: Any) -> Trial:
                 report.doing(f"fitting each half, for the {' and the '.join(np.ravel(unknown))}")
                 fits = _both(lambda half: self._fitted(half, unknown=unknown, mobility=self.mobility), halves)
-                return judge(fits, flat, halves)
+                return judge(fits, flat, halves, noisy=bool(self.measured or self.weights.get("diffusion")))
 
             first = trial(self.unknown or "mobility")
             hopeless = _verdict.too_few(self._agents) or _verdict.aimless(first.figures["mean_field"])
@@ -108,9 +114,26 @@ class Plan:
     def _agents(self) -> int:
         return sum(scene.agents for scene in self.scenes)
 
+    def _wandering(self, halves: list[list[Scene]], without: Trial, progress: bool) -> tuple["Plan", Trial]:
+        """The plan with the measured diffusion, if that predicts held-out agents better."""
+        weights = self.weights | {"diffusion": self.measured}
+        scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in self.scenes]
+        trial = (other := dataclasses.replace(self, weights=weights, scenes=scenes))._test(halves, progress)
+        errors = trial.figures["error"], without.figures["error"]
+        chosen, trial, verdict = (other, trial, "used") if errors[0] < errors[1] else (self, without, "left out")
+        note = "Diffusion: {:.3g} by the steps' scatter, and {}. The held-out error is {:.3g} with it, {:.3g} without"
+        return dataclasses.replace(chosen, notes=[note.format(self.measured, verdict, *errors), *self.notes]), trial
+
     def run(self, checkpoint: Any, progress: bool) -> Study:
-        untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
-        unknown, fits, found, doubts = self._test(halves, progress) if (halves := halve(self.crowds)) else untested
+        if not (halves := halve(self.crowds)):
+            untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
+            return self._finish(untested, checkpoint, progress)
+        trial = self._test(halves, progress)
+        chosen, trial = self._wandering(halves, trial, progress) if self.measured else (self, trial)
+        return chosen._finish(trial, checkpoint, progress)
+
+    def _finish(self, trial: Trial, checkpoint: Any, progress: bool) -> Study:
+        unknown, fits, found, doubts = trial
         fit = self._fitted(
             self.scenes, unknown=unknown, mobility=self.mobility, checkpoint=checkpoint, progress=progress
         )
@@ -120,6 +143,7 @@ class Plan:
             fit=with_relative_spread(fit, fits, _verdict.traffic_map(velocities_of(self.scenes))),
             scenes=self.scenes,
             doubts=tuple(doubts),
+            diffusion=float(fit.diffusion or self.weights.get("diffusion", 0)),
             notes=(*rough, *self.notes),
             _tracks=[crowd.lines() for crowd in self.crowds],
             **found,
@@ -138,7 +162,8 @@ def plan(runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobil
     horizon = np.mean([scene.game.grid.horizon for scene in scenes])
     weights = {"entropy": _ENTROPY / horizon, "terminal": np.inf} | weights
     scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in scenes]
-    return Plan(crowds, scenes, weights, unknown, mobility, _split_notes(runs, by_run))
+    measured = 0.0 if "diffusion" in (*weights, *np.ravel(unknown)) else wandering(crowds, scenes)
+    return Plan(crowds, scenes, weights, unknown, mobility, _split_notes(runs, by_run), measured)
 
 
 def _both(work: Callable[[list[Scene]], Fit], halves: list[list[Scene]]) -> list[Fit]:

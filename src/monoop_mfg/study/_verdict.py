@@ -12,17 +12,28 @@ _FEWEST_AGENTS = 20  # With fewer, two halves can agree by chance.
 _BETTER = 0.99  # The share of another's error below which a prediction beats it.
 _UNEXPLAINED = 0.85  # Beyond this error, hardly any of the movement is predicted. Standing still has 1.
 _LEAST_AGREEMENT = 0.6  # Two halves that correlate by less leave a quarter of the whole map's variance to chance.
+_MOST_SCATTER = 0.8  # Its estimate is rough, so a share of the movement always remains to be explained.
 _FIELD_WIDTH = 1.0  # In cells, of the mean velocity field's smoothing.
 
 
-def velocity_error(predicted: Sequence[np.ndarray], seen: Sequence[Vectors]) -> float:
-    """The relative L2 error over the agents' time."""
+def velocity_error(predicted: Sequence[np.ndarray], seen: Sequence[Vectors], scatter: float = 0.0) -> float:
+    """The relative L2 error over the agents' time, with the sum of squares `scatter` taken off both sides."""
     squares = [
         [np.sum(each.weights[:, None] * field**2) for field in (found - each.values, each.values)]
         for found, each in zip(predicted, seen, strict=True)
     ]
-    errors, sizes = np.sum(squares, 0)
-    return float(np.sqrt(errors / sizes)) if sizes else np.inf
+    errors, sizes = np.sum(squares, 0) - scatter
+    return float(np.sqrt(max(errors, 0) / sizes)) if sizes > 0 else np.inf
+
+
+def scatter(first: Sequence[Vectors], second: Sequence[Vectors]) -> float:
+    """The part of two halves' sum of squares that is chance, as their difference shows where both have been."""
+    squares, occupied = [], 0
+    for a, b in zip(first, second, strict=True):
+        both, occupied = a.weights * b.weights > 0, occupied + np.sum(a.weights > 0) + np.sum(b.weights > 0)
+        squares += list(np.sum((a.values - b.values) ** 2, 1)[both] / (1 / a.weights[both] + 1 / b.weights[both]))
+    power = sum(np.sum(each.weights[:, None] * each.values**2) for each in (*first, *second))
+    return float(min(occupied * np.mean(squares or [0]), _MOST_SCATTER * power))
 
 
 def mean_field(seen: Vectors, game: Game) -> np.ndarray:

@@ -76,6 +76,8 @@ def paper_case(game: Game, mobility: Any) -> Any:
             "the paper's statements concern its upwind scheme, but this game's grid has order=2, which has no upwind "
             "slots and so no active sets: build the grid with order=1"
         )
+    if isinstance(game, Game) and (game.diffusion is not None or any(game.grid.periodic)):
+        raise ValueError("the paper's statements concern a game with closed sides and no diffusion")
     if not jax.config.read("jax_enable_x64"):
         raise ValueError("the paper's statements are checked in float64: set jax_enable_x64 first")
     mobility = np.array(as_mobility(game, mobility), float)

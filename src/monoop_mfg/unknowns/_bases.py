@@ -12,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..discrete._regrid import point_values, point_values_transposed
+from ..discrete._waves import half_waves
 from ..problem._grid import Grid
 from ..problem._units import longest_side
 from ._models import AbstractField, CosineMobility, bind, first_modes, fitted_model, frequencies
@@ -74,11 +75,15 @@ class _Cosines(AbstractBasis):
 
     def __init__(self, grid: Grid, wide: Grid, modes: int | None, prior: AbstractPrior, level: float = 0.0) -> None:
         self._order, self._shape, self._wide, self._level = frequencies(wide)[0], grid.shape, wide.shape, level
+        self._periodic = grid.periodic
         self.limit = min(modes or _MOST_MODES, len(self._order))
         self.first_size = min(modes or _FIRST_MODES[grid.ndim], self.limit)
         self.start, self.prior = np.zeros(self.limit), prior
-        self._means = overlaps(np.full(grid.shape, 1 / math.prod(grid.shape)), wide.shape).ravel()[self._order]
+        self._means = self._overlaps(np.full(grid.shape, 1 / math.prod(grid.shape)))
         self._means[0] = 0
+
+    def _overlaps(self, field: np.ndarray) -> np.ndarray:
+        return overlaps(field, self._wide, self._periodic).ravel()[self._order]
 
     def _coefficients(self, steps: np.ndarray) -> np.ndarray:
         return np.column_stack([steps[:, 0] - steps @ self._means[: steps.shape[1]], steps[:, 1:]])
@@ -95,24 +100,27 @@ class _Cosines(AbstractBasis):
     def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
         spectra = np.zeros((len(steps), len(self._order)))
         spectra[:, self._order[: steps.shape[1]]] = self._coefficients(steps)
-        return to_fields(spectra.reshape(-1, *self._wide), self._shape)
+        return to_fields(spectra.reshape(-1, *self._wide), self._shape, self._periodic)
 
     def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
-        return overlaps(gradient, self._wide).ravel()[self._order[:size]] - self._means[:size] * gradient.sum()
+        return self._overlaps(gradient)[:size] - self._means[:size] * gradient.sum()
 
     def waves(self, size: int) -> np.ndarray:
-        return np.max(np.unravel_index(self._order[:size], self._wide), axis=1) * np.divide(self._shape, self._wide)
+        modes = zip(self._wide, self._periodic, np.unravel_index(self._order[:size], self._wide), strict=True)
+        return np.array([half_waves(n, wraps)[own].max() for n, wraps, own in modes]) * np.divide(
+            self._shape, self._wide
+        )
 
     def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
         size, tail = root.shape[1], np.zeros(self._wide)
         variances = self.prior.beyond(settings, size)
         tail.flat[self._order[size : size + len(variances)]] = np.sqrt(variances)
-        return [Spread(self._order[:size], self._coefficients(root), tail)]
+        return [Spread(self._order[:size], self._coefficients(root), tail, self._periodic)]
 
 
 def _series(model: CosineMobility, grid: Grid, margin: float, level: float = 0.0, *, centred: bool = False) -> _Cosines:
-    shape = [n + 2 * round(margin * n) for n in grid.shape]
-    wide = Grid(shape, 1, [(0, n * h) for n, h in zip(shape, grid.spacing, strict=True)])
+    shape = [n if wraps else n + 2 * round(margin * n) for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
+    wide = Grid(shape, 1, [(0, n * h) for n, h in zip(shape, grid.spacing, strict=True)], periodic=grid.periodic)
     length = None if model.length is None else model.length / longest_side(grid)
     squares = frequencies(wide)[1] * (longest_side(grid) / longest_side(wide)) ** 2
     prior = Matern(squares, grid.ndim, model.variation, length, model.smoothness, centred=centred)
@@ -178,8 +186,9 @@ class _Weights(AbstractBasis):
         return np.array(self._shape)  # A module can have any detail.
 
     def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
-        factor = np.stack([overlaps(field, field.shape).ravel() / field.size for field in self.push(theta, root)])
-        return [Spread(np.arange(factor.shape[1]), factor, np.zeros(self._shape))]
+        periodic, fields = self._cosines._periodic, self.push(theta, root)
+        factor = np.stack([overlaps(field, field.shape, periodic).ravel() / field.size for field in fields])
+        return [Spread(np.arange(factor.shape[1]), factor, np.zeros(self._shape), periodic)]
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         return fitted_model(_shifted(self._bound, theta))
@@ -239,15 +248,15 @@ class _Joint(AbstractBasis):
 
 
 class Resampled(AbstractBasis):
-    """Another basis's fields, at the centres of a grid of this shape."""
+    """Another basis's fields, at the centres of another grid."""
 
-    def __init__(self, basis: AbstractBasis, shape: tuple[int, ...]) -> None:
-        self._basis, self._shape, self._own = basis, shape, basis.field(basis.start).shape[1:]
+    def __init__(self, basis: AbstractBasis, grid: Grid) -> None:
+        self._basis, self._grid, self._own = basis, shape, basis.field(basis.start).shape[1:]
         self.first_size = self.limit = basis.first_size
         self.start, self.prior = basis.start, basis.prior
 
     def field(self, theta: np.ndarray) -> np.ndarray:
-        return point_values(self._basis.field(theta), self._shape)
+        return point_values(self._basis.field(theta), self._grid.shape, self._grid.periodic)
 
     def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
         return self._basis.coordinates(theta, size)
@@ -256,10 +265,10 @@ class Resampled(AbstractBasis):
         return self._basis.moved(theta, step)
 
     def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return point_values(self._basis.push(theta, steps), self._shape)
+        return point_values(self._basis.push(theta, steps), self._grid.shape, self._grid.periodic)
 
     def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
-        return self._basis.pull(theta, point_values_transposed(gradient, self._own), size)
+        return self._basis.pull(theta, point_values_transposed(gradient, self._own, self._grid.periodic), size)
 
     def waves(self, size: int) -> np.ndarray:
         return self._basis.waves(size)
@@ -268,7 +277,7 @@ class Resampled(AbstractBasis):
         return self._basis.spreads(theta, root, settings)
 
     def centred(self, theta: np.ndarray) -> AbstractBasis:
-        return Resampled(self._basis.centred(theta), self._shape)
+        return Resampled(self._basis.centred(theta), self._grid)
 
 
 def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: float) -> AbstractBasis:
@@ -281,6 +290,6 @@ def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: fl
         parts.append(_Weights(bind(model, grid, unknowns, seed), grid))
     if "potential" in unknowns.names:
         parts.append(_series(CosineMobility(), grid, margin, centred=True))
-    if "congestion" in unknowns.names:  # It may well be twenty times larger or smaller than at the start.
-        parts.append(_Cosines(grid, grid, 1, Fixed(3.0**2), float(np.log(unknowns.congestion))))
+    for level in unknowns.levels:  # Each may well be twenty times larger or smaller than at the start.
+        parts.append(_Cosines(grid, grid, 1, Fixed(3.0**2), float(level)))
     return _Joint(parts)

@@ -11,9 +11,11 @@ import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..discrete._waves import half_waves
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid
 from ..problem._units import longest_side
+from ._spectra import transformed
 from ._unknowns import Unknowns
 
 
@@ -47,6 +49,7 @@ class NeuralMobility(eqx.Module):
     """The paper's model: `0.01 + softplus(MLP(point))`, with two hidden tanh layers of `width` units.
 
     Points are centred and divided by the box's longest side, and the result is in units of (side / horizon)².
+    A periodic coordinate enters as a point on a circle.
     """
 
     width: int = eqx.field(default=64, static=True)
@@ -63,13 +66,21 @@ class AbstractField(eqx.Module):
         """The mobility in each cell."""
 
 
+def _features(grid: Grid) -> np.ndarray:
+    rows, side = [], longest_side(grid)
+    for x, (low, high), wraps in zip(grid.centres, grid.bounds, grid.periodic, strict=True):
+        x, angle = x - (low + high) / 2, 2 * np.pi * x / (high - low)
+        rows += [wave(angle) * (high - low) / 2 for wave in (np.cos, np.sin)] if wraps else [x]
+    return np.stack(rows, -1) / side
+
+
 class _Network(AbstractField):
     layers: list[tuple[Array, Array]]
     grid: Grid
 
     def __call__(self) -> Float[Array, "*shape"]:
         side = longest_side(self.grid)
-        x = (np.moveaxis(self.grid.centres, 0, -1) - np.mean(self.grid.bounds, 1)) / side
+        x = _features(self.grid)
         for weight, bias in self.layers[:-1]:
             x = jnp.tanh(x @ weight + bias)
         weight, bias = self.layers[-1]
@@ -100,7 +111,7 @@ class _Series(AbstractField):
 def _cosine_sum(coefficients: Float[Array, " modes"], grid: Grid) -> Float[Array, "*shape"]:
     order, _ = frequencies(grid)
     spectrum = jnp.zeros(order.size).at[order[: coefficients.size]].set(coefficients * order.size**0.5)
-    return jax.scipy.fft.idctn(spectrum.reshape(grid.shape), norm="ortho")
+    return transformed(spectrum.reshape(grid.shape), grid.periodic, jax.scipy.fft.idct)
 
 
 class Parameters(eqx.Module):
@@ -108,23 +119,20 @@ class Parameters(eqx.Module):
 
     mobility: AbstractField | None
     potential: Float[Array, " modes"] | None  # Without the constant, which has no effect.
-    log_congestion: Float[Array, ""] | None
+    levels: list[Float[Array, ""]]
     grid: Grid
 
     def __call__(self) -> Float[Array, "fields *shape"]:
         rows = [] if self.mobility is None else [jnp.log(self.mobility())]
         if self.potential is not None:
             rows.append(_cosine_sum(jnp.pad(self.potential, (1, 0)), self.grid))
-        if self.log_congestion is not None:
-            rows.append(jnp.broadcast_to(self.log_congestion, self.grid.shape))
-        return jnp.stack(rows)
+        return jnp.stack([*rows, *(jnp.broadcast_to(level, self.grid.shape) for level in self.levels)])
 
 
 def frequencies(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The flat indices of the cosines from the lowest frequency up, and their squared half-waves per longest side."""
-    axes = [
-        np.arange(n) * longest_side(grid) / (high - low) for n, (low, high) in zip(grid.shape, grid.bounds, strict=True)
-    ]
+    each = zip(grid.shape, grid.periodic, grid.bounds, strict=True)
+    axes = [half_waves(n, wraps) * longest_side(grid) / (high - low) for n, wraps, (low, high) in each]
     square = np.sum(np.meshgrid(*[k * k for k in axes], indexing="ij"), axis=0).ravel()
     order = np.argsort(square.round(6), kind="stable")
     return order, square[order]
@@ -138,7 +146,7 @@ def first_parameters(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> P
     return Parameters(
         bind(model, grid, unknowns, seed) if "mobility" in unknowns.names else None,
         jnp.zeros(first_modes(CosineMobility(), grid) - 1) if "potential" in unknowns.names else None,
-        jnp.log(unknowns.congestion) if "congestion" in unknowns.names else None,
+        list(map(jnp.asarray, unknowns.levels)),
         grid,
     )
 
@@ -147,7 +155,10 @@ def bind(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> AbstractField
     if isinstance(model, CosineMobility):
         return _Series(jnp.zeros(first_modes(model, grid)), grid, float(unknowns.mobility))
     if isinstance(model, NeuralMobility):
-        sizes, draw = itertools.pairwise([grid.ndim, model.width, model.width, 1]), jax.nn.initializers.lecun_normal()
+        sizes, draw = (
+            itertools.pairwise([grid.ndim + sum(grid.periodic), model.width, model.width, 1]),
+            jax.nn.initializers.lecun_normal(),
+        )
         keys = jax.random.split(jax.random.key(seed), 3)
         return _Network([(draw(k, s, float), jnp.zeros(s[1])) for k, s in zip(keys, sizes, strict=True)], grid)
     if not (isinstance(model, eqx.Module) and callable(model)):

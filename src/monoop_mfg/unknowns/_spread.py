@@ -17,11 +17,13 @@ class Spread:
         support: The flat places in the spectrum of the cosines that the fit moved.
         factor: Their coefficients are `z @ factor` for standard normal `z`, which all fields of a fit share.
         tail: The prior's standard deviation of each other cosine, as a spectrum.
+        periodic: As in the grid. Along such an axis the waves are Hartley's.
     """
 
     support: np.ndarray
     factor: np.ndarray
     tail: np.ndarray
+    periodic: tuple[bool, ...]
 
     def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
         spectra = np.zeros((len(coefficients), self.tail.size))
@@ -30,20 +32,23 @@ class Spread:
 
     def fitted_variance(self, shape: Shape) -> np.ndarray:
         chunks = np.split(self.factor, range(_CHUNK, len(self.factor), _CHUNK))
-        return np.sum([np.sum(to_fields(self._spectra(chunk), shape) ** 2, axis=0) for chunk in chunks], axis=0)
+        return np.sum(
+            [np.sum(to_fields(self._spectra(chunk), shape, self.periodic) ** 2, axis=0) for chunk in chunks], axis=0
+        )
 
     def deviation(self, shape: Shape) -> np.ndarray:
-        return np.sqrt(self.fitted_variance(shape) + pointwise_variance(self.tail**2, shape))
+        return np.sqrt(self.fitted_variance(shape) + pointwise_variance(self.tail**2, shape, self.periodic))
 
     def draw(self, shape: Shape, shared: np.random.Generator, own: np.random.Generator) -> np.ndarray:
         (fitted,) = self._spectra(shared.normal(size=(1, len(self.factor))) @ self.factor)
-        return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), shape)
+        return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), shape, self.periodic)
 
     def without_level(self, weights: np.ndarray) -> "Spread":
         """That of the field less its weighted mean. The cosines of the tail are too fine to move that."""
-        means, factor = overlaps(weights / weights.sum(), self.tail.shape).ravel()[self.support], self.factor.copy()
+        means = overlaps(weights / weights.sum(), self.tail.shape, self.periodic).ravel()[self.support]
+        factor = self.factor.copy()
         factor[:, self.support == 0] -= (self.factor @ means)[:, None]
-        return Spread(self.support, factor, self.tail)
+        return dataclasses.replace(self, factor=factor)
 
     def scaled(self, unit: float) -> "Spread":
-        return Spread(self.support, unit * self.factor, unit * self.tail)
+        return dataclasses.replace(self, factor=unit * self.factor, tail=unit * self.tail)

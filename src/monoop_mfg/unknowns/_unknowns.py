@@ -1,7 +1,7 @@
 """What a fit looks for, as one stack of maps without units: its `fields`.
 
-The rows are those of `log(mobility)`, of the potential over its unit, and of `log(congestion)` that are unknown,
-in that order. The last is constant.
+The rows are those of `log(mobility)`, of the potential over its unit, of `log(congestion)` and of
+`log(diffusion)` that are unknown, in that order. The last two are constant.
 """
 
 import dataclasses
@@ -17,7 +17,9 @@ from ..problem._checks import Field, concrete
 from ..problem._game import Game, as_mobility, mean_density
 from ..problem._units import longest_side
 
-NAMES = ("mobility", "potential", "congestion")
+NUMBERS = ("congestion", "diffusion")
+NAMES = ("mobility", "potential", *NUMBERS)
+_FIRST_DIFFUSION = 0.005  # In sides squared a horizon: an agent strays by a tenth of the box.
 
 
 class Unknowns(eqx.Module):
@@ -27,6 +29,7 @@ class Unknowns(eqx.Module):
         mobility: The known map, or else the constant at which the search starts.
         potential: A potential that moves the crowd by a good part of the box.
         congestion: The congestion at which the search starts.
+        diffusion: Likewise.
         floating: Whether the data cannot tell the mobility's scale, since no cost of the game is known.
     """
 
@@ -34,6 +37,7 @@ class Unknowns(eqx.Module):
     mobility: Field
     potential: Field
     congestion: Field
+    diffusion: Field
     floating: Field
 
     def values(self, fields: Field) -> dict[str, Field]:
@@ -42,9 +46,12 @@ class Unknowns(eqx.Module):
         values = {"mobility": xp.exp(rows["mobility"]) if "mobility" in rows else xp.asarray(self.mobility)}
         if "potential" in rows:
             values["potential"] = xp.asarray(self.potential) * rows["potential"]
-        if "congestion" in rows:
-            values["congestion"] = xp.exp(rows["congestion"].mean())
-        return values
+        return values | {name: xp.exp(rows[name].mean()) for name in NUMBERS if name in rows}
+
+    @property
+    def levels(self) -> list[np.ndarray]:
+        """The logarithms at which the unknown numbers start."""
+        return [np.log(getattr(self, name)) for name in NUMBERS if name in self.names]
 
     @property
     def units(self) -> np.ndarray:
@@ -92,11 +99,14 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
         raise ValueError(f"unknown must name one or more of {NAMES}, not {unknown!r}")
     names = tuple(name for name in NAMES if name in asked)
     if "mobility" in names and mobility is not None:
-        raise ValueError("mobility is both given and unknown: name only 'potential' or 'congestion' in unknown")
+        raise ValueError(
+            "mobility is both given and unknown: name only 'potential', 'congestion' or 'diffusion' in unknown"
+        )
     if "mobility" not in names and mobility is None:
         raise ValueError("mobility is neither given nor unknown: pass mobility=..., or add 'mobility' to unknown")
     known = np.asarray(typical_mobility(games, names) if mobility is None else as_mobility(games[0], mobility), float)
     potential = 0.05 / np.mean([1 / _speed(game) for game in games]) ** 2 / np.exp(np.log(known).mean())
     crowding = np.mean([_crowding(game) for game in games])
     floating = "mobility" in names and not any(_pull(game, names) for game in games)
-    return Unknowns(names, known, np.asarray(potential), np.asarray(0.4 * potential / crowding), np.asarray(floating))
+    diffusion = _FIRST_DIFFUSION * np.mean([longest_side(game.grid) ** 2 / game.grid.horizon for game in games])
+    return Unknowns(names, known, *map(np.asarray, (potential, 0.4 * potential / crowding, diffusion, floating)))

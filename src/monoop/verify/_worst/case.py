@@ -14,7 +14,7 @@ from .classes import AbstractClass
 from .conditions import conditions
 from .instance import Instance, instance_of
 from .members import has_member
-from .programme import ACCURACY, Answer, Certificate, Programme
+from .programme import ACCURACY, Answer, Certificate, solve
 from .question import BETWEEN_TWO, FROM_A_SOLUTION, Bench, Posed, Question, pose, pose_metric
 from .symbols import exact_fixed_point
 
@@ -47,7 +47,7 @@ class WorstCase:
 
 
 def _solved(posed: Posed) -> Answer:
-    return Programme(posed.objective, posed.budget, conditions(posed.ledger)).solve()
+    return solve(posed.objective, posed.budget, conditions(posed.ledger))
 
 
 def _described(question: Question, value: float, loose: list[int]) -> str:

@@ -143,7 +143,9 @@ class Maps(AbstractClass):
     @property
     def _slopes(self) -> tuple[float, float]:
         bound = self.lipschitz or 1.0
-        return (-bound, bound) if self.averagedness is None else (max(1 - 2 * self.averagedness, -bound), min(bound, 1))
+        return (
+            (-bound, bound) if self.averagedness is None else (max(1 - 2 * self.averagedness, -bound), min(bound, 1.0))
+        )
 
     @property
     def _quadratics(self) -> dict[str, Quadratic]:

@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 from .ledger import ROUNDING, Ledger
-from .symbols import POINT, WIDTH, call_p, product_p
+from .symbols import POINT, WIDTH, NotLinear, call_p, product_p
 
 # Each unknown vector is traced with these entries. Only what treats all entries alike returns a multiple of them.
 _MARK = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31])
@@ -28,15 +28,6 @@ _ADDITIVE = {  # Linear in all their floating arguments together.
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _DEEDS = {"mul": "multiplies two points", "dot_general": "takes an inner product", "div": "divides by a point"}
 _MOST_TURNS = 10_000  # Of a loop inside one step.
-
-
-class NotLinear(ValueError):
-    def __init__(self, deed: str) -> None:
-        super().__init__(
-            f"the method {deed}, so it has no worst case that can be computed. It may only add its points, scale them "
-            "by numbers that do not depend on them, and pass them to its operators. That rules out restarts, "
-            "backtracking, step='auto', and functions or data that are not among the classes."
-        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,8 +112,6 @@ class Interpreter:
                 raise NotLinear("branches on its state in Python, or hands it to NumPy") from error
             self.traces[key] = *traced, function
         program, result, _ = self.traces[key]
-        if any(each.aval.dtype.name.startswith("key") for each in (*program.jaxpr.invars, *program.jaxpr.outvars)):
-            raise ValueError("the method draws at random, and worst_case covers no expectations")
         found = self._run(program, leaves)
         for leaf in found:
             if isinstance(leaf, Lost):
@@ -135,10 +124,10 @@ class Interpreter:
         if rows[0].any():
             raise NotLinear("adds a fixed vector to a point, or a step that is not finite")
         found = rows[1:] @ _MARK / (_MARK @ _MARK)
-        if abs(rows[1:] - found[..., None] * _MARK).max(initial=0) > ROUNDING * abs(rows).max():
-            raise NotLinear("does not treat the entries of a point alike")
         if found[list(self.ledger.numbers)].any():
             raise NotLinear("moves a point by a function's value")
+        if abs(rows[1:] - found[..., None] * _MARK).max(initial=0) > ROUNDING * abs(rows).max():
+            raise NotLinear("does not treat the entries of a point alike")
         return self.ledger.now(np.moveaxis(found, 0, -1))
 
     def _ask(self, equation: Any, x: Any, other: Any = None) -> Combination:
@@ -192,7 +181,8 @@ class Interpreter:
 
     def _run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
-        if any(each.aval.dtype.name.startswith("key") for equation in jaxpr.eqns for each in equation.outvars):
+        variables = *jaxpr.constvars, *(each for equation in jaxpr.eqns for each in equation.outvars)
+        if any(each.aval.dtype.name.startswith("key") for each in variables):
             raise ValueError("the method draws at random, and worst_case covers no expectations")
         known = dict(zip(jaxpr.constvars, map(np.asarray, getattr(program, "consts", ())), strict=True))
         known |= zip(jaxpr.invars, arguments, strict=True)

@@ -14,6 +14,8 @@ from .ledger import ROUNDING
 ACCURACY = 1e-6  # What a proof and an example may miss by, in a programme whose forms have size 1.
 _MOST_VECTORS = 128  # The solver's memory grows with the fourth power of their number.
 _ROOMS = (1e2, 1e4, 1e6)  # Bounds on the unknowns' mean square, under which a value is watched for growth.
+_LARGE = 30  # An unknown vector this long suggests that the worst is only approached, by ever longer ones.
+_TURNS, _SETTLED = 3, 1e-3  # Of changing the units, and the relative change of the value that ends it.
 _GROWTH = 3.0  # From one room to the next. A value that grows with the unknowns' size gains 10.
 
 
@@ -134,13 +136,13 @@ class Programme:
             sizes = abs(found).max(None if condition.cone == "semidefinite" else 1, keepdims=True)
             return _Block(condition.cone, found / np.where(sizes > 0, sizes, 1), condition.names)
 
-        self._size, self._blocks = size, list(map(block, conditions))
+        self._size, self._entries, self._blocks = size, size * (size + 1) // 2, list(map(block, conditions))
         (self._objective,), (self._budget,) = rows(objective), rows(budget)
         self._rows = np.vstack([np.zeros((0, len(self._budget))), *(block.rows for block in self._blocks)])
         self._scales = [float(abs(row).max()) or 1.0 for row in (self._objective, self._budget)]
 
-    def _run(self, room: float | None = None, **options: Any) -> tuple[str, np.ndarray, np.ndarray]:
-        clarabel, entries = _clarabel(), self._size * (self._size + 1) // 2
+    def _run(self, room: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        clarabel, entries = _clarabel(), self._entries
         limits = [self._budget / self._scales[1]]
         if room is not None:
             limits.append(np.pad(triangle(np.eye(self._size)), (0, len(self._units))) / (room * self._size))
@@ -153,16 +155,18 @@ class Programme:
         A = scipy.sparse.csc_matrix(np.vstack([limits, -self._rows, -np.eye(entries, len(self._budget))]))
         settings = clarabel.DefaultSettings()
         usual = dict(verbose=False, max_threads=1, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-10)
-        for name, value in (usual | options).items():
+        for name, value in usual.items():
             setattr(settings, name, value)
         nothing, b = scipy.sparse.csc_matrix((A.shape[1],) * 2), 1.0 * (np.arange(A.shape[0]) < len(limits))
         found = clarabel.DefaultSolver(nothing, -self._objective / self._scales[0], A, b, cones, settings).solve()
         weights = np.delete(found.z[: A.shape[0] - entries], range(1, len(limits)))
-        return str(found.status), np.array(found.x), self._scales[0] * weights
+        return np.array(found.x), self._scales[0] * weights
 
     def _violation(self, x: np.ndarray) -> float:
         """How far `x` is from being a Gram matrix that meets the conditions."""
-        gram = _Block("semidefinite", np.eye(self._size * (self._size + 1) // 2, len(x)), [])
+        if not np.isfinite(x).all():
+            return math.inf
+        gram = _Block("semidefinite", np.eye(self._entries, len(x)), [])
         values = [(block, block.rows @ x) for block in (gram, *self._blocks)]
         return max(float(abs(own - block.into_cone(own, dual=False)).max()) for block, own in values)
 
@@ -180,35 +184,62 @@ class Programme:
             > ACCURACY
         ):
             return None
-        gram, heights = np.split(x / self._scales[1], [len(x) - len(self._units)])
-        sizes, axes = np.linalg.eigh(square(gram))
-        vectors = np.zeros((self._count, np.sum(kept := sizes > ROUNDING * sizes[-1])))
+        return Answer(
+            bound, proof, self._vectors(x / self._scales[1]), x[self._entries :] * self._units / self._scales[1]
+        )
+
+    def _vectors(self, x: np.ndarray) -> np.ndarray:
+        sizes, axes = np.linalg.eigh(square(np.nan_to_num(x[: self._entries])))
+        vectors = np.zeros((self._count, np.sum(kept := sizes > ROUNDING * abs(sizes[-1]))))
         vectors[self._kept] = (axes * np.sqrt(abs(sizes)))[:, kept][:, ::-1]
-        return Answer(bound, proof, vectors, heights * self._units)
+        return vectors
 
     def _is_ray(self, x: np.ndarray) -> bool:
         """Whether `x` gains at no cost, so that any multiple of it is a case."""
         gain = self._objective @ x / self._scales[0]
         return bool(gain > 0 and max(self._violation(x), self._budget @ x / self._scales[1]) < ACCURACY / 100 * gain)
 
-    def solve(self) -> Answer:
-        if not self._objective.any():
-            return Answer(0.0, self._checked(0 * self._budget, np.zeros(1 + len(self._rows))).certificate)  # pyright: ignore
-        status, x, weights = self._run()
-        if found := self._checked(x, weights):
-            return found
-        if "DualInfeasible" in status and self._is_ray(x):
-            return Answer(math.inf)
-        # Where the worst cases or the proofs run off to infinity, a solver stalls. Confine the first.
+    def attempt(self) -> tuple[Answer | None, float, np.ndarray]:
+        """The answer if it passes its check, and in any case the value and the vectors that the solver ended on."""
+        x, weights = self._run() if self._objective.any() else (0 * self._budget, np.zeros(1 + len(self._rows)))
+        found = self._checked(x, weights) or (Answer(math.inf) if self._is_ray(x) else None)
+        return found, float(self._objective @ x) / self._scales[1], self._vectors(x)
+
+    def confined(self) -> Answer | None:
+        """With ever more room for the unknowns, the value either comes to rest or keeps growing."""
         values = []
         for room in _ROOMS:
-            _, x, weights = self._run(room)
-            if found := self._checked(x, weights):
+            x, weights = self._run(room)
+            if (found := self._checked(x, weights)) and abs(x).max() < _LARGE**2:
                 return found
             values.append(self._objective @ x if self._violation(x) < ACCURACY * room else math.nan)
-        if values[0] > 0 and all(np.divide(values[1:], values[:-1]) > _GROWTH):
-            return Answer(math.inf)
-        raise RuntimeError(
-            f"the semidefinite solver found no bound that passes its check (its status: {status}). "
-            "Take fewer steps, or constants and steps of less extreme sizes."
-        )
+        return Answer(math.inf) if values[0] > 0 and all(np.divide(values[1:], values[:-1]) > _GROWTH) else None
+
+
+def solve(objective: Forms, budget: Forms, conditions: list[Condition]) -> Answer:
+    """Some worst cases are only approached, by ever longer vectors, and a solver stops short of those.
+
+    It gets further in units in which its answer has size 1. Such a value counts once that no longer changes it.
+    """
+    basis, answers, values = np.eye(objective.products.shape[-1]), [], [math.nan]
+
+    def changed(forms: Forms) -> Forms:
+        return forms._replace(products=basis.T @ forms.products @ basis) if len(values) > 1 else forms
+
+    for turn in range(_TURNS):
+        own = [condition._replace(forms=changed(condition.forms)) for condition in conditions]
+        found, value, vectors = Programme(changed(objective), changed(budget), own).attempt()
+        if not turn and found and (found.vectors is None or abs(vectors).max(initial=0) < _LARGE):
+            return found
+        if found and found.vectors is not None:
+            answers.append(found._replace(vectors=basis @ found.vectors))
+        if answers and abs(value - values[-1]) <= _SETTLED * abs(value):  # The shortest make the best example.
+            return answers[0]._replace(value=answers[-1].value, certificate=answers[-1].certificate)
+        sizes, axes = np.linalg.eigh(vectors @ vectors.T)
+        basis, values = basis @ (axes * np.sqrt(1 + abs(sizes))), [*values, value]
+    if found := Programme(objective, budget, conditions).confined():
+        return found
+    raise RuntimeError(
+        "the semidefinite solver found no bound that passes its check. "
+        "Take fewer steps, or constants and steps of less extreme sizes."
+    )

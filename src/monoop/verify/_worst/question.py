@@ -13,9 +13,9 @@ from ..._core import state
 from ...maps._base import AbstractMap, as_map
 from .classes import AbstractClass, Functions, Matrices, Sets
 from .conditions import Forms, function_values, inner, without_heights
-from .interpreter import Combination, Interpreter, NotLinear, is_point
+from .interpreter import Combination, Interpreter, is_point
 from .ledger import Ledger
-from .symbols import WIDTH
+from .symbols import WIDTH, NotLinear
 
 BETWEEN_TWO, FROM_A_SOLUTION = ("lipschitz", "averagedness"), ("residual", "move", "distance", "gap")
 _MOST_PARTS = 6  # Of a state that a method cannot make from one point.

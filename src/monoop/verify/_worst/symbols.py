@@ -25,8 +25,17 @@ POINT = jax.ShapeDtypeStruct((WIDTH,), np.float64)
 call_p, product_p = Primitive("monoop_call"), Primitive("monoop_product")
 
 
-class ShapeError(ValueError):
-    """A class was handed something other than one point."""
+class NotLinear(ValueError):
+    def __init__(self, deed: str) -> None:
+        super().__init__(
+            f"the method {deed}, so it has no worst case that can be computed. It may only add its points, scale them "
+            "by numbers that do not depend on them, and pass them to its operators. That rules out restarts, "
+            "backtracking, step='auto', and functions or data that are not among the classes."
+        )
+
+
+def _differentiated(*_: Any, **__: Any) -> Any:
+    raise NotLinear("differentiates an operator")
 
 
 def _outside(*_: Any, **__: Any) -> Any:
@@ -34,6 +43,7 @@ def _outside(*_: Any, **__: Any) -> Any:
 
 
 call_p.def_impl(_outside)
+ad.primitive_jvps[call_p] = _differentiated
 call_p.def_abstract_eval(lambda x, _, kind, index: x.update(shape=()) if kind == "value" else x)
 
 
@@ -54,9 +64,9 @@ batching.primitive_batchers[product_p] = lambda xs, axes, **rest: (
 
 def _call(kind: str, index: int, x: PyTree, other: PyTree = 0.0) -> Any:
     if not tree.is_leaf(x) or jnp.shape(x) != POINT.shape:
-        raise ShapeError(f"class {index} must be given one whole point, not part of one or several")
+        raise ValueError(f"class {index} must be given one whole point, not part of one or several")
     if not tree.is_leaf(other):
-        raise ShapeError(f"class {index} must be given one step")
+        raise ValueError(f"class {index} must be given one step")
     return call_p.bind(jnp.asarray(x, float), jnp.asarray(other, float), kind=kind, index=index)
 
 

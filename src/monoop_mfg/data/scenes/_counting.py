@@ -11,6 +11,7 @@ from ...problem._observations import Observations, Vectors
 from ...problem._reach import StrandedError
 from .._deposit import deposit, rounding_error, smooth, traffic
 from .._paths import follow
+from .._torus import limits
 from .._tracks import Tracks, require_tracks
 from ._resolution import box_around, resolution_for, width_for
 from ._samples import Sample, gather_points, hold_in_place
@@ -32,6 +33,7 @@ class Layout:
     order: int = 2
     background: float = 0.02
     hold: bool = False
+    periodic: Any = False
 
     def __post_init__(self) -> None:
         if self.smoothing is not None:
@@ -88,8 +90,16 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
     if (bounds := layout.bounds) is None:
         between = tracks.positions[(tracks.times >= start) & (tracks.times <= end) & (not closed)]
         bounds = box_around(np.concatenate([sample.points, between]))
-    grid = grid_in(bounds, tracks.positions.shape[1], layout.cells, layout.steps, (end - start) / unit, layout.order)
-    low, high = np.transpose(grid.bounds)
+    grid = grid_in(
+        bounds,
+        tracks.positions.shape[1],
+        layout.cells,
+        layout.steps,
+        (end - start) / unit,
+        layout.order,
+        periodic=layout.periodic,
+    )
+    low, high = limits(grid)
     strays = np.any((sample.points < low) | (sample.points > high), axis=1)
     if closed and strays.all():
         raise ValueError(f"no agent is ever inside bounds {grid.bounds}")
@@ -143,6 +153,7 @@ def from_tracks(
     walls: Any = None,
     order: int = 2,
     hold: bool = False,
+    periodic: Any = False,
 ) -> Scene:
     """Count agents on a grid at equally spaced times, and measure their velocities from every sighting.
 
@@ -164,6 +175,7 @@ def from_tracks(
         order: That of the grid's scheme. 1 is the paper's, which is far less accurate.
         hold: Hold every agent in place before and after its track, so that all snapshots have one mass, and observe
             nothing else. Agents then pile up at the exits.
+        periodic: As in `Grid`. It needs `bounds`. Between two sightings an agent takes the shortest way round.
 
     >>> import monoop_mfg as mfg
     >>> tracks = mfg.Tracks(ids=[1, 1, 2, 2], times=[0, 5, 0, 5], positions=[[0, 0], [4, 1], [0, 2], [4, 2]])
@@ -171,10 +183,10 @@ def from_tracks(
     >>> (scene.observations.densities.sum((1, 2)) * scene.game.grid.cell_volume).round(9).tolist()
     [2.0, 2.0, 2.0, 2.0, 2.0]
     """
-    require_tracks(tracks)
+    tracks = require_tracks(tracks)._on(bounds, periodic)
     window = window_of(tracks, window)
     given: dict[str, Any] = dict(cells=cells, steps=steps, smoothing=smoothing, background=background, walls=walls)
     if cells is None or steps is None:
         present = tracks._during(window)
         given |= resolution_for([present], box_around(present.positions) if bounds is None else bounds, cells, steps)
-    return scene_of(tracks, Layout(window=window, bounds=bounds, order=order, hold=hold, **given))
+    return scene_of(tracks, Layout(window=window, bounds=bounds, order=order, hold=hold, periodic=periodic, **given))

@@ -54,7 +54,9 @@ def describe(grid: Grid, labels: dict[str, str]) -> str:
     box = " x ".join(f"[{span_text(low, high, 4, ', ')}]" for low, high in grid.bounds)
     cells = " x ".join(map(str, grid.shape))
     steps = f"{grid.steps} time steps over {grid.horizon:.4g}{time}"
-    return f"Grid: {cells} cells on {box}{length}, {steps}; scheme of order {grid.order}"
+    joined = " and ".join(axis for axis, wraps in zip("xyz", grid.periodic, strict=False) if wraps)
+    joined = joined and f", periodic in {joined}"
+    return f"Grid: {cells} cells on {box}{length}{joined}, {steps}; scheme of order {grid.order}"
 
 
 def check_window(times: np.ndarray, window: Any) -> tuple[float, float]:
@@ -78,7 +80,15 @@ def sides_of(bounds: Any, ndim: int) -> np.ndarray:
 
 
 def grid_in(
-    bounds: Any, ndim: int, cells: Any, steps: Any, horizon: float, order: Any, *, to_fit: bool = False
+    bounds: Any,
+    ndim: int,
+    cells: Any,
+    steps: Any,
+    horizon: float,
+    order: Any,
+    *,
+    periodic: Any = False,
+    to_fit: bool = False,
 ) -> Grid:
     """A grid with `cells` along the longest side, and cells of about that width along the others.
 
@@ -86,7 +96,7 @@ def grid_in(
     """
     sides = sides_of(bounds, ndim)
     shape = [max(round(as_count("cells", cells) * side / sides.max()), 1) for side in sides]
-    grid = Grid(shape, steps, bounds, horizon, order=order)
+    grid = Grid(shape, steps, bounds, horizon, order=order, periodic=periodic)
     if to_fit and jax.default_backend() == "cpu":
         require_memory("a fit on this grid", fit_bytes(grid), "use fewer cells or steps")
     require_memory("this grid", _COUNTING_BYTES * cell_count(grid), "use fewer cells or steps")

@@ -95,6 +95,7 @@ def from_snapshots(
     steps: int | None = None,
     walls: Any = None,
     order: int = 2,
+    periodic: Any = False,
 ) -> Scene:
     """Make a scene of gridded densities, in which NaN marks a cell that was not observed.
 
@@ -112,6 +113,7 @@ def from_snapshots(
         steps: The number of time steps. By default a whole number to each interval and at least 16, but at most 64.
         walls: As in `from_tracks`.
         order: That of the grid's scheme. 1 is the paper's, which is far less accurate.
+        periodic: As in `Grid`.
 
     >>> scene = from_snapshots([[3.0, 1.0, 0.0, 0.0], [1.0, float("nan"), 1.0, 0.0], [0.0, 0.0, 1.0, 3.0]], cells=2)
     >>> scene.observations.densities.tolist()
@@ -127,7 +129,7 @@ def from_snapshots(
     ratio = 1 if cells is None else min(as_count("cells", cells) / max(native), 1)
     steps = min(gaps * math.ceil(16 / gaps), 64) if steps is None else steps
     shape = [max(round(n * ratio), 1) for n in native]
-    grid = Grid(shape, steps, _box(settings, native), times[-1] - times[0], order=order)
+    grid = Grid(shape, steps, _box(settings, native), times[-1] - times[0], order=order, periodic=periodic)
     notes += [f"Restricted from {native} cells"] * (ratio < 1)
 
     if walls is None and "walls" in settings:

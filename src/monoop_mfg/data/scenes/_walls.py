@@ -1,5 +1,6 @@
 """Walls as cells of a grid."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from ...problem._checks import as_field, require
 from ...problem._earth import Plane
 from ...problem._grid import Grid
+from .._torus import Torus
 from ..readers._walls import Outline, is_outline, read_outline
 
 # Whether walls lie at some points, and on the lines between two sets of points, which differ along one axis.
@@ -27,7 +29,7 @@ def _from_boxes(grid: Grid, walls: Any) -> np.ndarray:
     require("each wall's high - low", np.diff(boxes), lambda side: side >= 0, "at least 0")
     reach = np.maximum(np.diff(boxes)[..., 0], grid.spacing) / 2 * (1 + 1e-9)
     centres = np.moveaxis(grid.centres, 0, -1)[..., None, :]
-    return np.any(np.all(np.abs(centres - boxes.mean(2)) <= reach, axis=-1), axis=-1)
+    return np.any(np.all(np.abs(Torus.of(grid).shortest(centres - boxes.mean(2))) <= reach, axis=-1), axis=-1)
 
 
 def _shape_probes(outline: Outline, grid: Grid, labels: dict[str, str], *, inverted: bool) -> Probes:
@@ -37,6 +39,11 @@ def _shape_probes(outline: Outline, grid: Grid, labels: dict[str, str], *, inver
     if (plane := Plane.of(labels)) is not None and (np.abs(shape.bounds) <= (360, 90, 360, 90)).all():
         projected = shapely.make_valid(shapely.transform(shape, lambda points: plane.flat(*points.T)))
         shape = projected if projected.intersects(box) or not shape.intersects(box) else shape
+    turns = [(-side, 0, side) if wraps else (0,) for _, side, wraps in zip(*Torus.of(grid), strict=True)]
+    if any(grid.periodic):
+        shape = shapely.union_all(
+            [shapely.transform(shape, np.array(shift).__add__) for shift in itertools.product(*turns)]
+        )
     if not shape.intersects(box):
         raise ValueError(
             f"the walls of {outline.name} span {shape.bounds}, which is outside the box {grid.bounds}: check their unit"
@@ -71,11 +78,11 @@ def _cells(grid: Grid, probes: Probes) -> np.ndarray:
     solid = at(centres.reshape(-1, 2)).reshape(grid.shape)
     found = solid.copy()
     for axis in (axis for axis in (0, 1) if grid.shape[axis] > 1):
-        lower, upper = ((slice(None),) * axis + (part,) for part in (slice(None, -1), slice(1, None)))
-        parted = between(centres[lower], centres[upper], axis) & ~solid[lower] & ~solid[upper]
-        nearer = between(centres[lower], (centres[lower] + centres[upper]) / 2, axis)
-        found[lower] |= parted & nearer
-        found[upper] |= parted & ~nearer
+        ahead = np.eye(2)[axis] * grid.spacing
+        facing = (np.indices(grid.shape)[axis] < grid.shape[axis] - 1) | grid.periodic[axis]
+        parted = between(centres, centres + ahead, axis) & facing & ~solid & ~np.roll(solid, -1, axis)
+        nearer = between(centres, centres + ahead / 2, axis)
+        found |= parted & nearer | np.roll(parted & ~nearer, 1, axis)
     return found
 
 

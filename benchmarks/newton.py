@@ -1,0 +1,60 @@
+"""A game on a torus as most of the field solves it: by Newton's method on the two coupled equations.
+
+Both are centred in space and by Crank-Nicolson in time, with the value on the slices, so this is of second order too.
+Each Newton step is a sparse direct solve.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import monoop_mfg as mfg
+
+
+def game_on(cells):
+    grid = mfg.Grid((cells, cells), cells // 2, order=2, periodic=True)
+    x, y = 2 * np.pi * grid.centres
+    ends = np.exp(0.5 * np.cos(x + 1) + 0.4 * np.sin(y)), np.exp(0.6 * np.cos(x - y - 1))
+    terms = dict(potential=0.1 * np.sin(x) * np.cos(y), congestion=0.1, diffusion=0.03)
+    return mfg.Game(grid, *ends, 0.05, 0.2, **terms), 1 + 0.3 * np.sin(x + 2 * y)
+
+
+def solve(game, mobility, tol=1e-5):
+    """The density on every slice."""
+    (n, _), steps, dt, h = game.grid.shape, game.grid.steps, game.grid.time_step, game.grid.spacing[0]
+    shift, cells, slices = sp.csr_array(np.roll(np.eye(n), 1, 1)), n * n, sp.eye(steps + 1, format="csr")
+    ahead = [sp.kron(slices, each) for each in (sp.kron(shift, sp.eye(n)), sp.kron(sp.eye(n), shift))]
+    rises, means = ([(a + sign * sp.eye(a.shape[0])) / size for a in ahead] for sign, size in ((-1, h), (1, 2)))
+    before, after, first, last = (
+        sp.kron(rows, sp.eye(cells)) for rows in (slices[:-1], slices[1:], slices[:1], slices[-1:])
+    )
+    change, middle, loss = (after - before) / dt, (after + before) / 2, game.diffusion * sum(D.T @ D for D in rises)
+    c, potential = (np.tile(field.ravel(), steps + 1) for field in (mobility, game.potential))
+    u, rho, D = np.zeros(len(c)), np.tile(game.initial.ravel(), steps + 1), sp.diags
+    for _ in range(30):
+        faces = [(G, A, G @ u, A @ c) for G, A in zip(rises, means, strict=True)]
+        cost = game.entropy * (np.log(rho) + 1) + potential + game.congestion * rho
+        transport = sum(G.T @ D(own * slope) @ A for G, A, slope, own in faces)
+        kinetic = sum(A.T @ (own * slope**2) for _, A, slope, own in faces) / 2
+        residual = [
+            -change @ u + middle @ (loss @ u + kinetic - cost),
+            last @ u - game.terminal * (np.log(last @ rho / game.target.ravel()) + 1),
+            first @ rho - game.initial.ravel(),
+            change @ rho + middle @ ((loss + transport) @ rho),
+        ]
+        jacobian = [
+            [-change + middle @ (loss + transport.T), -middle @ D(game.entropy / rho + game.congestion)],
+            [last, -game.terminal * last @ D(1 / rho)],
+            [None, first],
+            [
+                middle @ sum(G.T @ D(own * (A @ rho)) @ G for G, A, _, own in faces),
+                change + middle @ (loss + transport),
+            ],
+        ]
+        factor = splu(sp.bmat(jacobian, "csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        du, drho = np.split(factor.solve(-np.concatenate(residual)), 2)
+        share = min(1, 0.9 / max(np.max(-drho / rho), 1e-9))
+        u, rho = u + share * du, rho + share * drho
+        if np.linalg.norm(drho) ** 2 < tol * np.linalg.norm(rho) ** 2:  # The next step would be its square.
+            return rho.reshape(steps + 1, n, n)
+    raise RuntimeError("Newton's method did not converge")
