@@ -53,7 +53,7 @@ class _Rows(eqx.Module):
         total = jax.ops.segment_sum(terms(self.rest.values, self.rest.columns), self.rest.rows, self.slabs[0].shape[1])
         if not len(self.slabs[0]):
             return total
-        return jax.lax.scan(lambda total, slab: (total + terms(*slab), None), total, self.slabs, unroll=8)[0]
+        return jax.lax.scan(lambda total, slab: (total + terms(*slab), None), total, self.slabs)[0]
 
 
 class Product(eqx.Module):

@@ -12,6 +12,7 @@ from ._paths import Paths
 
 _LAGS = (1, 2, 3, 4, 6, 8)  # In sightings. Over longer spans, sides and turns hide the diffusion.
 _FEWEST = 100  # Triples at one lag.
+_FAVOURED = 0.1  # The share of the misfit that may remain. Any third cause explains some, as with swaying walkers.
 _JUMP = 55  # Times the median square, which for normal errors is 5 standard deviations. Beyond it lie tracking errors.
 
 
@@ -25,16 +26,32 @@ def _triples(paths: Paths, lag: int) -> np.ndarray:
     return np.stack([np.mean(off**2, 1), 2 * share * late, 1 + share**2 + (1 - share) ** 2, (early * late / 2) ** 2], 1)
 
 
-def diffusion_of(runs: Sequence[Paths]) -> float:
-    """In the paths' own units. It is 0 if the tracks are too short to tell it from noise."""
-    import scipy.optimize
-
-    means = []
-    for lag in _LAGS:
+def _table(runs: Sequence[Paths]) -> np.ndarray:
+    """For each lag, what a unit of each cause adds, as a share of the mean square. It is 0 for a lag with few triples."""
+    table = np.zeros((len(_LAGS), 3))
+    for own, lag in zip(table, _LAGS, strict=True):
         rows = np.concatenate([_triples(paths, lag) for paths in runs])
         if len(rows) >= _FEWEST and (usual := np.median(rows[:, 0])) > 0:
-            means.append(rows[rows[:, 0] <= _JUMP * usual].mean(0))
-    if len(means) < 3:
+            square, *causes = rows[rows[:, 0] <= _JUMP * usual].mean(0)
+            own[:] = causes / square
+    return table
+
+
+def _causes(table: np.ndarray) -> np.ndarray:
+    import scipy.optimize
+
+    return scipy.optimize.nnls(table / table.max(0), np.ones(len(table)))[0] / table.max(0)
+
+
+def diffusion_of(runs: Sequence[Paths]) -> float:
+    """In the paths' own units. It is 0 unless, from each half of the agents, it predicts the other's scatter better."""
+    tables = np.array([_table([paths.rows(paths.agent % 2 == half) for paths in runs]) for half in (0, 1)])
+    if (usable := tables[:, :, 0].all(0)).sum() < 3:
         return 0.0
-    shares = np.array(means)[:, 1:] / np.array(means)[:, :1]
-    return float(scipy.optimize.nnls(shares / shares.max(0), np.ones(len(means)))[0][0] / shares[:, 0].max())
+
+    def misfit(causes: slice) -> float:
+        pairs = tables[:, usable, causes], tables[::-1, usable, causes]
+        return sum(np.sum((other @ _causes(own) - 1) ** 2) for own, other in zip(*pairs, strict=True))
+
+    favoured = misfit(slice(None)) < _FAVOURED * misfit(slice(1, None))
+    return float(_causes(_table(runs)[usable])[0]) if favoured else 0.0

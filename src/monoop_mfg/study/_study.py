@@ -105,8 +105,7 @@ class Plan:
                 return judge(fits, flat, halves, noisy=bool(self.measured or self.weights.get("diffusion")))
 
             first = trial(self.unknown or "mobility")
-            hopeless = _verdict.too_few(self._agents) or _verdict.aimless(first.figures["mean_field"])
-            if self.unknown or hopeless or not first.doubts:
+            if self.unknown or self._settles(first):
                 return first
             return first if (second := trial(["mobility", "potential"])).doubts else second
 
@@ -114,22 +113,27 @@ class Plan:
     def _agents(self) -> int:
         return sum(scene.agents for scene in self.scenes)
 
-    def _wandering(self, halves: list[list[Scene]], without: Trial, progress: bool) -> tuple["Plan", Trial]:
-        """The plan with the measured diffusion, if that predicts held-out agents better."""
+    def _settles(self, trial: Trial) -> bool:
+        """Whether the map passes, or no other model could."""
+        return bool(not trial.doubts or _verdict.too_few(self._agents) or _verdict.aimless(trial.figures["mean_field"]))
+
+    def _noting(self, verdict: str) -> "Plan":
+        note = f"Diffusion: {self.measured:.3g} by the scatter of the steps, {verdict}"
+        return dataclasses.replace(self, notes=[note, *self.notes])
+
+    def _wandering(self) -> "Plan":
         weights = self.weights | {"diffusion": self.measured}
         scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in self.scenes]
-        trial = (other := dataclasses.replace(self, weights=weights, scenes=scenes))._test(halves, progress)
-        errors = trial.figures["error"], without.figures["error"]
-        chosen, trial, verdict = (other, trial, "used") if errors[0] < errors[1] else (self, without, "left out")
-        note = "Diffusion: {:.3g} by the steps' scatter, and {}. The held-out error is {:.3g} with it, {:.3g} without"
-        return dataclasses.replace(chosen, notes=[note.format(self.measured, verdict, *errors), *self.notes]), trial
+        return dataclasses.replace(self, weights=weights, scenes=scenes)._noting("which held-out agents confirm")
 
     def run(self, checkpoint: Any, progress: bool) -> Study:
+        chosen = self._wandering() if self.measured else self
         if not (halves := halve(self.crowds)):
             untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
-            return self._finish(untested, checkpoint, progress)
-        trial = self._test(halves, progress)
-        chosen, trial = self._wandering(halves, trial, progress) if self.measured else (self, trial)
+            return chosen._finish(untested, checkpoint, progress)
+        trial = chosen._test(halves, progress)
+        if self.measured and not self._settles(trial) and not (without := self._test(halves, progress)).doubts:
+            chosen, trial = self._noting("but left out, since only so does the map pass its test"), without
         return chosen._finish(trial, checkpoint, progress)
 
     def _finish(self, trial: Trial, checkpoint: Any, progress: bool) -> Study:

@@ -51,7 +51,7 @@ class Unknowns(eqx.Module):
     @property
     def levels(self) -> list[np.ndarray]:
         """The logarithms at which the unknown numbers start."""
-        return [np.log(getattr(self, name)) for name in NUMBERS if name in self.names]
+        return [np.asarray(np.log(getattr(self, name))) for name in NUMBERS if name in self.names]
 
     @property
     def units(self) -> np.ndarray:

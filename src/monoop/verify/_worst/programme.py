@@ -16,6 +16,7 @@ _MOST_VECTORS = 128  # The solver's memory grows with the fourth power of their 
 _ROOMS = (1e2, 1e4, 1e6)  # Bounds on the unknowns' mean square, under which a value is watched for growth.
 _LARGE = 30  # An unknown vector this long suggests that the worst is only approached, by ever longer ones.
 _TURNS, _SETTLED = 3, 1e-3  # Of changing the units, and the relative change of the value that ends it.
+_SHORT = 2e-5  # The share by which a proven bound may then fall short of the last value.
 _GROWTH = 3.0  # From one room to the next. A value that grows with the unknowns' size gains 10.
 
 
@@ -233,7 +234,8 @@ def solve(objective: Forms, budget: Forms, conditions: list[Condition]) -> Answe
             return found
         if found and found.vectors is not None:
             answers.append(found._replace(vectors=basis @ found.vectors))
-        if answers and abs(value - values[-1]) <= _SETTLED * abs(value):  # The shortest make the best example.
+        settled = abs(value - values[-1]) <= _SETTLED * abs(value)
+        if settled and answers and value <= answers[-1].value * (1 + _SHORT):  # The shortest vectors run best.
             return answers[0]._replace(value=answers[-1].value, certificate=answers[-1].certificate)
         sizes, axes = np.linalg.eigh(vectors @ vectors.T)
         basis, values = basis @ (axes * np.sqrt(1 + abs(sizes))), [*values, value]
