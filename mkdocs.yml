@@ -11,6 +11,7 @@ nav:
   - Choosing: choosing.md
   - Programmes, sparse and complex data: problems.md
   - Composing and extending: extending.md
+  - Tight rates: worst.md
   - Checking theorems: theorems.md
   - The paper's experiments: experiments.md
   - Figures: figures.md

@@ -27,7 +27,7 @@ def _triples(paths: Paths, lag: int) -> np.ndarray:
 
 
 def _table(runs: Sequence[Paths]) -> np.ndarray:
-    """For each lag, what a unit of each cause adds, as a share of the mean square. It is 0 for a lag with few triples."""
+    """For each lag, what a unit of each cause adds, as a share of the mean square. With few triples it is 0."""
     table = np.zeros((len(_LAGS), 3))
     for own, lag in zip(table, _LAGS, strict=True):
         rows = np.concatenate([_triples(paths, lag) for paths in runs])
