@@ -148,7 +148,8 @@ def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     """Take one stride, and judge it."""
     step, weigh, equation, *_ = stepper
     z, place = step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), run.steps // rule.stride
-    move = Move.between(*map(state.measured, (run.z, z) if equation is None else (z, equation(z))), weigh)
+    before, after = map(state.measured, (run.z, z) if equation is None else (z, equation(z)))
+    move = Move.between(before, after, weigh)
     run = _judged(run, jax.lax.stop_gradient(z), jax.lax.stop_gradient(move), weigh, rule, new_metric)
     history, memory = run.history, run.memory
     if rule.record is not False:

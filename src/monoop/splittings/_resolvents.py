@@ -59,7 +59,8 @@ def _reflections(A: Any, B: Any, step: PyTree, weight: float) -> AbstractMap:
     A, B = optional(A, "A"), optional(B, "B")
     step = _balanced(B, A) if step is None else step
     first, second = resolvent(B, step), resolvent(A, step)
-    return (_DouglasRachford if weight == 0.5 else Splitting)(relax(reflect(second) @ reflect(first), weight), first)
+    kind: Any = _DouglasRachford if weight == 0.5 else Splitting
+    return kind(relax(reflect(second) @ reflect(first), weight), first)
 
 
 def douglas_rachford(A: Any, B: Any, step: PyTree = None) -> AbstractMap:

@@ -82,8 +82,9 @@ def best(
 
     def inequality(x: PyTree, y: PyTree) -> Sides:
         above, below = (form(x, y) for form in forms)
-        parts = above.slack - claimed * below.slack, *(above[k] + claimed * below[k] for k in (1, 2))
-        return Sides(*parts, jnp.where(jnp.isnan(above.weight), jnp.nan, below.slack))
+        size, rounding = above.size + claimed * below.size, above.rounding + claimed * below.rounding
+        weight = jnp.where(jnp.isnan(above.weight), jnp.nan, below.slack)
+        return Sides(above.slack - claimed * below.slack, size, rounding, weight)
 
     report = search(quantity, inequality, space, samples)
     if report.counterexample is not None and math.isnan(report.worst):

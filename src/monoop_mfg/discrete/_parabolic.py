@@ -18,9 +18,10 @@ from ._lines import TimeLines
 from ._multigrid import DIRECT_CELLS, narrowest
 from ._stencil import following
 
-# At each of these stiffnesses the smoother gains a degree, as the term of fourth order takes over. With the last, the
-# roughest and the smoothest waves that it must damp differ twentyfold.
-_DEGREES = 0.5, 6.0, 30.0
+# At each of these stiffnesses the smoother gains a degree, as the term of fourth order takes over. The gain doubles on
+# each coarser grid, where it is cheap, and keeps the errors of the coarse operators from adding up.
+_DEGREES = 0.5, 6.0, 30.0, 300.0, 1500.0
+_MOST_DOUBLINGS = 3  # In one dimension a coarser grid is only twice as cheap.
 _MILD = 2.0  # Below this stiffness, and without walls, the coarse operators are strong enough.
 _PROBES, _MARGIN = 5, 1.3  # Lanczos steps, and the factor on the excess that they find.
 _EXHAUSTED = 1e-3  # A Lanczos vector this short means that the cycle is exact, and what follows is rounding.
@@ -98,10 +99,10 @@ class Parabolic(eqx.Module):
     def __init__(self, diffusion: Diffusion, steps: Flow) -> None:
         grid, operator = diffusion.grid, Heat.of(diffusion, steps)
         spacing = dict(enumerate(grid.spacing, 1))
-        degree = 1 + jnp.sum(operator.stiffness > np.array(_DEGREES))
+        gain = jnp.sum(operator.stiffness > np.array(_DEGREES))
         self.levels, finest = [], operator
         while operator.weight[0].size > DIRECT_CELLS:
-            self.levels.append(level := _Level(operator.bound(), {}, degree))
+            self.levels.append(level := _Level(operator.bound(), {}, 1 + gain * 2 ** min(len(self.levels), _MOST_DOUBLINGS)))
             for axis in narrowest(spacing, operator.weight.shape):
                 level.operators[axis - 1], operator, spacing[axis] = (
                     operator,

@@ -251,7 +251,7 @@ class Resampled(AbstractBasis):
     """Another basis's fields, at the centres of another grid."""
 
     def __init__(self, basis: AbstractBasis, grid: Grid) -> None:
-        self._basis, self._grid, self._own = basis, shape, basis.field(basis.start).shape[1:]
+        self._basis, self._grid, self._own = basis, grid, basis.field(basis.start).shape[1:]
         self.first_size = self.limit = basis.first_size
         self.start, self.prior = basis.start, basis.prior
 

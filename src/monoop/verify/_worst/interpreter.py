@@ -184,11 +184,12 @@ class Interpreter:
         variables = *jaxpr.constvars, *(each for equation in jaxpr.eqns for each in equation.outvars)
         if any(each.aval.dtype.name.startswith("key") for each in variables):
             raise ValueError("the method draws at random, and worst_case covers no expectations")
-        known = dict(zip(jaxpr.constvars, map(np.asarray, getattr(program, "consts", ())), strict=True))
+        known: Any = dict(zip(jaxpr.constvars, map(np.asarray, getattr(program, "consts", ())), strict=True))
         known |= zip(jaxpr.invars, arguments, strict=True)
 
         def read(variable: Any) -> Any:
-            return np.asarray(variable.val, variable.aval.dtype) if isinstance(variable, Literal) else known[variable]
+            form: Any = variable.aval
+            return np.asarray(variable.val, form.dtype) if isinstance(variable, Literal) else known[variable]
 
         for equation in jaxpr.eqns:
             found = self._operate(equation, list(map(read, equation.invars)))

@@ -121,5 +121,5 @@ class Ledger:
 
     def stacked(self, graph: list[Pair]) -> np.ndarray:
         """The points and then the values, one a row."""
-        rows = [[self.now(pair[side]) for pair in graph] for side in (0, 1)]
+        rows = [[self.now(pair.point) for pair in graph], [self.now(pair.value) for pair in graph]]
         return np.array(rows).reshape(2, len(graph), self.count)

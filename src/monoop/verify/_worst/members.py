@@ -81,9 +81,10 @@ class _Resolved(AbstractOperator):
 
 
 def _operator(kind: Operators, points: np.ndarray, values: np.ndarray, steps: list[float]) -> AbstractOperator:
-    mu, constants = kind.strong_monotonicity, {"lipschitz": kind.lipschitz, "cocoercivity": kind.cocoercivity}
+    mu = kind.strong_monotonicity
     if kind._slopes[1] < math.inf:
-        return Monotone(_evaluated(kind, points, values), strong_monotonicity=mu, **constants)
+        constants: Any = dict(strong_monotonicity=mu, lipschitz=kind.lipschitz, cocoercivity=kind.cocoercivity)
+        return Monotone(_evaluated(kind, points, values), **constants)
     step = float(np.median(steps or [1.0]))
     half = 0.5 / (1 + step * mu)
     return _Resolved(Extension(points + step * values, points, half, half), step, mu)

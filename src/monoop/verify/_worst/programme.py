@@ -107,7 +107,8 @@ def _needed(forms: list[Forms]) -> np.ndarray:
     matrices = np.concatenate([each.products for each in forms])
     sizes = abs(matrices).max((1, 2), keepdims=True)
     rows = (matrices / np.where(sizes > 0, sizes, 1)).reshape(-1, matrices.shape[-1])
-    factor, order = scipy.linalg.qr(np.linalg.qr(rows[rows.any(1)], "r"), mode="r", pivoting=True)
+    pivoted: Any = scipy.linalg.qr
+    factor, order = pivoted(np.linalg.qr(rows[rows.any(1)], "r"), mode="r", pivoting=True)
     return np.sort(order[: np.sum(abs(np.diag(factor)) > 100 * ROUNDING)])
 
 
@@ -153,7 +154,7 @@ class Programme:
             for cone, rows, _ in self._blocks
         ]
         cones = [clarabel.NonnegativeConeT(len(limits)), *cones, clarabel.PSDTriangleConeT(self._size)]
-        A = scipy.sparse.csc_matrix(np.vstack([limits, -self._rows, -np.eye(entries, len(self._budget))]))
+        A: Any = scipy.sparse.csc_matrix(np.vstack([limits, -self._rows, -np.eye(entries, len(self._budget))]))
         settings = clarabel.DefaultSettings()
         usual = dict(verbose=False, max_threads=1, tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-10)
         for name, value in usual.items():

@@ -152,4 +152,4 @@ class Matrix(lx.FunctionLinearOperator):
 
 
 def matrix(index: int, norm: float, *, transposed: bool = False) -> Matrix:
-    return Matrix(_Product(index, norm, transposed), POINT, closure_convert=False)
+    return Matrix(_Product(index, norm, transposed), POINT, closure_convert=False)  # pyright: ignore

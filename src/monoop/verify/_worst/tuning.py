@@ -82,7 +82,7 @@ def tune(method: Callable[..., Any], *classes: Any, between: Any, points: int = 
         cases[parameter] = case
         return math.pi / 2 if case is None else math.atan(case.value)  # Finite, in the same order.
 
-    grid = np.linspace(*np.log(between), as_count("points", points, 3))
+    grid = np.linspace(math.log(between[0]), math.log(between[1]), as_count("points", points, 3))
     best = int(np.argmin([value(logarithm) for logarithm in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     scipy.optimize.minimize_scalar(value, bounds=bounds, method="bounded", options={"xatol": _LOCATED})

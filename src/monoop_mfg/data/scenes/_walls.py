@@ -51,7 +51,9 @@ def _shape_probes(outline: Outline, grid: Grid, labels: dict[str, str], *, inver
     shapely.prepare(shape := box.difference(shape) if inverted else shape)
     return (
         lambda points: shapely.intersects_xy(shape, points),
-        lambda first, second, _: shapely.intersects(shape, shapely.linestrings(np.stack([first, second], -2))),
+        lambda first, second, _: np.asarray(
+            shapely.intersects(shape, shapely.linestrings(np.stack([first, second], -2)))
+        ),
     )
 
 
