@@ -98,7 +98,7 @@ def test_the_schur_step_is_exact_for_steps_that_are_even_in_space(order, seed, d
 @slow
 @pytest.mark.parametrize("order", [1, 2])
 @given(seeds, st.floats(-4, 0), st.floats(0, 4))
-def test_the_cycle_is_symmetric_and_hardly_exceeds_the_inverse(order, seed, decade, contrast):
+def test_the_cycle_is_symmetric_and_does_not_exceed_the_inverse(order, seed, decade, contrast):
     random, grid = np.random.default_rng(seed), mfg.Grid((13, 12), 5, order=order, periodic=(True, False))
     walls = random.random(grid.shape) < 0.05
     initial = random.uniform(0.3, 2, grid.shape) * ~walls
@@ -108,7 +108,7 @@ def test_the_cycle_is_symmetric_and_hardly_exceeds_the_inverse(order, seed, deca
     np.testing.assert_allclose(S, S.T, atol=1e-8 * np.abs(S).max())
     root = np.linalg.cholesky(K * flat(steps) @ K.T)
     spectrum = np.linalg.eigvalsh(root.T @ S @ root)
-    assert spectrum[0] > 0 and spectrum[-1] < 1.1
+    assert spectrum[0] > 0 and spectrum[-1] < 1
 
 
 @slow
@@ -129,7 +129,7 @@ def test_newtons_method_on_the_coupled_equations_tends_to_the_same_equilibrium()
 @slow
 def test_diffusion_at_most_doubles_the_steps_in_either_precision():
     case = baseline.peaked_case(32, 16, 0.05)
-    games = [dataclasses.replace(game_of(case, 2), diffusion=rate) for rate in (0, 1e-4, 1e-2, 1.0)]
+    games = [dataclasses.replace(game_of(case, 2), diffusion=rate) for rate in (0, 1e-4, 1e-2, 0.1, 1.0)]
     without, *others = (mfg.solve(each, case.mobility, tol=1e-6) for each in games)
     assert max(each.steps for each in others) <= 2 * without.steps
     single = mfg.solve(*jax.tree.map(np.float32, (games[2], case.mobility)))

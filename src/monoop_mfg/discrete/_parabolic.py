@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._diffusion import Diffusion
-from ._flow import Flow, along_time
+from ._flow import Flow
 from ._heat import Heat
 from ._lines import TimeLines
 from ._multigrid import DIRECT_CELLS, narrowest
@@ -22,8 +22,8 @@ from ._stencil import following
 # each coarser grid, where it is cheap, and keeps the errors of the coarse operators from adding up.
 _DEGREES = 0.5, 6.0, 30.0, 300.0, 1500.0
 _MOST_DOUBLINGS = 3  # In one dimension a coarser grid is only twice as cheap.
-_MILD = 2.0  # Below this stiffness, and without walls, the coarse operators are strong enough.
-_PROBES, _MARGIN = 5, 1.3  # Lanczos steps, and the factor on the excess that they find.
+_MILD = 6.0  # Below this stiffness, and without walls, the cycle exceeds the inverse by less than the margin.
+_PROBES, _MARGIN = 12, 1.08  # Lanczos steps, and the room left above what they find. Five can miss a sixth.
 _EXHAUSTED = 1e-3  # A Lanczos vector this short means that the cycle is exact, and what follows is rounding.
 _RIDGE = 64  # In rounding units, of the diagonal on the coarsest grid.
 
@@ -102,7 +102,8 @@ class Parabolic(eqx.Module):
         gain = jnp.sum(operator.stiffness > np.array(_DEGREES))
         self.levels, finest = [], operator
         while operator.weight[0].size > DIRECT_CELLS:
-            self.levels.append(level := _Level(operator.bound(), {}, 1 + gain * 2 ** min(len(self.levels), _MOST_DOUBLINGS)))
+            degree = 1 + gain * 2 ** min(len(self.levels), _MOST_DOUBLINGS)
+            self.levels.append(level := _Level(operator.bound(), {}, degree))
             for axis in narrowest(spacing, operator.weight.shape):
                 level.operators[axis - 1], operator, spacing[axis] = (
                     operator,
@@ -110,14 +111,11 @@ class Parabolic(eqx.Module):
                     2 * spacing[axis],
                 )
         self.coarsest = _Dense(operator)
-        noise = np.random.default_rng(0).normal(size=grid.shape).astype(finest.weight.dtype)
-        probe = (
-            jnp.sqrt(finest.weight) * noise * along_time(grid, np.cos(np.arange(grid.steps) ** 2).astype(noise.dtype))
-        )
+        probe = jnp.sqrt(finest.weight) * jax.random.normal(jax.random.key(0), finest.weight.shape, finest.weight.dtype)
         estimate = functools.partial(_largest_eigenvalue, finest, functools.partial(_cycle, self.levels, self.coarsest))
         mild = (finest.stiffness < _MILD) & diffusion.uniform | (not self.levels)
-        excess = jax.lax.cond(mild, lambda probe: jnp.ones((), probe.dtype), estimate, probe) - 1
-        self.factor = 1 / (1 + _MARGIN * jnp.maximum(excess, 0))
+        largest = jax.lax.cond(mild, lambda probe: jnp.ones((), probe.dtype), estimate, probe)
+        self.factor = 1 / (_MARGIN * jnp.maximum(largest, 1))
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         return self.factor * _cycle(self.levels, self.coarsest, b)

@@ -73,6 +73,9 @@ def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy:
     ]
     traffic = [_verdict.traffic_map(half) for half in seen]
     walked = np.all([each > _WALKED * each.mean() for each in traffic], 0)
+    if noisy:  # Strays pass everywhere, but a place tells of the map by the square of the crowd's speed there.
+        speeds = [(own, flat[0].predict_velocities(own.times, k)) for k, own in enumerate(seen[0])]
+        walked = walked * sum(np.sum(own.weights[:, None] * speed**2, (0, 1)) for own, speed in speeds)
     maps = [
         np.log(fit.mobility) if "mobility" in fit.unknown or fit.potential is None else fit.potential for fit in fits
     ]

@@ -52,9 +52,11 @@ def centred(field: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return field - np.average(field, weights=weights)
 
 
-def agreement(maps: Sequence[np.ndarray], walked: np.ndarray) -> float:
-    """The correlation of two maps in the cells that are `walked`. It is 0 if either is flat there."""
-    first, second = (field[walked] - field[walked].mean() if walked.any() else np.zeros(0) for field in maps)
+def agreement(maps: Sequence[np.ndarray], weights: np.ndarray) -> float:
+    """The weighted correlation of two maps. It is 0 if either is flat where it counts."""
+    if not weights.any():
+        return 0.0
+    first, second = (np.ravel(centred(field, weights) * np.sqrt(1.0 * weights)) for field in maps)
     return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
 
 
