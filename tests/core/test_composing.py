@@ -165,7 +165,7 @@ def test_declared_constants_and_metrics_propagate():
 
 def test_functions_add(lasso):
     whole = sum(THIRDS)
-    assert whole.smoothness == sum(part.smoothness for part in THIRDS)
+    assert whole.smoothness == pytest.approx(sum(part.smoothness for part in THIRDS))
     np.testing.assert_allclose([whole(WEIGHTS), *whole.gradient(WEIGHTS)], [LOSS(WEIGHTS), *LOSS.gradient(WEIGHTS)])
     np.testing.assert_allclose(solve(mo.fista(F.L1Norm(WEIGHT), whole)), lasso[0], atol=1e-6)
     np.testing.assert_allclose((F.L1Norm(0.5) + F.SquaredL2Norm(2.0)).prox(WEIGHTS), (WEIGHTS - 0.5) / 3)

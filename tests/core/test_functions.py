@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from monoop import functions as F
@@ -61,6 +61,7 @@ def test_the_laws_of_a_prox(case):
         return p, u, *values, u if smoothness is None else f.gradient(p)
 
     @given(st.integers(0, 2**32 - 1), st.sampled_from([1e-3, 1.0, 3.0]), st.sampled_from([0.5, 1.0, 20.0]))
+    @example(1, 1e-3, 0.5)  # The semidefinite cone leaves only a skew part of it.
     def check(seed, size, step):
         x = size * np.random.default_rng(seed).normal(size=(2, *case.shape))
         p, u, value, dual_value, gradient = map(np.asarray, parts(x, step))

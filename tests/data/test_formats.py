@@ -259,5 +259,5 @@ def test_what_is_not_read_is_named(content, message, tmp_path):
 def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
     path = written("excel", tmp_path)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"pip install 'monoop\[files\]'"):
+    with pytest.raises(ImportError, match=r"pip install '.\[files\]'"):
         mfg.read_tracks(path)

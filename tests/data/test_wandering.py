@@ -35,10 +35,13 @@ def test_diffusion_is_told_from_noise_and_turns_in_any_units_with_sightings_miss
 
 def test_noise_alone_is_not_taken_for_diffusion_and_a_clock_converts_it():
     random = np.random.default_rng(0)
-    assert plan([tracks_of(circling(0, 0.02, random))], weights={}, split=False).measured == 0
+
+    def used(tracks, **weights):
+        return plan([tracks], weights=weights, split=False).scenes[0].game.diffusion
+
+    assert used(tracks_of(circling(0, 0.02, random))) is None
     filmed = tracks_of(circling(0.05, 0.01, random), np.arange(101))._but(frame_rate=25)
-    assert plan([filmed], weights={}, split=False).measured == pytest.approx(0.05 / 4, rel=0.1)
-    assert plan([filmed], weights={"diffusion": 0}, split=False).measured == 0
+    assert used(filmed) == pytest.approx(0.05 / 4, rel=0.1) and used(filmed, diffusion=0) is None
 
 
 def corridor(ways=(1.3,)):

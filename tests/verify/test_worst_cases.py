@@ -201,6 +201,7 @@ def test_what_is_not_linear_is_refused_with_the_reason(method, reason):
         (lambda: worst_case(mo.forward(F.Huber()), SMOOTH), "builds the map"),
         (lambda: worst_case(mo.forward, SMOOTH, quantity="rate"), "quantity must be"),
         (lambda: worst_case(mo.forward, SMOOTH, steps=0), "steps must be"),
+        (lambda: worst_case(mo.forward, SMOOTH, steps=10**6), "take fewer"),
         (lambda: worst_case(mo.forward, COCOERCIVE, quantity="gap"), "pass objective"),
         (lambda: worst_case(with_step(mo.pdhg, 1.1, 1.0), CONVEX, CONVEX, Matrices()), "not positive semidefinite"),
         (lambda: mo.verify.tune(mo.forward, SMOOTH, between=(1, 0.5)), "between must be"),

@@ -142,7 +142,14 @@ class OfEigenvalues(AbstractSpectral):
         return super().__call__(x) + indicator(tree.norm(self._each(lambda m: m - m.conj().T, x)), tree.norm(x))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return self._sum(self.function.conjugate(), y)
+        def value(matrix: Array) -> Array:  # The skew part does not count, and nor may the rounding that it leaves.
+            values, noise = (
+                jnp.linalg.eigvalsh(matrix),
+                tree.epsilon(matrix) ** 0.75 * tree.norm(matrix - matrix.conj().T),
+            )
+            return self.function.conjugate()(jnp.where(jnp.abs(values) < noise, 0, values))
+
+        return tree.total(self._each(value, y))
 
     @property
     def smoothness(self) -> Constant:

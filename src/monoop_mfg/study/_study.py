@@ -86,7 +86,6 @@ class Plan:
     unknown: Any
     mobility: Any
     notes: list[str]
-    measured: float  # The diffusion that the tracks show, if none was given.
 
     def _fitted(self, scenes: list[Scene], **options: Any) -> Fit:
         pairs = [with_weights(scene.game, **self.weights) for scene in scenes], [scene.observations for scene in scenes]
@@ -102,10 +101,11 @@ class Plan:
             def trial(unknown: Any) -> Trial:
                 report.doing(f"fitting each half, for the {' and the '.join(np.ravel(unknown))}")
                 fits = _both(lambda half: self._fitted(half, unknown=unknown, mobility=self.mobility), halves)
-                return judge(fits, flat, halves, noisy=bool(self.measured or self.weights.get("diffusion")))
+                return judge(fits, flat, halves, noisy=bool(self.weights.get("diffusion")))
 
             first = trial(self.unknown or "mobility")
-            if self.unknown or self._settles(first):
+            hopeless = _verdict.too_few(self._agents) or _verdict.aimless(first.figures["mean_field"])
+            if self.unknown or hopeless or not first.doubts:
                 return first
             return first if (second := trial(["mobility", "potential"])).doubts else second
 
@@ -113,31 +113,9 @@ class Plan:
     def _agents(self) -> int:
         return sum(scene.agents for scene in self.scenes)
 
-    def _settles(self, trial: Trial) -> bool:
-        """Whether the map passes, or no other model could."""
-        return bool(not trial.doubts or _verdict.too_few(self._agents) or _verdict.aimless(trial.figures["mean_field"]))
-
-    def _noting(self, verdict: str) -> "Plan":
-        note = f"Diffusion: {self.measured:.3g} by the scatter of the steps, {verdict}"
-        return dataclasses.replace(self, notes=[note, *self.notes])
-
-    def _wandering(self) -> "Plan":
-        weights = self.weights | {"diffusion": self.measured}
-        scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in self.scenes]
-        return dataclasses.replace(self, weights=weights, scenes=scenes)._noting("which held-out agents confirm")
-
     def run(self, checkpoint: Any, progress: bool) -> Study:
-        chosen = self._wandering() if self.measured else self
-        if not (halves := halve(self.crowds)):
-            untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
-            return chosen._finish(untested, checkpoint, progress)
-        trial = chosen._test(halves, progress)
-        if self.measured and not self._settles(trial) and not (without := self._test(halves, progress)).doubts:
-            chosen, trial = self._noting("but left out, since only so does the map pass its test"), without
-        return chosen._finish(trial, checkpoint, progress)
-
-    def _finish(self, trial: Trial, checkpoint: Any, progress: bool) -> Study:
-        unknown, fits, found, doubts = trial
+        untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
+        unknown, fits, found, doubts = self._test(halves, progress) if (halves := halve(self.crowds)) else untested
         fit = self._fitted(
             self.scenes, unknown=unknown, mobility=self.mobility, checkpoint=checkpoint, progress=progress
         )
@@ -165,9 +143,12 @@ def plan(runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobil
         raise ValueError("no agent moves inside the window and the bounds, so the tracks say nothing of the map")
     horizon = np.mean([scene.game.grid.horizon for scene in scenes])
     weights = {"entropy": _ENTROPY / horizon, "terminal": np.inf} | weights
+    notes = _split_notes(runs, by_run)
+    if "diffusion" not in (*weights, *np.ravel(unknown)) and (rate := wandering(crowds, scenes)):
+        weights["diffusion"] = rate
+        notes.append(f"Diffusion: {rate:.3g} by the scatter of the steps, which held-out agents confirm")
     scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in scenes]
-    measured = 0.0 if "diffusion" in (*weights, *np.ravel(unknown)) else wandering(crowds, scenes)
-    return Plan(crowds, scenes, weights, unknown, mobility, _split_notes(runs, by_run), measured)
+    return Plan(crowds, scenes, weights, unknown, mobility, notes)
 
 
 def _both(work: Callable[[list[Scene]], Fit], halves: list[list[Scene]]) -> list[Fit]:

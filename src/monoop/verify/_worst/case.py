@@ -10,11 +10,12 @@ import jax
 
 from ..._core import inner
 from ..._core.constants import as_count, unchecked
+from .certificate import ACCURACY, Certificate
 from .classes import AbstractClass
 from .conditions import conditions
 from .instance import Instance, instance_of
 from .members import has_member
-from .programme import ACCURACY, Answer, Certificate, solve
+from .programme import Answer, solve
 from .question import BETWEEN_TWO, FROM_A_SOLUTION, Bench, Posed, Question, pose, pose_metric
 from .symbols import exact_fixed_point
 

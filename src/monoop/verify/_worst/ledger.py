@@ -9,6 +9,7 @@ import numpy as np
 from .classes import AbstractClass
 
 ROUNDING = 1e-11  # The share of the largest coefficient below which two combinations are the same.
+_MOST_VECTORS = 128  # The memory of their programme grows with the fourth power of their number.
 _PIVOT = 0.1  # The least share of the largest coefficient with which an unknown may be eliminated.
 
 
@@ -40,6 +41,8 @@ class Ledger:
 
     def unknown(self, size: float = 1.0) -> np.ndarray:
         """A new vector. Its expected `size` keeps all unknowns near 1, whatever the problem's units."""
+        if self.count - len(self._eliminated) - len(self.numbers) >= _MOST_VECTORS:
+            raise ValueError(f"these steps make more than {_MOST_VECTORS} unknown vectors, one a call: take fewer")
         self.count += 1
         return np.r_[np.zeros(self.count - 1), size]
 

@@ -1,6 +1,5 @@
-"""The semidefinite programme, its solution by Clarabel, and the check of that solution, which does not use Clarabel."""
+"""The semidefinite programme, and its solution by Clarabel."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -8,77 +7,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .certificate import ACCURACY, Block, Certificate
 from .conditions import Condition, Forms, square, triangle
 from .ledger import ROUNDING
 
-ACCURACY = 1e-6  # What a proof and an example may miss by, in a programme whose forms have size 1.
-_MOST_VECTORS = 128  # The solver's memory grows with the fourth power of their number.
 _ROOMS = (1e2, 1e4, 1e6)  # Bounds on the unknowns' mean square, under which a value is watched for growth.
 _LARGE = 30  # An unknown vector this long suggests that the worst is only approached, by ever longer ones.
 _TURNS, _SETTLED = 3, 1e-3  # Of changing the units, and the relative change of the value that ends it.
 _SHORT = 2e-5  # The share by which a proven bound may then fall short of the last value.
 _GROWTH = 3.0  # From one room to the next. A value that grows with the unknowns' size gains 10.
-
-
-class _Block(NamedTuple):
-    cone: str
-    rows: np.ndarray
-    names: list[str]
-
-    def into_cone(self, vector: np.ndarray, *, dual: bool) -> np.ndarray:
-        if self.cone == "semidefinite":
-            sizes, axes = np.linalg.eigh(square(vector))
-            return triangle(axes * np.maximum(sizes, 0) @ axes.T)
-        return np.maximum(vector, 0) if self.cone == "positive" else vector * dual
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
-    """A proof of a bound. `x` holds the `triangle` of a Gram matrix, and then the functions' values.
-
-    For every run on every member of the classes, `multipliers @ conditions @ x` is not negative. The rest of
-    `bound * budget - objective` is a semidefinite form, so `objective @ x <= bound * budget @ x`.
-
-    Attributes:
-        bound: On the ratio of the two forms. For a quantity that is a length, it is the square.
-        objective: The form that is bounded.
-        budget: The form by which it is bounded.
-        conditions: One row for each condition that the classes imply.
-        multipliers: Their weights.
-        size: The side of the Gram matrix. Its lower triangle is listed by rows, with the entries off the diagonal
-            multiplied by the root of 2.
-    """
-
-    bound: float
-    objective: np.ndarray
-    budget: np.ndarray
-    conditions: np.ndarray
-    multipliers: np.ndarray
-    size: int
-    _blocks: list[_Block]
-
-    def _each(self) -> list[tuple[_Block, np.ndarray]]:
-        cuts = np.cumsum([len(block.rows) for block in self._blocks], dtype=int)
-        return list(zip(self._blocks, np.split(self.multipliers, cuts), strict=False))
-
-    def error(self) -> float:
-        """By how much the proof fails, relative to its two forms. It is computed anew, by dense algebra alone."""
-        weights = np.concatenate([[], *(block.into_cone(own, dual=True) for block, own in self._each())])
-        rest = self.bound * self.budget - self.objective - weights @ self.conditions
-        gram, values = np.split(rest, [self.size * (self.size + 1) // 2])
-        missed = max(-np.linalg.eigvalsh(square(gram))[0], abs(values).max(initial=0))
-        return float(missed / (max(abs(self.objective).max(), self.bound * abs(self.budget).max()) or 1))
-
-    def __repr__(self) -> str:
-        """The conditions that the proof leans on."""
-        terms = [
-            (weight, name)
-            for block, own in self._each()
-            for weight, name in zip([abs(own).max()] if block.cone == "semidefinite" else own, block.names, strict=True)
-        ]
-        least = ACCURACY * max((abs(weight) for weight, _ in terms), default=0)
-        lines = [f"{weight:10.4g}  {name}" for weight, name in terms if abs(weight) > least]
-        return "\n".join([f"Certificate of {self.bound:.7g}, with the error {self.error():.1g}", *lines])
 
 
 class Answer(NamedTuple):
@@ -118,10 +55,7 @@ class Programme:
     def __init__(self, objective: Forms, budget: Forms, conditions: list[Condition]) -> None:
         every = [objective, budget, *(condition.forms for condition in conditions)]
         self._count, self._kept = objective.products.shape[-1], _needed(every)
-        if (size := len(self._kept)) > _MOST_VECTORS:
-            raise ValueError(
-                f"these steps make {size} unknown vectors, beyond the limit of {_MOST_VECTORS}: take fewer"
-            )
+        size = len(self._kept)
         # A height has the units of the products that it stands beside.
         beside = [(each.heights != 0) * abs(each.products).max((1, 2))[:, None] for each in every[2:]]
         self._units = np.concatenate([objective.heights * 0, *beside]).max(0)
@@ -133,10 +67,10 @@ class Programme:
             )
             return np.where(abs(found) > ROUNDING / 100 * abs(found).max(1, keepdims=True), found, 0)
 
-        def block(condition: Condition) -> _Block:
+        def block(condition: Condition) -> Block:
             found = rows(condition.forms)
             sizes = abs(found).max(None if condition.cone == "semidefinite" else 1, keepdims=True)
-            return _Block(condition.cone, found / np.where(sizes > 0, sizes, 1), condition.names)
+            return Block(condition.cone, found / np.where(sizes > 0, sizes, 1), condition.names)
 
         self._size, self._entries, self._blocks = size, size * (size + 1) // 2, list(map(block, conditions))
         (self._objective,), (self._budget,) = rows(objective), rows(budget)
@@ -168,7 +102,7 @@ class Programme:
         """How far `x` is from being a Gram matrix that meets the conditions."""
         if not np.isfinite(x).all():
             return math.inf
-        gram = _Block("semidefinite", np.eye(self._entries, len(x)), [])
+        gram = Block("semidefinite", np.eye(self._entries, len(x)), [])
         values = [(block, block.rows @ x) for block in (gram, *self._blocks)]
         return max(float(abs(own - block.into_cone(own, dual=False)).max()) for block, own in values)
 
@@ -181,14 +115,11 @@ class Programme:
         reached, size = self._objective @ x / self._scales[1], max(bound / unit, 1.0)
         gap, excess = abs(bound - reached) / unit, self._budget @ x / self._scales[1] - 1
         # A small error in the proof counts for more on a worst case that is large.
-        if (
-            max(proof.error() * max(abs(x).max() / size, 1) ** 0.5, gap / size, self._violation(x) / size, excess)
-            > ACCURACY
-        ):
+        error = proof.error() * max(abs(x).max() / size, 1) ** 0.5
+        if max(error, gap / size, self._violation(x) / size, excess) > ACCURACY:
             return None
-        return Answer(
-            bound, proof, self._vectors(x / self._scales[1]), x[self._entries :] * self._units / self._scales[1]
-        )
+        x = x / self._scales[1]
+        return Answer(bound, proof, self._vectors(x), x[self._entries :] * self._units)
 
     def _vectors(self, x: np.ndarray) -> np.ndarray:
         sizes, axes = np.linalg.eigh(square(np.nan_to_num(x[: self._entries])))
