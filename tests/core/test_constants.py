@@ -109,6 +109,7 @@ def matrix_of(function, like):
 
 @pytest.mark.parametrize("method", ["douglas_rachford", "peaceman_rachford", "davis_yin", "pdhg", "condat_vu", "pd3o"])
 @given(seeds)
+@pytest.mark.slow
 def test_the_constants_of_a_splitting_hold_in_its_metric(method, seed):
     random = np.random.default_rng(seed)
     f, g, h = (F.SquaredL2Norm(10 ** random.uniform(-2, 2, 3)) for _ in range(3))

@@ -42,12 +42,14 @@ def test_opposing_streams_are_split_and_show_the_slow_stretch():
     assert draws.mean(1).std() < draws.std(0).mean() and (low < high).all()
 
 
+@pytest.mark.slow
 def test_the_map_of_wanderers_or_of_a_few_is_not_trusted():
     random = np.random.default_rng(0)
     points = random.uniform(2, 8, (200, 1)) + np.cumsum(random.normal(0, 0.1, (200, 41)), 1)
     wanderers = mfg.Tracks(np.repeat(range(200), 41), np.tile(range(41), 200), points.ravel())
     study = mfg.study_tracks(wanderers, **SCENE)
-    assert str(study).startswith("DO NOT TRUST THIS MAP: the game predicts little") and study.error > 0.9
+    assert str(study).startswith("DO NOT TRUST THIS MAP") and "diffusion alone" in str(study)
+    assert study.diffusion == pytest.approx(0.1**2 / 2, rel=0.1)
     assert "DO NOT TRUST" in study.plot().get_suptitle()
     few = wanderers._rows(wanderers.ids < 10)
     steady = mfg.Tracks(few.ids, few.times, few.ids / 2 + few.times / 10)

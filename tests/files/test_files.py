@@ -172,6 +172,7 @@ def test_another_learning_rate_is_another_problem(tmp_path):
         run(0.2)
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_the_plain_baselines(fit):
     game, slices = GAMES[0], np.asarray(mfg.solve(GAMES[0], 0.3).density)
     seen, held_out = mfg.Observations([2.0], slices[2:3], X < 0.5), mfg.Observations([1.0, 3.0], slices[1::2])

@@ -68,8 +68,10 @@ def test_a_finer_game_keeps_each_cells_mass_its_empty_cells_and_its_walls():
 
 def test_the_pointwise_variance_is_the_sum_over_the_cosines():
     variances = np.random.default_rng(0).random((6, 5))
-    cosines = to_fields(np.eye(30).reshape(30, 6, 5), (4, 5))
-    np.testing.assert_allclose(pointwise_variance(variances, (4, 5)), np.tensordot(variances.ravel(), cosines**2, 1))
+    cosines = to_fields(np.eye(30).reshape(30, 6, 5), (4, 5), (False, False))
+    np.testing.assert_allclose(
+        pointwise_variance(variances, (4, 5), (False, False)), np.tensordot(variances.ravel(), cosines**2, 1)
+    )
 
 
 def test_the_correction_takes_the_grids_error_out_of_the_map_and_the_prediction(exact):

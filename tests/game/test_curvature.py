@@ -38,6 +38,7 @@ def dense_curvature(state, problem):
 
 
 @pytest.mark.parametrize("order", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.slow
 def test_the_curvature_is_that_of_finite_differences_in_every_direction(order):
     state, problem = problem_on(24, 6, order)
     ratios = scipy.linalg.eigvalsh(update_curvature(state, problem).curvature, dense_curvature(state, problem))

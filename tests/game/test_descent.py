@@ -50,6 +50,7 @@ def test_the_defaults_follow_the_baselines_training_step_by_step(density):
     ],
     ids=lambda options: "-".join(options),
 )
+@pytest.mark.slow
 def test_any_adjoint_and_optimiser_lowers_the_loss(density, options):
     loss = fit(mfg.Observations(GAME.grid.times, density), outer_steps=120, **options).history.loss
     assert loss[-1] < loss[0] / 5

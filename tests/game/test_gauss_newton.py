@@ -58,6 +58,7 @@ def test_the_interval_is_the_dense_laplace_posterior():
     assert (fit.interval(0.9)[1] > flat.interval(0.9)[1]).all()
 
 
+@pytest.mark.slow
 def test_the_fit_does_not_depend_on_units():
     seen, heads, metres, seconds = observe(0.01), 300.0, 40.0, 90.0
     grid = mfg.Grid((24,), 6, bounds=((0, metres),), horizon=seconds)

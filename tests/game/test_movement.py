@@ -38,6 +38,7 @@ def invert(seen, **options):
 
 
 @pytest.mark.parametrize("kind", ["velocities", pytest.param("fluxes", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_movement_alone_gives_the_map_and_is_saved(world, kind, tmp_path):
     fit = invert(observe(world, **{kind: 3e-4}))
     assert fit.converged and fit.noise is None and relative_error(fit.mobility, TRUTH) < 0.02

@@ -96,6 +96,7 @@ def test_an_unreachable_target_is_reported():
         dataclasses.replace(game(1, **TERMS["transport"]), target=1 + X)
 
 
+@pytest.mark.slow
 def test_optimal_transport_converges_to_the_exact_ramp():
     errors, costs = [], []
     for cells in (32, 64):

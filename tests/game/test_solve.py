@@ -82,6 +82,7 @@ def test_results_and_step_counts_do_not_depend_on_units(order):
 
 @pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("background", [None, 0.3, 0.005, 0.0])
+@pytest.mark.slow
 def test_tol_tracks_the_error_of_the_density(background, order):
     case = baseline.smooth_case((16, 16), 8) if background is None else baseline.peaked_case(16, 8, background)
     game = game_of(case, order)
@@ -150,6 +151,7 @@ def test_float32_is_kept_and_its_limit_is_named():
     assert relative_error(found.density, np.asarray(mfg.solve(GAME, SMOOTH.mobility).density)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_start_at_the_solution_converges_though_its_residual_is_only_rounding():
     grid = mfg.Grid((24,), 6)
     (x,) = grid.centres

@@ -24,6 +24,7 @@ def observe(games, noise=0.0, **terms):
     return [mfg.Observations(GRID.times, d + random.normal(0, noise, d.shape)) for d in densities]
 
 
+@pytest.mark.slow
 def test_all_three_unknowns_are_recovered_together():
     seen = observe(GAMES, potential=POTENTIAL, congestion=0.05)
     fit = mfg.invert(GAMES, seen, unknown=["congestion", "mobility", "potential"], progress=False)

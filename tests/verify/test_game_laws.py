@@ -87,6 +87,7 @@ def firmness(game, mobility, step, depth, z, w):
 
 
 @given(st.sampled_from([LINES[1], PLANES[0]]), SEEDS, STEPS, DEPTHS, strategies.steps(1e-2, 10))
+@pytest.mark.slow
 def test_firm_nonexpansiveness(grid, seed, step, depth, size):
     (game, mobility), random = draw(grid, seed), np.random.default_rng(seed)
     z, w = (jax.tree.map(lambda a: a + size * random.normal(size=a.shape), mfg.cold_start(game)) for _ in range(2))

@@ -78,7 +78,9 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow if k % 3 else ()) for k, n in enumerate(NAMES)]
+)
 def test_a_statement_holds_until_an_error_is_planted(name):
     check, case = getattr(paper, name), programme(2 * (name in DIRECTIONAL))
     # The sound solver is the spoiled one without faults, so that the two share their compiled code.
@@ -113,6 +115,7 @@ def test_the_slots_and_the_cone_are_those_that_the_programme_was_built_with():
 
 
 @pytest.mark.parametrize("step", [1.0, 0.3])
+@pytest.mark.slow
 def test_the_matrix_free_operators_equal_dense_algebra(step):
     point = programme().point
     M, H, B = (np.asarray(operator.as_matrix()) for operator in (point.M, point.H, point.B))

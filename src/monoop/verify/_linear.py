@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import tree
+from .._core import failure, tree
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ._graph import ROUNDING, as_action, has_nan
 from ._report import Report, combined, inapplicable, judged
@@ -82,7 +82,8 @@ def positive_definite(metric: Any, like: PyTree, key: Any = 0) -> Report:
     """
     space, action = Space(like, key), as_action(metric, "metric")
     dense = len(space.centre) <= _DENSE_SIZE
-    parts = _dense_definite(action, space) if dense else _searched_definite(action, space, key)
+    with failure.raising(False):  # A solve inside a metric that is none may fail. Its NaN refutes the claim.
+        parts = _dense_definite(action, space) if dense else _searched_definite(action, space, key)
     return combined("positive definite", parts)
 
 

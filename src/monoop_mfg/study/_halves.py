@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.scenes._scene import Scene
+from ..discrete._motion import motion_from_outflows
 from ..inverse._fit import Fit
 from ..problem._observations import Vectors
 from . import _verdict
@@ -49,6 +50,18 @@ def _held_out_error(fits: Sequence[Fit], halves: list[list[Scene]], scatter: flo
     return _verdict.velocity_error(found, [own for half in unseen for own in half], scatter)
 
 
+def _error_without_drift(fits: Sequence[Fit], halves: list[list[Scene]], scatter: float) -> float:
+    """That of the velocities which diffusion alone gives the fitted densities."""
+
+    def diffusing(fit: Fit, index: int) -> np.ndarray:
+        game, grid = fit.games[index], fit.games[index].grid
+        still = np.zeros((grid.steps, grid.ndim, 2, *grid.shape))
+        return motion_from_outflows(game, fit.predict(grid.times, index), still).velocity(game)
+
+    found = [diffusing(fit, index) for fit in fits for index in range(len(fit.games))]
+    return _verdict.velocity_error(found, [own for half in reversed(halves) for own in velocities_of(half)], scatter)
+
+
 def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -> Fit:
     """With the uncertainty of the map's ratios alone, scaled to what the two halves' difference shows."""
     if "mobility" not in fit._spreads:
@@ -85,4 +98,6 @@ def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy:
         mean_field=_verdict.velocity_error(fields, [*seen[1], *seen[0]], scatter),
         agreement=_verdict.agreement(maps, walked),
     )
-    return Trial(fits[0].unknown, fits, found, _verdict.doubts(found["error"], found["constant"], found["agreement"]))
+    doubts = _verdict.doubts(found["error"], found["constant"], found["agreement"])
+    doubts += _verdict.only_wandering(found["error"], _error_without_drift(flat, halves, scatter)) if noisy else []
+    return Trial(fits[0].unknown, fits, found, doubts)

@@ -72,6 +72,12 @@ def too_few(agents: int) -> list[str]:
     return [f"{agents} agents are too few"] * (agents < _FEWEST_AGENTS)
 
 
+def only_wandering(error: float, without_drift: float) -> list[str]:
+    return ["diffusion alone predicts the agents about as well"] * aimless(
+        error / without_drift if without_drift else 1.0
+    )
+
+
 def doubts(error: float, constant: float, correlation: float) -> list[str]:
     found = {
         "the game predicts little of how unseen agents move": aimless(error),
