@@ -108,8 +108,8 @@ def peer():
         game, mobility = newton.game_on(cells)
         return lambda: mfg.solve(game, mobility, tol=tol).density
 
-    limit = (4 * _waves(ours(96, 1e-8)()) - _waves(ours(48, 1e-8)())) / 3
-    for cells in (12, 16, 24, 32):
+    limit = (4 * _waves(ours(64, 1e-8)()) - _waves(ours(32, 1e-8)())) / 3
+    for cells in (8, 12, 16, 20):
         first, _ = clock(ours(cells))
         for name, call in (("ours", ours(cells)), ("Newton", lambda cells=cells: newton.solve(*newton.game_on(cells)))):
             seconds, density = clock(call)

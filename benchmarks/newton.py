@@ -19,8 +19,9 @@ def game_on(cells):
     return mfg.Game(grid, *ends, 0.05, 0.2, **terms), 1 + 0.3 * np.sin(x + 2 * y)
 
 
-def solve(game, mobility, tol=1e-5):
-    """The density on every slice."""
+def solve(game, mobility, tol=1e-4):
+    """The density on every slice, once the residual has fallen by the factor `tol`."""
+    sizes = []
     (n, _), steps, dt, h = game.grid.shape, game.grid.steps, game.grid.time_step, game.grid.spacing[0]
     shift, cells, slices = sp.csr_array(np.roll(np.eye(n), 1, 1)), n * n, sp.eye(steps + 1, format="csr")
     ahead = [sp.kron(slices, each) for each in (sp.kron(shift, sp.eye(n)), sp.kron(sp.eye(n), shift))]
@@ -42,6 +43,9 @@ def solve(game, mobility, tol=1e-5):
             first @ rho - game.initial.ravel(),
             change @ rho + middle @ ((loss + transport) @ rho),
         ]
+        sizes.append(np.linalg.norm(np.concatenate(residual)))
+        if sizes[-1] < tol * sizes[0]:
+            return rho.reshape(steps + 1, n, n)
         jacobian = [
             [-change + middle @ (loss + transport.T), -middle @ D(game.entropy / rho + game.congestion)],
             [last, -game.terminal * last @ D(1 / rho)],
@@ -55,6 +59,4 @@ def solve(game, mobility, tol=1e-5):
         du, drho = np.split(factor.solve(-np.concatenate(residual)), 2)
         share = min(1, 0.9 / max(np.max(-drho / rho), 1e-9))
         u, rho = u + share * du, rho + share * drho
-        if np.linalg.norm(drho) ** 2 < tol * np.linalg.norm(rho) ** 2:  # The next step would be its square.
-            return rho.reshape(steps + 1, n, n)
     raise RuntimeError("Newton's method did not converge")

@@ -162,14 +162,12 @@ def test_a_periodic_map_and_the_diffusion_are_recovered_from_a_finer_grid_and_sa
     def problem(cells):
         grid = mfg.Grid((cells,), cells // 2, order=2, periodic=True)
         x = 2 * np.pi * grid.centres[0]
-        ends = [(mfg.restrict(1 + 0.7 * np.cos(x + a), (cells,)), 1 + 0.7 * np.cos(x + a + 2)) for a in (0, 2.5)]
+        ends = [[1 + 0.7 * np.sinc(1 / cells) * np.cos(x + a + b) for b in (0, 2)] for a in (0, 2.5)]  # Cell means.
         return [mfg.Game(grid, *pair, 0.02, 0.3, diffusion=0.015) for pair in ends], np.exp(0.4 * np.sin(x + 0.5))
 
     (fine, mobility), (games, truth), random = problem(96), problem(24), np.random.default_rng(0)
     worlds = [mfg.restrict(mfg.solve(each, mobility).density[::4], (24,)) for each in fine]
-    games = [
-        dataclasses.replace(each, initial=world[0], diffusion=0) for each, world in zip(games, worlds, strict=True)
-    ]
+    games = [dataclasses.replace(each, diffusion=0) for each in games]
     seen = [mfg.Observations(games[0].grid.times, world + random.normal(0, 0.002, world.shape)) for world in worlds]
     options = dict(unknown=["mobility", "diffusion"], method=method, progress=False)
     if isinstance(method, mfg.Descent):
