@@ -44,6 +44,7 @@ def test_taped_adjoints_reach_the_start(adjoint):
     assert jax.grad(lambda z: mo.iterate(lambda z: z / 2, z, 7, adjoint=adjoint))(1.0) == 2.0**-7
 
 
+@pytest.mark.slow
 def test_implicit_works_forward_backward_and_to_second_order():
     def minimiser(t):
         T = mo.resolvent(F.SquaredL2Norm(t), 0.5) @ mo.forward(mo.Affine(np.eye(1), -1.0), 0.5)

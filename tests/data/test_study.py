@@ -32,6 +32,7 @@ def joined(*parts):
     )
 
 
+@pytest.mark.slow
 def test_opposing_streams_are_split_and_show_the_slow_stretch():
     study = mfg.study_tracks(joined(stream(300), stream(300, 1, -1)), **SCENE)
     (x,), (low, high) = study.fit.grid.centres, study.fit.interval()

@@ -110,6 +110,7 @@ def test_a_newer_file_or_a_checkpoint_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_same_result(method, tmp_path, monkeypatch):
     offer, offers = _checkpoint.Checkpoint.offer, []
 

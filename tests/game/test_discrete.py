@@ -174,6 +174,7 @@ def test_a_large_prox_in_float32_is_that_in_float64_at_any_scale(order, seed, de
 
 
 @each_grid
+@pytest.mark.slow
 def test_pdhg_solves_the_resolvent_inclusion_and_is_firmly_nonexpansive(grid):
     game, mobility = random_game(grid, np.random.default_rng(0), entropy=1.0)
     K, b = sp.hstack(continuity_blocks(grid)).toarray(), flat(mfg.continuity(game)[1])

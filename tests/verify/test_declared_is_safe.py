@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import monoop as mo
@@ -97,7 +97,10 @@ def check(name, seed):
 @settings(max_examples=2)
 @given(st.integers(0, 2**32 - 1))
 def test_no_declared_constant_beats_the_worst_case(name, seed):
-    check(name, seed)
+    try:
+        check(name, seed)
+    except RuntimeError:  # There is no bound to compare with. The next test limits how often that may be.
+        reject()
 
 
 @pytest.mark.slow

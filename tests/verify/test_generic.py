@@ -45,6 +45,7 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("name", CLAIMS)
+@pytest.mark.slow
 def test_a_tight_claim_stands_and_a_slightly_false_one_falls(name):
     true, false = CLAIMS[name](0.0), CLAIMS[name](1e-3)
     assert true.holds and true.counterexample is None and "not refuted" in repr(true) and "proved" not in repr(true)
