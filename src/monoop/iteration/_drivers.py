@@ -166,7 +166,7 @@ def fixed_point(
         adjoint._require_budget("max_steps", max_steps)
     elif isinstance(T, VariableMetric):
         raise ValueError("a VariableMetric map cannot be taped from the start: use Implicit() or Truncated(depth)")
-    accelerator = None if as_map(T)._has_momentum else accelerator or as_map(T)._accelerator
+    accelerator = (None if as_map(T)._has_momentum else accelerator) or as_map(T)._accelerator
     with failure.raising(throw):
         numbers = state.measured(z0 := state.as_state(T, z0))
         eps = tree.epsilon(numbers)

@@ -97,7 +97,7 @@ class AbstractMap(eqx.Module):
 
     @property
     def _accelerator(self) -> AbstractAccelerator | None:
-        """The one that is part of the method, unless the caller names another."""
+        """The one that is part of the method."""
         return None
 
     @property

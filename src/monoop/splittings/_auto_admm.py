@@ -205,6 +205,10 @@ class _Builder(eqx.Module):
 
 
 class _AutoADMM(VariableMetric):
+    @property
+    def _has_momentum(self) -> bool:
+        return True
+
     def start(self, x: PyTree) -> PyTree:
         split: Any = self.build.split  # pyright: ignore
         z = split.blocks(x := tree.as_point(x))

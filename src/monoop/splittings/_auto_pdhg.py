@@ -98,6 +98,10 @@ class _Builder(eqx.Module):
 
 
 class _AutoPDHG(VariableMetric):
+    @property
+    def _has_momentum(self) -> bool:
+        return True
+
     def start(self, x: PyTree) -> PyTree:
         x, K = tree.as_point(x), self.build.operator.K  # pyright: ignore
         pair = x, tree.zeros(jax.eval_shape(lambda: linear.apply(K, x)))
