@@ -26,6 +26,7 @@ def matrices(L, B, depth):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @given(st.integers(0, 2**32 - 1), st.none() | st.integers(1, 30), st.floats(-12, 12))
+@pytest.mark.slow
 def test_the_jacobian_is_the_neumann_series_and_has_its_transpose(dtype, seed, depth, decades):
     random = np.random.default_rng(seed)
     L, B = random.normal(size=(5, 5)), 10**decades * random.normal(size=(5, 3))

@@ -59,6 +59,7 @@ def lasso():
 
 @pytest.mark.parametrize("adjoint", ADJOINTS, ids=lambda adjoint: type(adjoint).__name__)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_each_splitting_with_each_adjoint(lasso, method, adjoint):
     def score(weight):
         T = METHODS[method](F.L1Norm(weight))

@@ -38,6 +38,7 @@ def test_those_who_enter_and_leave_are_the_source_and_no_part_of_other_snapshots
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-9, 1.0, 1e9]))
+@pytest.mark.slow
 def test_the_source_accounts_for_every_change_of_mass(seed, unit):
     random = np.random.default_rng(seed)
     ids, times = np.divmod(random.choice(8 * 30, 100, replace=False), 30)

@@ -74,6 +74,7 @@ def test_the_pointwise_variance_is_the_sum_over_the_cosines():
     )
 
 
+@pytest.mark.slow
 def test_the_correction_takes_the_grids_error_out_of_the_map_and_the_prediction(exact):
     fit, bare = invert(exact), invert(exact, method=mfg.GaussNewton(correct=False))
     assert fit.converged and relative_error(fit.mobility, TRUTH) < relative_error(bare.mobility, TRUTH) / 3

@@ -57,6 +57,7 @@ def test_any_adjoint_and_optimiser_lowers_the_loss(density, options):
 
 
 @pytest.mark.filterwarnings("ignore:invert. diverged")  # At the rate 0, the loss may rise by a rounding error.
+@pytest.mark.slow
 def test_the_loss_blends_slices_and_ignores_what_is_masked(density):
     mask = np.arange(16) % 3 > 0
     seen = mfg.Observations([0.1, 0.6], np.where(mask, density[[1, 2]], np.nan), mask)
@@ -69,6 +70,7 @@ def test_the_loss_blends_slices_and_ignores_what_is_masked(density):
         found.interval(0.9)
 
 
+@pytest.mark.slow
 def test_mini_batches_of_unlike_instances_compile_once(compilations):
     cases = [CASE._replace(target=np.roll(CASE.target, 3 * k), terminal=0.3 + 0.1 * k) for k in range(4)]
     seen = [mfg.Observations(GAME.grid.times[1 + k :], baseline.forward(c, 600)[1 + k :]) for k, c in enumerate(cases)]

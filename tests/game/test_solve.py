@@ -70,6 +70,7 @@ def test_the_flux_and_the_value_belong_to_the_density():
 
 
 @pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_results_and_step_counts_do_not_depend_on_units(order):
     game, mobility = lopsided(mfg.Grid((16,), 6, order=order), 50)
     heads, metres, seconds = 4e3, 80.0, 600.0
@@ -130,6 +131,7 @@ def test_gradients_equal_finite_differences(order, contrast, adjoint):
         np.testing.assert_allclose(np.vdot(gradient, nudge), (high - low) / 2, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_vmap_solves_each_mobility():
     maps = jnp.stack([SMOOTH.mobility, 3 * SMOOTH.mobility[::-1]])
     together = jax.jit(jax.vmap(lambda c: mfg.solve(GAME, c)))(maps)

@@ -84,6 +84,7 @@ def test_pdhg_is_firm_in_its_own_metric_alone():
     assert verify.firmly_nonexpansive(T, like, metric=unsafe).status == "not applicable"
 
 
+@pytest.mark.slow
 def test_a_prox_that_is_not_its_functions_is_refuted():
     assert verify.declared(F.Proximable(lambda x: jnp.abs(x).sum(), F.L1Norm().prox), ZEROS)
     assert verify.declared(F.Proximable(lambda x: jnp.abs(x).sum(), F.L2Norm().prox), ZEROS).status == "refuted"
