@@ -1,5 +1,6 @@
 """Potential mean-field games: `solve` finds how a population moves, `invert` recovers its mobility map."""
 
+from . import terms
 from .data._tracks import Tracks
 from .data.readers._tracks import read_tracks
 from .data.scenes._counting import from_tracks
@@ -9,19 +10,21 @@ from .discrete._continuity import cold_start, continuity
 from .discrete._energy import Energy, kkt
 from .discrete._flow import Flow
 from .discrete._schur import schur_metric
+from .forward._equilibrium import Equilibrium
 from .forward._maps import pdhg
-from .forward._solve import Equilibrium, solve
+from .forward._solve import solve
+from .game._game import Game
 from .inverse._fit import Fit, load
 from .inverse._invert import invert
 from .inverse._scores import Scores
 from .methods._descent import Descent
 from .methods._gauss_newton import GaussNewton
-from .problem._game import Game
 from .problem._grid import Grid
 from .problem._observations import Observations, Vectors
 from .study._result import Study
 from .study._study import study_tracks
 from .theory._case import paper_case
+from .unknowns._asked import Unknown
 from .unknowns._models import CosineMobility, NeuralMobility
 
 __all__ = [
@@ -40,6 +43,7 @@ __all__ = [
     "Scores",
     "Study",
     "Tracks",
+    "Unknown",
     "Vectors",
     "cold_start",
     "continuity",
@@ -55,4 +59,5 @@ __all__ = [
     "schur_metric",
     "solve",
     "study_tracks",
+    "terms",
 ]

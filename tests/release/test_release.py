@@ -2,13 +2,16 @@
 
 import doctest
 import json
+import shutil
 
+import equinox as eqx
+import numpy as np
 import pytest
 
 import monoop
 import monoop_mfg
 
-from release import surface
+from release import samples, surface
 
 RELEASES = sorted(path.parent for path in surface.HERE.glob("*/names.json"))
 
@@ -83,3 +86,29 @@ def test_the_released_docstrings_run(examples):
     public = {name: getattr(m, name) for m in (monoop.functions, monoop, monoop_mfg) for name in m.__all__}
     test = doctest.DocTest([doctest.Example(*pair) for pair in examples], public, "released", None, None, None)
     assert doctest.DocTestRunner().run(test) == (0, len(examples))
+
+
+ANSWERS = np.load(samples.HERE / "8453c38" / "answers.npz")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in samples.GAMES])
+def test_the_released_equilibria_hold(name):
+    for key, found in samples.equilibrium(name).items():
+        gap = found - ANSWERS[key]
+        free = gap.mean() if key == "transport value" else 0  # A binding target leaves the value's constant open.
+        np.testing.assert_allclose(gap - free, 0, atol=1e-7, err_msg=key)
+
+
+def test_the_released_fit_tells_what_it_told():
+    fit = monoop_mfg.load(samples.HERE / "8453c38" / "fit.npz")
+    assert eqx.tree_equal(fit.games, [samples.RICH]) and fit.unknown == tuple(samples.UNKNOWN)
+    for key, found in samples.told(fit).items():
+        np.testing.assert_allclose(found, ANSWERS[key], rtol=1e-9, err_msg=key)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:invert. the loss had not levelled off")
+@pytest.mark.parametrize("method", samples.METHODS)
+def test_the_released_checkpoints_end_where_they_ended(method, tmp_path):
+    path = shutil.copy(samples.HERE / "8453c38" / f"checkpoint-{method}.npz", tmp_path)
+    np.testing.assert_allclose(samples.invert(method, path).mobility, ANSWERS[f"{method} mobility"], rtol=0.01)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..data._tracks import Tracks
 from ..data.scenes._scene import describe
+from ..game._game import Game
 from ..inverse._invert import invert
-from ..problem._game import Game
 from ..problem._grid import Grid
 from ..problem._observations import Observations
 from ..theory._table import statement_table

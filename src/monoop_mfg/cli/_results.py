@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..game._game import parameters
 from ..inverse._fit import Fit, export_of, subject
 from ..plots._subject import Subject
-from ..storage._archive import atomically
+from ..problem._files import atomically
 from ..storage._export import write_csv, write_netcdf
-from ..unknowns._unknowns import NUMBERS
 
 _FIT, _SUMMARY, _PICTURE, _FILM = "fit.npz", "summary.txt", "fit.png", "fit.gif"
 _MAPS = {"map.nc": write_netcdf, "map.csv": write_csv}
@@ -28,20 +28,23 @@ def prepare(folder: Path, overwrite: bool) -> None:
 
 
 def _findings(fit: Fit) -> list[str]:
-    loss, (game, *_) = fit.history.loss, fit.games
+    loss, game = fit.history.loss, fit.games[0]
+    numbers = [each for each in parameters(game).values() if each.value is not None and not np.ndim(each.value)]
+    known = [f"{each.name} {each.value:.3g}" for each in numbers if each.value and each.name not in fit.unknown]
     lines = [
-        f"Game: entropy {game.entropy:.3g}, terminal {game.terminal:.3g}; unknown: {', '.join(fit.unknown)}",
+        f"Game: {', '.join(known) or 'no weight is known'}; unknown: {', '.join(fit.unknown)}",
         f"Fit: {fit.message}" if fit.converged else f"Fit: NOT CONVERGED: {fit.message}",
         f"Loss: {loss[0]:.4g} at the start, {loss[-1]:.4g} at the end",
     ]
     if game.grid.order == 1:
         lines.append("At order 1 the grid's error goes into the map, and the interval does not allow for it")
-    for name, field in (("Mobility", fit.mobility), ("Potential", fit.potential)):
-        if field is not None:
-            lines.append(f"{name}: from {field.min():.3g} to {field.max():.3g}, median {np.median(field):.3g}")
-    for name in (name for name in NUMBERS if name in fit.unknown):
-        low, high = fit.interval(0.9, of=name)
-        lines.append(f"{name.capitalize()}: {getattr(fit, name):.3g}, with the 90 % interval {low:.3g} to {high:.3g}")
+    for key, value in fit._all().items():
+        title = key.replace("/", " of game ").capitalize()
+        if np.ndim(value):
+            lines.append(f"{title}: from {value.min():.3g} to {value.max():.3g}, median {np.median(value):.3g}")
+        else:
+            low, high = fit._interval(key, 0.9)
+            lines.append(f"{title}: {value:.3g}, with the 90 % interval {low:.3g} to {high:.3g}")
     return lines
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ..discrete._regrid import nearest_outside
 from ..problem._grid import Grid
+from ..problem._resample import nearest_outside
 from ._paths import Paths
 
 

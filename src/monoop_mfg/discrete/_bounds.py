@@ -6,25 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..problem._game import Game, totals
+from ..terms._form import Form
 from ._flow import Flow, along_time
 from ._stencil import axes_of
 
 
-def last_slice(game: Game) -> Array:
-    return along_time(game.grid, np.arange(game.grid.steps) == game.grid.steps - 1)
+def last_slice(form: Form) -> Array:
+    return along_time(form.grid, np.arange(form.grid.steps) == form.grid.steps - 1)
 
 
-def pins(game: Game, dtype: Any) -> tuple[Array, Array]:
-    """Where the density is prescribed, and its value there: walls, a hard terminal, and the target's empty cells."""
-    target, hard = jnp.asarray(game.target, dtype), jnp.isinf(game.terminal)
-    pinned = last_slice(game) & (hard | (target == 0))
-    value = target * jnp.asarray(totals(game)[-1] / jnp.sum(target), dtype)
-    return (pinned, value) if game.walls is None else (pinned | game.walls, jnp.where(game.walls, 0, value))
+def pins(form: Form, dtype: Any) -> tuple[Array, Array]:
+    """Where the density is prescribed, and its value there: closed cells, and held ones at the end."""
+    pinned, value = last_slice(form) & False, jnp.zeros((), dtype)
+    if form.goal is not None:
+        pinned, value = last_slice(form) & form.held, jnp.asarray(form.goal * (form.totals[-1] / form.goal.size), dtype)
+    return (pinned, value) if form.closed is None else (pinned | form.closed, jnp.where(form.closed, 0, value))
 
 
-def open_ways(game: Game) -> Flow:
+def open_ways(form: Form) -> Flow:
     """False where mass would leave the box, or be in, enter or leave a wall. It broadcasts along time."""
-    room = jnp.ones((1, *game.grid.shape), bool) if game.walls is None else ~jnp.asarray(game.walls)[None]
-    axes = axes_of(game.grid)
+    room = jnp.ones((1, *form.grid.shape), bool) if form.closed is None else ~jnp.asarray(form.closed)[None]
+    axes = axes_of(form.grid)
     return Flow(room, tuple(room & a.following(room) for a in axes), tuple(room & a.previous(room) for a in axes))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..problem._checks import is_floating
 from ..problem._grid import Grid
 
 
@@ -31,14 +32,19 @@ class Flow(NamedTuple):
         return Flow(density, (flux,) * ndim, (flux,) * ndim)
 
 
+def outflows_of(density: Any, flux: Any) -> Flow:
+    """From the arrays of an `Equilibrium`."""
+    return Flow(density[1:], *(tuple(jnp.moveaxis(flux[:, :, side], 1, 0)) for side in (0, 1)))
+
+
 def precision(*values: Any) -> Any:
     """The floating type in which JAX computes with these values."""
     return jnp.result_type(float, *(jax.dtypes.canonicalize_dtype(value.dtype) for value in values))
 
 
 def with_precision(tree: Any, dtype: Any) -> Any:
-    """Every array but the boolean ones, as a JAX array of this type."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, bool if leaf.dtype == bool else dtype), tree)
+    """Every floating leaf as a JAX array of this type."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_floating(leaf) else leaf, tree)
 
 
 def field_structure(grid: Grid, dtype: Any) -> jax.ShapeDtypeStruct:

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._diffusion import Diffusion
 from ._flow import Flow
 from ._lines import Coupling, TimeLines
 from ._multigrid import pairs
 from ._scheme import scheme_of
+from ._spreading import Spreading
 from ._stencil import Axis, axes_of, following, stored
 
 _LEAST_SHARE = 0.2  # In `(a + b)² <= a² / share + b² / (1 - share)`, of the difference in time.
@@ -55,7 +55,7 @@ class Heat(eqx.Module):
         faces: The conductances of the Laplacian.
         ways: The open share of each face.
         rates: The diffusion along each axis, in cells.
-        early: As in `Diffusion`.
+        early: As in `Spreading`.
     """
 
     weight: Array
@@ -73,13 +73,13 @@ class Heat(eqx.Module):
         )
 
     @staticmethod
-    def of(diffusion: Diffusion, steps: Flow) -> "Heat":
-        grid, axes = diffusion.grid, axes_of(diffusion.grid)
+    def of(spreading: Spreading, steps: Flow) -> "Heat":
+        grid, axes = spreading.grid, axes_of(spreading.grid)
         steps = jax.tree.map(lambda step: jnp.broadcast_to(step, (grid.steps, *grid.shape)), steps)
         each = zip(axes, grid.spacing, scheme_of(grid).faces(steps), strict=True)
         faces = [axis.above(face) / h**2 for axis, h, face in each]
-        rates = [diffusion.rate * (grid.time_step / h**2) for h in grid.spacing]
-        return Heat(steps.density / grid.time_step**2, faces, [*diffusion.ways], rates, diffusion.early, axes)
+        rates = [spreading.rate * (grid.time_step / h**2) for h in grid.spacing]
+        return Heat(steps.density / grid.time_step**2, faces, [*spreading.ways], rates, spreading.early, axes)
 
     @property
     def stiffness(self) -> Array:

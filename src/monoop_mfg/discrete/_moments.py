@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from ..problem._checks import as_field, concrete, require
 from ..problem._grid import Grid
-from ._regrid import lagrange
+from ..problem._resample import lagrange
 from ._scheme import scheme_of
 
 

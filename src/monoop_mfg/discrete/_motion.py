@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..problem._checks import concrete
-from ..problem._game import Game
 from ..problem._grid import Grid
-from ._diffusion import Diffusion
-from ._flow import Flow
+from ..terms._form import Form
+from ._flow import Flow, outflows_of
 from ._moments import Moments, locate, locate_in_steps
 from ._scheme import scheme_of
+from ._spreading import Spreading
 from ._stencil import axes_of
 
 _THIN = 1e-4  # Of the mean density. Where there is less, a flux over a density is rounding error, and fades to 0.
@@ -29,11 +29,11 @@ class Motion(NamedTuple):
     density: Any
     flux: Any
 
-    def velocity(self, game: Game) -> Any:
+    def velocity(self, form: Form) -> Any:
         """The flux through a cell's two faces over the density at them. Its own can vanish in a sink."""
-        xp, walls = np if concrete(self, game.walls) else jnp, game.walls
+        xp, walls = np if concrete(self, form.closed) else jnp, form.closed
         middle, carriers = xp.abs(self.density[1:] + self.density[:-1]) / 2, []
-        for axis, wraps in axes_of(game.grid):
+        for axis, wraps in axes_of(form.grid):
             cells = np.arange(middle.shape[axis])
             sides = [cells.take(cells + shift, mode="wrap" if wraps else "clip") for shift in (-1, 1)]
             beside = [xp.take(middle, side, axis) for side in sides]
@@ -44,21 +44,20 @@ class Motion(NamedTuple):
         return self.flux * carrier / (carrier**2 + (_THIN * middle.mean()) ** 2)
 
 
-def motion_of(game: Game, flow: Flow, *, moving: bool) -> Motion:
-    density = jnp.concatenate([jnp.asarray(game.initial, flow.density.dtype)[None], flow.density])
+def motion_of(form: Form, flow: Flow, *, moving: bool) -> Motion:
+    density = jnp.concatenate([jnp.asarray(form.start, flow.density.dtype)[None], flow.density])
     if not moving:
         return Motion(density, None)
-    fluxes = scheme_of(game.grid).faces(flow)
-    if (diffusion := Diffusion.of(game, density.dtype)) is not None:
-        fluxes = map(jnp.add, fluxes, diffusion.fluxes(density[:-1], density[1:]))
-    faces = zip(axes_of(game.grid), fluxes, strict=True)
+    fluxes = scheme_of(form.grid).faces(flow)
+    if (spreading := Spreading.of(form, density.dtype)) is not None:
+        fluxes = map(jnp.add, fluxes, spreading.fluxes(density[:-1], density[1:]))
+    faces = zip(axes_of(form.grid), fluxes, strict=True)
     return Motion(density, jnp.stack([(axis.above(face) + axis.below(face)) / 2 for axis, face in faces], 1))
 
 
-def motion_from_outflows(game: Game, density: Any, flux: Any) -> Motion:
+def motion_from_outflows(form: Form, density: Any, flux: Any) -> Motion:
     """From the arrays of an `Equilibrium`."""
-    forward, backward = (tuple(jnp.moveaxis(flux[:, :, side], 1, 0)) for side in (0, 1))
-    return Motion(*map(np.asarray, motion_of(game, Flow(density[1:], forward, backward), moving=True)))
+    return Motion(*map(np.asarray, motion_of(form, outflows_of(density, flux), moving=True)))
 
 
 class View(eqx.Module):
@@ -71,11 +70,11 @@ class View(eqx.Module):
     def on(grid: Grid, kind: str, times: Any) -> "View":
         return View(kind, (locate if kind == "densities" else locate_in_steps)(grid, times))
 
-    def smooth(self, motion: Motion, game: Game) -> Any:
+    def smooth(self, motion: Motion, form: Form) -> Any:
         """As `of`, but with no kink where a density would dip below zero."""
         if self.kind == "velocities":
-            return self.moments.linear(motion.velocity(game))
+            return self.moments.linear(motion.velocity(form))
         return self.moments.linear(motion.density if self.kind == "densities" else motion.flux)
 
-    def of(self, motion: Motion, game: Game) -> Any:
-        return self.moments.of(motion.density) if self.kind == "densities" else self.smooth(motion, game)
+    def of(self, motion: Motion, form: Form) -> Any:
+        return self.moments.of(motion.density) if self.kind == "densities" else self.smooth(motion, form)

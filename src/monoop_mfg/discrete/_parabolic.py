@@ -11,11 +11,11 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._diffusion import Diffusion
 from ._flow import Flow
 from ._heat import Heat
 from ._lines import TimeLines
 from ._multigrid import DIRECT_CELLS, narrowest
+from ._spreading import Spreading
 from ._stencil import following
 
 # At each of these stiffnesses the smoother gains a degree, as the term of fourth order takes over. The gain doubles on
@@ -96,8 +96,8 @@ class Parabolic(eqx.Module):
     coarsest: _Dense
     factor: Array
 
-    def __init__(self, diffusion: Diffusion, steps: Flow) -> None:
-        grid, operator = diffusion.grid, Heat.of(diffusion, steps)
+    def __init__(self, spreading: Spreading, steps: Flow) -> None:
+        grid, operator = spreading.grid, Heat.of(spreading, steps)
         spacing = dict(enumerate(grid.spacing, 1))
         gain = jnp.sum(operator.stiffness > np.array(_DEGREES))
         self.levels, finest = [], operator
@@ -113,7 +113,7 @@ class Parabolic(eqx.Module):
         self.coarsest = _Dense(operator)
         probe = jnp.sqrt(finest.weight) * jax.random.normal(jax.random.key(0), finest.weight.shape, finest.weight.dtype)
         estimate = functools.partial(_largest_eigenvalue, finest, functools.partial(_cycle, self.levels, self.coarsest))
-        mild = (finest.stiffness < _MILD) & diffusion.uniform | (not self.levels)
+        mild = (finest.stiffness < _MILD) & spreading.uniform | (not self.levels)
         largest = jax.lax.cond(mild, lambda probe: jnp.ones((), probe.dtype), estimate, probe)
         self.factor = 1 / (_MARGIN * jnp.maximum(largest, 1))
 

@@ -2,7 +2,7 @@
 
 The new density is the root of
 
-    g(r) = r + entropy * log(r) - centre - sum(push / (r + shift)²),
+    g(r) = r + logarithmic * log(r) - centre - sum(push / (r + shift)²),
 
 which is increasing and concave. Newton's method is therefore safe from the left of the root, and the only
 danger is the logarithm near zero.
@@ -19,7 +19,7 @@ _NEAR = 0.25  # The relative Newton step below which Halley's method takes over.
 
 
 class Equation(NamedTuple):
-    entropy: Array
+    logarithmic: Array
     centre: Array
     pushes: tuple[Array, ...]
     shifts: tuple[Array, ...]
@@ -42,11 +42,11 @@ def _log(x: Array) -> Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 
-def _floor(r: Array) -> float:
+def floor_of(r: Array) -> float:
     return float(jnp.finfo(r.dtype).tiny) ** 0.8
 
 
-def _kinetic(equation: Equation, r: Array) -> tuple[Any, Any, Any]:
+def kinetic(equation: Equation, r: Array) -> tuple[Any, Any, Any]:
     """The sums of `push / (r + shift)²` times the powers 0, 1 and 2 of `1 / (r + shift)`."""
     backs = [1 / (r + shift) for shift in equation.shifts]
     terms = [push * back * back for push, back in zip(equation.pushes, backs, strict=True)]
@@ -56,28 +56,28 @@ def _kinetic(equation: Equation, r: Array) -> tuple[Any, Any, Any]:
 
 def _halley(equation: Equation, r: Array) -> Array:
     """One step of Halley's method. Where `r` is too far from the root for it, the result is `-r`."""
-    pull, stiffness, bend = _kinetic(equation, r)
-    barrier = equation.entropy * _log(r)
+    pull, stiffness, bend = kinetic(equation, r)
+    barrier = equation.logarithmic * _log(r)
     g = r + barrier - equation.centre - pull
-    slope = r * (1 + 2 * stiffness) + equation.entropy
-    new = r - r * g / (slope + g * (equation.entropy + 6 * r * r * bend) / (2 * slope))
+    slope = r * (1 + 2 * stiffness) + equation.logarithmic
+    new = r - r * g / (slope + g * (equation.logarithmic + 6 * r * r * bend) / (2 * slope))
     noise = 4 * float(jnp.finfo(r.dtype).eps) * (jnp.abs(equation.centre) + jnp.abs(barrier) + pull)
-    settled = (jnp.abs(g) <= noise) | ((r <= _floor(r)) & (g > 0))
+    settled = (jnp.abs(g) <= noise) | ((r <= floor_of(r)) & (g > 0))
     return jnp.where(settled, r, jnp.where(jnp.abs(g) > _NEAR * slope, -r, new))
 
 
 def _leap(equation: Equation, r: Array) -> Array:
     """Solve with the logarithm exact and the kinetic term linearised, by Wright's omega function to 2 %."""
-    pull, stiffness, _ = _kinetic(equation, r)
+    pull, stiffness, _ = kinetic(equation, r)
     slope = 1 + 2 * stiffness
     level = (equation.centre + pull + 2 * stiffness * r) / slope
-    width = jnp.maximum(equation.entropy / slope, _floor(r))
+    width = jnp.maximum(equation.logarithmic / slope, floor_of(r))
     z = level / width - _log(width)
     # `soft` is log(1 + exp(z)), and omega is soft * (1 - log(1 + soft) / (2 + soft)).
     small = jnp.exp(-jnp.abs(z))
     soft = jnp.maximum(z, 0) + jnp.where(small < 1e-3, small, _log(1 + small))
     far = width * soft * (1 - _log(1 + soft) / (2 + soft))
-    return jnp.where((z > 1e4) | (equation.entropy == 0), level, jnp.where(z < -1e4, 0, far))
+    return jnp.where((z > 1e4) | (equation.logarithmic == 0), level, jnp.where(z < -1e4, 0, far))
 
 
 def _largest(step: Array) -> Array:
@@ -89,7 +89,7 @@ def _largest(step: Array) -> Array:
 @jax.custom_jvp
 def root(equation: Equation, guess: Array) -> Array:
     """The root to rounding, from any `guess`. Near a fixed point the guess is good, and one step suffices."""
-    floor, eps = _floor(guess), float(jnp.finfo(guess.dtype).eps)
+    floor, eps = floor_of(guess), float(jnp.finfo(guess.dtype).eps)
 
     start = jnp.where(jnp.isfinite(guess) & (guess > floor), guess, floor)
 
@@ -108,16 +108,16 @@ def root(equation: Equation, guess: Array) -> Array:
     r, size, _ = jax.lax.while_loop(lambda carry: (carry[1] > 1) & (carry[2] < 1000), leap, attempt(start, 0))
     # From here on, a Halley step of relative size d leaves at most d³, so nothing more need be measured.
     r, _ = jax.lax.while_loop(lambda carry: carry[1] > 16 * eps, polish, (r, jnp.minimum(size, 0.4) ** 3))
-    return jnp.where(r <= floor, jnp.where(equation.entropy > 0, floor, jnp.zeros_like(r)), r)
+    return jnp.where(r <= floor, jnp.where(equation.logarithmic > 0, floor, jnp.zeros_like(r)), r)
 
 
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (equation, _), (moved, _) = primals, tangents
     r = root(*primals)
-    safe = jnp.maximum(r, _floor(r))
-    gain = r / (safe * (1 + 2 * _kinetic(equation, safe)[1]) + equation.entropy)
+    safe = jnp.maximum(r, floor_of(r))
+    gain = r / (safe * (1 + 2 * kinetic(equation, safe)[1]) + equation.logarithmic)
     backs = [1 / (safe + shift) for shift in equation.shifts]
-    partials = [(moved.centre, lambda: gain), (moved.entropy, lambda: -gain * jnp.log(safe))]
+    partials = [(moved.centre, lambda: gain), (moved.logarithmic, lambda: -gain * jnp.log(safe))]
     for back, push, dpush, dshift in zip(backs, equation.pushes, moved.pushes, moved.shifts, strict=True):
         partials.append((dpush, lambda b=back: gain * b * b))
         partials.append((dshift, lambda b=back, p=push: -2 * gain * (p * b * b) * b))
@@ -132,8 +132,8 @@ def taped_root(equation: Equation, start: Array, steps: int) -> Array:
     """The paper's approximation: a fixed number of damped Newton steps, differentiated one by one."""
 
     def newton(r: Array, _: None) -> tuple[Array, None]:
-        pull, stiffness, _ = _kinetic(equation, r)
-        g = r + equation.entropy * jnp.log(r) - equation.centre - pull
-        return jnp.maximum(jnp.maximum(r - g / (1 + 2 * stiffness + equation.entropy / r), 0.1 * r), 1e-12), None
+        pull, stiffness, _ = kinetic(equation, r)
+        g = r + equation.logarithmic * jnp.log(r) - equation.centre - pull
+        return jnp.maximum(jnp.maximum(r - g / (1 + 2 * stiffness + equation.logarithmic / r), 0.1 * r), 1e-12), None
 
     return jax.lax.scan(newton, jnp.maximum(start, 1e-6), length=steps)[0]

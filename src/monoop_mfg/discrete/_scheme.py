@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..problem._game import Game, mean_density
 from ..problem._grid import Grid
+from ..terms._form import Form
 from ._bounds import open_ways, pins
-from ._flow import Flow
+from ._flow import Flow, along_time
 from ._stencil import axes_of
 
 # Shares of the mean density. A prescribed density below the first counts as empty, and prices its flux by the second.
@@ -38,7 +38,7 @@ class AbstractScheme(abc.ABC):
         """The weight of each slice in the running costs, the initial one included, in time steps."""
 
     @abc.abstractmethod
-    def carriers(self, game: Game, density: Array) -> list[Array]:
+    def carriers(self, form: Form, density: Array) -> list[Array]:
         """For each layer, the density that prices its slots."""
 
     @abc.abstractmethod
@@ -50,13 +50,28 @@ class AbstractScheme(abc.ABC):
         """The fluxes as an `Equilibrium` holds them: for each axis, what leaves a cell through each of its faces."""
 
     @abc.abstractmethod
-    def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
+    def slots(self, form: Form, mobility: Array, outflows: Flow) -> Flow:
         """The cheapest flow with these `outflows`."""
 
     def spread(self, x: Flow) -> Flow:
         """`x` with an entry for every slot, if it has just one for each axis."""
         layers = len(self.lags) if len(x.forward) == self.grid.ndim else 1
         return Flow(x.density, tuple(x.forward) * layers, tuple(x.backward) * layers)
+
+    def require_slots(self, x: Flow) -> None:
+        count = len(self.lags) * self.grid.ndim
+        if (len(x.forward), len(x.backward)) != (count, count):
+            raise ValueError(
+                f"at order {self.grid.order} a Flow has {count} forward and {count} backward arrays of flux slots, but "
+                f"this one has {len(x.forward)} and {len(x.backward)}. An equilibrium's flux is summed over the slots "
+                "of a face: read its objective from equilibrium.cost, and build a Flow like cold_start(game)[0]."
+            )
+
+    def at_slices(self, values: Any) -> Any:
+        """What a coefficient of the running cost, which may differ from step to step, is on each later slice."""
+        if jnp.ndim(values) <= self.grid.ndim:
+            return along_time(self.grid, self.quadrature()[1:]).astype(values.dtype) * values
+        return sum(at_carrier(values, lag) for lag in self.lags) / len(self.lags)
 
     def filled(self, density: Any, flux: Any) -> Flow:
         return self.spread(Flow.of(density, flux, self.grid.ndim))
@@ -81,9 +96,10 @@ class AbstractScheme(abc.ABC):
         """For each axis, the sum of the slots of each face."""
         return [a.lower(up) + a.upper(down) for a, (up, down) in zip(axes_of(self.grid), self.sides(x), strict=True)]
 
-    def feasible(self, game: Game, x: Flow) -> Flow:
+    def feasible(self, form: Form, x: Flow) -> Flow:
         """Zero the slots that have a wrong sign or no way through."""
-        _, up, down = self.spread(open_ways(game))
+        self.require_slots(x)
+        _, up, down = self.spread(open_ways(form))
         forward = [jnp.where(way & self.allows(m, 1), m, 0) for way, m in zip(up, x.forward, strict=True)]
         backward = [jnp.where(way & self.allows(m, -1), m, 0) for way, m in zip(down, x.backward, strict=True)]
         return Flow(x.density, tuple(forward), tuple(backward))
@@ -97,9 +113,9 @@ class Upwind(AbstractScheme):
     def quadrature(self) -> Float[np.ndarray, " slices"]:
         return np.r_[0.0, np.ones(self.grid.steps)]
 
-    def carriers(self, game: Game, density: Array) -> list[Array]:
+    def carriers(self, form: Form, density: Array) -> list[Array]:
         # Nothing could leave a cell that must end empty, so there the price is as if a trace were left.
-        mean, (pinned, value) = jnp.asarray(mean_density(game), density.dtype), pins(game, density.dtype)
+        mean, (pinned, value) = jnp.asarray(form.mean_density, density.dtype), pins(form, density.dtype)
         return [jnp.where(pinned & (value < _EMPTY * mean), _TRACE * mean, density)]
 
     def allows(self, slot: Array, sign: int) -> Any:
@@ -108,7 +124,7 @@ class Upwind(AbstractScheme):
     def outflows(self, x: Flow) -> Flow:
         return x
 
-    def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
+    def slots(self, form: Form, mobility: Array, outflows: Flow) -> Flow:
         return outflows
 
 
@@ -124,8 +140,8 @@ class Centred(AbstractScheme):
     def quadrature(self) -> Float[np.ndarray, " slices"]:
         return np.r_[0.5, np.ones(self.grid.steps - 1), 0.5]
 
-    def carriers(self, game: Game, density: Array) -> list[Array]:
-        return [density, jnp.concatenate([jnp.asarray(game.initial, density.dtype)[None], density[:-1]])]
+    def carriers(self, form: Form, density: Array) -> list[Array]:
+        return [density, jnp.concatenate([jnp.asarray(form.start, density.dtype)[None], density[:-1]])]
 
     def allows(self, slot: Array, sign: int) -> Any:
         return True
@@ -135,8 +151,8 @@ class Centred(AbstractScheme):
         forward = tuple(axis.above(jnp.maximum(face, 0)) for axis, face in faces)
         return Flow(x.density, forward, tuple(axis.below(jnp.minimum(face, 0)) for axis, face in faces))
 
-    def slots(self, game: Game, mobility: Array, outflows: Flow) -> Flow:
-        weights = [mobility * mass for mass in self.carriers(game, outflows.density)]
+    def slots(self, form: Form, mobility: Array, outflows: Flow) -> Flow:
+        weights = [mobility * mass for mass in self.carriers(form, outflows.density)]
         own, upper, lower = weights[0] + weights[1], [], []
         for axis, face in zip(axes_of(self.grid), self.faces(outflows), strict=True):
             total = axis.lower(own) + axis.upper(own)

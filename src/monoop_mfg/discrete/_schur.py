@@ -14,16 +14,17 @@ from jaxtyping import Array, Float
 
 import monoop as mo
 
+from ..game._game import Game, form_of
 from ..problem._checks import as_field, concrete, require_positive
-from ..problem._game import Game
 from ..problem._grid import Grid
+from ..terms._form import Form
 from ._continuity import divergence
-from ._diffusion import Diffusion
 from ._flow import Flow, field_structure
 from ._lines import Coupling, TimeLines
 from ._multigrid import Multigrid
 from ._parabolic import Parabolic
 from ._scheme import scheme_of
+from ._spreading import Spreading
 from ._stencil import following
 from ._waves import half_waves, hartley
 
@@ -45,7 +46,7 @@ class _Spectral(eqx.Module):
     lines: TimeLines
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, grid: Grid, steps: Flow, diffusion: Diffusion | None) -> None:
+    def __init__(self, grid: Grid, steps: Flow, spreading: Spreading | None) -> None:
         over_time = jnp.ones((grid.steps, *[1] * grid.ndim), steps.density.dtype)
         laplacian, squares, scheme, self.periodic = 0 * over_time, 0, scheme_of(grid), grid.periodic
         for axis, (n, h, (up, down)) in enumerate(zip(grid.shape, grid.spacing, scheme.sides(steps), strict=True)):
@@ -54,9 +55,9 @@ class _Spectral(eqx.Module):
             waves = jnp.asarray(waves, over_time.dtype).reshape(-1, *[1] * behind)
             laplacian, squares = laplacian + (up + down) * waves, squares + waves
         weight = coupling = over_time * steps.density / grid.time_step**2
-        if diffusion is not None:
-            decay = diffusion.rate * grid.time_step * squares
-            late, early = 1 + (1 - diffusion.early) * decay, 1 - following(diffusion.early, 0) * decay
+        if spreading is not None:
+            decay = spreading.rate * grid.time_step * squares
+            late, early = 1 + (1 - spreading.early) * decay, 1 - following(spreading.early, 0) * decay
             coupling = Coupling(weight * late**2, weight * late * early, weight * early**2, weight, 0 * weight)
         self.lines = TimeLines(coupling, laplacian)
 
@@ -92,7 +93,7 @@ class _Complement(eqx.Module):
         return self.K.mv(jax.tree.map(jnp.multiply, self.steps, self.K.T.mv(phi))) / self.factor
 
 
-def schur_metric(grid: Grid | Game, primal_step: Any, coupling: Any = 0.99) -> mo.PrimalDualMetric:
+def schur_metric(grid: Grid | Game | Form, primal_step: Any, coupling: Any = 0.99) -> mo.PrimalDualMetric:
     """The primal-dual metric with a diagonal primal step `T` and the dual step `coupling * (K T K^T)^-1`.
 
     It is positive definite exactly when `coupling < 1`. `primal_step` is one number, or a `Flow` of steps that
@@ -103,7 +104,7 @@ def schur_metric(grid: Grid | Game, primal_step: Any, coupling: Any = 0.99) -> m
     The paper's metric is `schur_metric(grid, 0.99, 0.99**2)`. Diffusion is part of `K`, so for a game that has some,
     pass the game in place of its grid.
     """
-    game, grid = (grid, grid.grid) if isinstance(grid, Game) else (None, grid)
+    form, grid = (None, grid) if isinstance(grid, Grid) else (form_of(grid), grid.grid)
     if not isinstance(primal_step, Flow):
         primal_step = as_field("primal_step", primal_step)
     for step in jax.tree.leaves(primal_step):
@@ -119,13 +120,13 @@ def schur_metric(grid: Grid | Game, primal_step: Any, coupling: Any = 0.99) -> m
         steps = primal_step = scheme_of(grid).spread(primal_step)
     else:
         steps = scheme_of(grid).filled(primal_step, primal_step)
-    diffusion = None if game is None else Diffusion.of(jax.lax.stop_gradient(game), dtype)
-    field, K, coupling = field_structure(grid, dtype), divergence(grid, diffusion, dtype), jnp.asarray(coupling, dtype)
+    spreading = None if form is None else Spreading.of(jax.lax.stop_gradient(form), dtype)
+    field, K, coupling = field_structure(grid, dtype), divergence(grid, spreading, dtype), jnp.asarray(coupling, dtype)
     uniform = all(n == 1 for step in distinct.values() for n in step.shape[-grid.ndim :])
-    if uniform and (diffusion is None or diffusion.uniform):
-        solver = _Spectral(grid, steps, diffusion)
+    if uniform and (spreading is None or spreading.uniform):
+        solver = _Spectral(grid, steps, spreading)
     else:
-        solver = Multigrid(grid, steps) if diffusion is None else Parabolic(diffusion, steps)
+        solver = Multigrid(grid, steps) if spreading is None else Parabolic(spreading, steps)
 
     def operator(action: Callable[[Array], Array]) -> lx.AbstractLinearOperator:
         return lx.FunctionLinearOperator(action, field, lx.positive_semidefinite_tag, closure_convert=False)

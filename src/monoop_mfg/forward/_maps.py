@@ -10,36 +10,42 @@ from jaxtyping import Array, PyTree
 import monoop as mo
 
 from ..discrete._continuity import cold_start
-from ..discrete._energy import entropy_weight, kkt, running_weight
+from ..discrete._energy import kkt
 from ..discrete._flow import Flow
 from ..discrete._scheme import scheme_of
 from ..discrete._schur import schur_metric
-from ..problem._game import Game
-from ..problem._units import Units
+from ..discrete._staying import staying
+from ..game._game import Game, form_of
+from ..game._units import Units
+from ..problem._grid import Grid
+from ..terms._form import Form
 
 PAPER_STEP = 0.99
 
 
-def pdhg(game: Game, mobility: Any, *, newton_steps: int | None = None) -> mo.AbstractMap:
+def pdhg(game: Game | Form, mobility: Any, *, newton_steps: int | None = None) -> mo.AbstractMap:
     """The paper's iteration: the unit resolvent of `kkt(game, mobility)`, with scalar steps 0.99."""
-    step = np.asarray(PAPER_STEP, game.initial.dtype)
+    step = np.asarray(PAPER_STEP, form_of(game).start.dtype)
     metric = schur_metric(game, step, PAPER_STEP**2)
     return mo.resolvent(kkt(game, mobility, newton_steps=newton_steps), metric=metric)
 
 
+def _to_come(rates: Array, grid: Grid) -> Array:
+    return jnp.cumsum(rates[::-1], 0)[::-1] * grid.time_step
+
+
 def _scales(units: Units) -> tuple[Flow, Array]:
     """The unit of each part of a flow, and the offset of the multiplier."""
-    grid, running = units.game.grid, running_weight(units.game, units.density.dtype)
-    left = jnp.cumsum(running[::-1], 0)[::-1] * grid.time_step
-    return scheme_of(grid).filled(units.density, units.flux), units.value_offset(left)
+    scheme = scheme_of(units.form.grid)
+    left = _to_come(scheme.at_slices(jnp.ones_like(units.density)), scheme.grid)
+    return scheme.filled(units.density, units.flux), units.value_offset(left)
 
 
 def plain_state(units: Units, z: PyTree | None) -> tuple[Flow, Array]:
     """A state without units. For `None`, the cold start with the multiplier of a uniform crowd at rest."""
     if z is None:
-        game = units.plain_game()
-        flow, phi = cold_start(game)
-        return flow, phi - jnp.cumsum(entropy_weight(game, phi.dtype)[::-1], 0)[::-1] * game.grid.time_step
+        flow, phi = cold_start(form := units.plain())
+        return flow, phi - _to_come(staying(form, phi.dtype)[0].logarithmic, form.grid)
     scales, offset = _scales(units)
     return jax.tree.map(jnp.divide, z[0], scales), (z[1] + offset) / units.value
 

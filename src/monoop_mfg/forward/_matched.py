@@ -1,151 +1,174 @@
 """PDHG in a metric that follows the solution.
 
-In a cell with density `r` and speed `v`, the objective's Hessian is about `1 / (c r)` in the flux and
-`(entropy + v² / c) / r` in the density. The primal step is kept close to its inverse. The numbers that balance the
-two were chosen by the step counts on smooth, peaked and empty games, which are flat around them.
+In a cell with density `r` and speed `v`, the objective's Hessian is about `1 / (c r)` in the flux, and in the density
+`v² / (c r)` plus the curvature of the cost of staying. The primal step is kept close to its inverse. The numbers that
+balance the two were chosen by the step counts on smooth, peaked and empty games, which are flat around them.
+
+A step that is too long by a factor k makes the multiplier there k times slower. Near a vacuum there are cells of every
+thinness, so any step that does not shrink with its own cell makes the whole rate sublinear.
 """
 
 import abc
-import enum
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 import monoop as mo
 
 from ..discrete._bounds import open_ways, pins
-from ..discrete._energy import entropy_weight, kkt, running_weight
+from ..discrete._continuity import continuity
+from ..discrete._energy import kkt
 from ..discrete._flow import Flow
+from ..discrete._objective import best_speeds
 from ..discrete._scheme import at_carrier, scheme_of
 from ..discrete._schur import schur_metric
-from ..discrete._stencil import Axis, axes_of, blur
-from ..problem._checks import concrete
-from ..problem._game import Game
+from ..discrete._staying import Formulas, staying
+from ..discrete._stencil import Axis, axes_of, blur, stored
+from ..terms._form import Cost, Form
+from ..terms._formula import slope_of
+from ._detail import Detail
+
+_WINDOW = 1e-3, 0.3  # The least and the most relative change of a density over which a formula's curvature is taken.
+_CONCAVE = 1e3  # In rounding units: by how much a formula's slope must fall for it to be concave.
+_NEAREST = 1e-5  # Relative to a density at its bound: the least distance that it is taken to have from it.
+_PINNED, _SHUT = 1e-3, 1e-6  # The share of its step that is left to a prescribed density, and to what is closed.
 
 
-class Detail(enum.IntEnum):
-    """What has a step of its own. More detail costs more a step and compiles more slowly."""
+def _curvature(cost: Cost, formulas: Formulas | None, mass: Array, residual: Scalar) -> Array:
+    """Beside the logarithm's. That of the formulas is taken over a window, so that it sees a kink or an edge too.
 
-    NOTHING = 0  # The paper's scalar steps.
-    SLICE = 1
-    CELL = 2
-    SLOT = 3
+    It is NaN where they are concave, which ends the solve.
+    """
+    if formulas is None:
+        return cost.quadratic
+    window = jnp.clip(jnp.sqrt(residual), *_WINDOW)
+    low, high = (slope_of(formulas, mass * (1 + side * window)) for side in (-1, 1))
+    rise = jnp.where(jnp.isinf(high), 1, high - low)  # An edge counts as a jump by the unit of cost.
+    concave = rise < -_CONCAVE * jnp.finfo(mass.dtype).eps * jnp.abs(low)
+    return cost.quadratic + jnp.where(concave, jnp.nan, jnp.maximum(rise, 0) / (2 * window * mass))
 
 
-def choose_detail(metric: Any, games: list[Game], mobility: Any = 1.0) -> Detail:
-    """The least detail that copes with the contrast of the inputs, as far as tracing lets it be seen."""
-    if metric not in ("matched", "cellwise", "scalar"):
-        raise ValueError(f"metric must be 'matched', 'cellwise' or 'scalar', not {metric!r}")
-    densities = [density for game in games for density in (game.initial, game.target)]
+def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, lent: Array, residual: Scalar) -> Array:
+    """As in an interior-point method, a density that presses against a bound has the curvature pressure / distance.
 
-    def within(contrast: float, fields: list) -> bool:
-        return all(np.max(np.asarray(f)) <= contrast * np.min(np.asarray(f)) for f in fields)
-
-    if metric == "scalar":
-        return Detail.NOTHING
-    if not concrete(densities) or not within(1e5, densities) or any(game.walls is not None for game in games):
-        return Detail.SLOT
-    closed = all(game.source is None for game in games)  # Else the ends say little of the densities in between.
-    even = closed and within(8.0, densities) and (not concrete(mobility) or within(20.0, [mobility]))
-    return Detail.SLICE if even and metric == "matched" else Detail.CELL
+    `thin` is the density, and `lent` the mass that its step is otherwise made for.
+    """
+    scheme, (cost, formulas) = scheme_of(form.grid), staying(form, phi.dtype)
+    prices = continuity(form)[0].T.mv(phi)
+    speeds = zip(scheme.lags, best_speeds(form, prices), strict=True)
+    gains = sum(at_carrier(scheme.share / 2 * mobility * square, lag) for lag, square in speeds)
+    price = cost.linear + cost.quadratic * thin + prices.density - gains + cost.logarithmic
+    if formulas is not None:
+        price += jnp.where(jnp.isinf(slope := slope_of(formulas, thin)), 0, slope)
+    found = jnp.maximum(price + cost.logarithmic * jnp.log(lent), 0) / thin
+    if form.most is not None:
+        distance = jnp.abs(form.most - thin) + jnp.minimum(form.most, thin + 1) * (residual + _NEAREST)
+        found += jnp.maximum(-price - cost.logarithmic * jnp.log(thin), 0) / distance
+    return found
 
 
 class AbstractMatched(eqx.Module):
     """Builds relaxed PDHG for a game without units, from a state and its relative residual."""
 
-    game: Game
+    form: Form
     mobility: Array
     detail: Detail = eqx.field(static=True)
     newton_steps: int | None = eqx.field(static=True)
 
     flux_step: ClassVar[float]  # These two multiply the inverse Hessian.
     density_step: ClassVar[float]
-    inflow: ClassVar[
-        float
-    ]  # The share of its neighbours' mass by which a cell's density is expected to be able to grow.
+    inflow: ClassVar[float]  # The share of its neighbours' mass by which a cell's density may be about to grow.
     floor_power: ClassVar[float]  # A higher one suits near-vacuum better, but is slower to let mass into it.
 
     @abc.abstractmethod
-    def _masses(self, game: Game, flow: Flow) -> list[Array]:
+    def _masses(self, form: Form, flow: Flow) -> list[Array]:
         """For each layer, the density that its slots are expected to be priced by."""
 
-    def _slot_steps(self, steps: Flow, flow: Flow, mass: Array, floor: Scalar, gain: Array) -> Flow:
-        """A step for each slot, where one for each cell is too coarse. `gain` is a step per unit of mass."""
-        return steps
+    @abc.abstractmethod
+    def _slot_masses(self, flow: Flow, masses: list[Array], mobility: Array, floor: Scalar) -> list[list[Array]]:
+        """The mobility times that for each slot, where one for each cell is too coarse."""
 
     def __call__(self, z: PyTree, residual: Scalar) -> mo.AbstractMap:
-        flow, (game, mobility), dtype = z[0], jax.lax.stop_gradient((self.game, self.mobility)), residual.dtype
-        scheme, running = scheme_of(game.grid), running_weight(game, dtype)
+        (flow, phi), (form, mobility), dtype = z, jax.lax.stop_gradient((self.form, self.mobility)), residual.dtype
+        scheme, (cost, formulas) = scheme_of(form.grid), staying(form, dtype)
+        running = scheme.at_slices(jnp.ones((), dtype))
         # Where mass may yet arrive, steps must not be tiny: the floor sinks as the state becomes trustworthy.
         floor = jnp.maximum(0.3 * residual**self.floor_power, float(jnp.finfo(dtype).eps) ** 0.9)
-        masses = [mass + floor for mass in self._masses(game, flow)]
+        masses = [mass + floor for mass in self._masses(form, flow)]
         mass, kinetic = masses[0], jnp.zeros_like(flow.density)
         for lag, slots, price in zip(scheme.lags, scheme.layers(flow), masses, strict=True):
             mass = jnp.maximum(mass, at_carrier(price, lag))
             kinetic += at_carrier(sum(m * m for m in slots) / (scheme.share * mobility * price), lag)
-        energy = jnp.mean(kinetic) + 1e-3 * floor**0.25
-        crowding = game.congestion * jnp.mean(mass * mass) / jnp.mean(mass)
-        # 1 for a crowd that entropy governs, up to 21 for one that transport does.
-        transport = 1 + energy / (game.entropy + crowding + 0.05 * energy)
-        weight, gain = entropy_weight(game, dtype), scheme.share * self.flux_step * transport**0.45
+        energy, curvature = jnp.mean(kinetic) + 1e-3 * floor**0.25, _curvature(cost, formulas, mass, residual)
+        crowding = jnp.mean(curvature / running * mass * mass) / jnp.mean(mass)
+        # 1 for a crowd that its own repulsion governs, up to 21 for one that transport does.
+        transport = 1 + energy / (form.running.logarithmic + crowding + 0.05 * energy)
+        gain, pinned = scheme.share * self.flux_step * transport**0.45, pins(form, dtype)[0]
         if self.detail == Detail.SLICE:
-            weight += running * game.congestion
-            steps = scheme.filled(self.density_step / (weight + 0.2 * running * energy), gain)
+            space = tuple(range(1, pinned.ndim))
+            weight = cost.logarithmic + jnp.mean(curvature, space, keepdims=True) + 0.2 * running * energy
+            steps, pinned = scheme.filled(self.density_step / weight, gain), jnp.all(pinned, space, keepdims=True)
         else:
-            weight += running * game.congestion * mass
-            around = blur(mass, game.grid)
-            local = 0.7 * (blur(kinetic, game.grid) + energy * floor) / around + 0.3 * running * energy
-            layers = [[gain * mobility * price] * (2 * game.grid.ndim) for price in masses]
-            steps = scheme.joined(self.density_step * (mass + self.inflow * around) / (weight + 0.2 * local), layers)
-        if self.detail == Detail.SLOT:
-            steps = self._slot_steps(steps, flow, mass, floor, gain * mobility)
-        pinned = pins(game, dtype)[0]  # A density that cannot move needs next to no step.
-        pinned = jnp.all(pinned, tuple(range(1, pinned.ndim)), keepdims=True) if self.detail == Detail.SLICE else pinned
-        steps = steps._replace(density=jnp.where(pinned, steps.density / 1000, steps.density))
-        if game.walls is not None:  # Nothing moves in or at a wall, so no step may tie its two sides together.
-            ways = scheme.spread(open_ways(game))
-            steps = jax.tree.map(lambda way, step: jnp.where(way, step, 1e-6 * step), ways, steps)
-        A = kkt(self.game, self.mobility, newton_steps=self.newton_steps)
-        return mo.relax(mo.resolvent(A, metric=schur_metric(game, steps)), 1.8 - 0.45 / transport)
+            around, thin = blur(mass, form.grid), jnp.abs(flow.density) + floor
+            local = 0.7 * (blur(kinetic, form.grid) + energy * floor) / around + 0.3 * running * energy
+            lent = mass + self.inflow * around
+            hessian = (cost.logarithmic + curvature * mass + 0.2 * local) / lent
+            hessian += _barriers(form, mobility, phi, thin, lent, residual)
+            layers = [[gain * mobility * price] * (2 * form.grid.ndim) for price in masses]
+            if self.detail == Detail.SLOT:
+                layers = [[gain * each for each in own] for own in self._slot_masses(flow, masses, mobility, floor)]
+            steps = scheme.joined(stored(self.density_step / hessian), layers)
+        steps = steps._replace(density=jnp.where(pinned, _PINNED * steps.density, steps.density))
+        if form.closed is not None:  # Nothing moves in or at a closed cell, so no step may tie its two sides together.
+            ways = scheme.spread(open_ways(form))
+            steps = jax.tree.map(lambda way, step: jnp.where(way, step, _SHUT * step), ways, steps)
+        A = kkt(self.form, self.mobility, newton_steps=self.newton_steps)
+        return mo.relax(mo.resolvent(A, metric=schur_metric(form, steps)), 1.8 - 0.45 / transport)
+
+
+_REACH = 5.0  # A slot into a thin cell gets the step of so many times its flux. Less is slow to open a way.
 
 
 class _MatchedUpwind(AbstractMatched):
     flux_step, density_step, inflow, floor_power = 0.7, 1.0, 0.0, 1.6
 
-    def _masses(self, game: Game, flow: Flow) -> list[Array]:
-        return scheme_of(game.grid).carriers(game, jnp.maximum(flow.density, 0))
+    def _masses(self, form: Form, flow: Flow) -> list[Array]:
+        return scheme_of(form.grid).carriers(form, jnp.maximum(flow.density, 0))
 
-    def _slot_steps(self, steps: Flow, flow: Flow, mass: Array, floor: Scalar, gain: Array) -> Flow:
+    def _slot_masses(self, flow: Flow, masses: list[Array], mobility: Array, floor: Scalar) -> list[list[Array]]:
         # An idle slot into an empty cell would tie that cell's multiplier to its crowded neighbour's.
-        def limited(fluxes: tuple, neighbour: Any) -> tuple:
-            pairs = zip(axes_of(self.game.grid), fluxes, strict=True)
-            reach = [neighbour(axis, mass) + floor + 5 * jnp.abs(m) for axis, m in pairs]
-            return tuple(gain * jnp.minimum(mass, r) for r in reach)
-
-        return Flow(steps.density, limited(flow.forward, Axis.following), limited(flow.backward, Axis.previous))
+        (mass,), axes = masses, axes_of(self.form.grid)
+        beyond = [neighbour(axis, mass) for neighbour in (Axis.following, Axis.previous) for axis in axes]
+        pairs = zip(beyond, flow.forward + flow.backward, strict=True)
+        return [[mobility * jnp.minimum(mass, other + floor + _REACH * jnp.abs(m)) for other, m in pairs]]
 
 
-_SEEPAGE = 0.005  # Of its neighbours' mass, credited to a cell's slots. More speeds up an edge, but slows a steep tail.
 _FASTEST = 2.0  # In boxes a time step. A flux is taken to be carried by enough mass to need no higher speed.
+_POOLED = 0.35  # The share of its step that a slot takes from the mean of its face. From 0.2 to 0.5 do equally well.
 
 
 class _MatchedCentred(AbstractMatched):
     flux_step, density_step, inflow, floor_power = 1.0, 0.8, 0.05, 1.4
 
-    def _masses(self, game: Game, flow: Flow) -> list[Array]:
+    def _masses(self, form: Form, flow: Flow) -> list[Array]:
         # Relaxation can leave a large flux on a density that is zero or negative. Taken at its word, that is an
         # enormous speed, whose tiny density step would freeze the state so that it passed for converged.
-        scheme = scheme_of(game.grid)
-        per_flux = game.grid.time_step / (scheme.share * _FASTEST)
-        density = jnp.abs(flow.density)
-        carriers = scheme.carriers(game, density + _SEEPAGE * blur(density, game.grid))
-        layers = zip(carriers, scheme.layers(flow), strict=True)
+        scheme = scheme_of(form.grid)
+        per_flux = form.grid.time_step / (scheme.share * _FASTEST)
+        layers = zip(scheme.carriers(form, jnp.abs(flow.density)), scheme.layers(flow), strict=True)
         return [mass + per_flux * sum(jnp.abs(m) for m in slots) for mass, slots in layers]
 
+    def _slot_masses(self, flow: Flow, masses: list[Array], mobility: Array, floor: Scalar) -> list[list[Array]]:
+        # A thin cell beside a crowd grows only as fast as its slots can take over their face's flux. The multiplier
+        # feels just the sum of a face's steps, so sharing them out within the face costs it nothing.
+        both, axes = mobility * (masses[0] + masses[1]) / 4, axes_of(self.form.grid)
+        means = [axis.lower(both) + axis.upper(both) for axis in axes]
+        means = [side(axis, mean) for side in (Axis.above, Axis.below) for axis, mean in zip(axes, means, strict=True)]
+        return [[(1 - _POOLED) * mobility * mass + _POOLED * mean for mean in means] for mass in masses]
 
-def matched(game: Game, mobility: Array, detail: Detail, newton_steps: int | None = None) -> AbstractMatched:
-    return {1: _MatchedUpwind, 2: _MatchedCentred}[game.grid.order](game, mobility, detail, newton_steps)
+
+def matched(form: Form, mobility: Array, detail: Detail, newton_steps: int | None = None) -> AbstractMatched:
+    return {1: _MatchedUpwind, 2: _MatchedCentred}[form.grid.order](form, mobility, detail, newton_steps)

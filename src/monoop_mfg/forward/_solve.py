@@ -5,47 +5,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 import monoop as mo
 
-from ..discrete._bounds import pins
 from ..discrete._continuity import cold_start
-from ..discrete._flow import Flow, precision, with_precision
+from ..discrete._flow import outflows_of, precision, with_precision
 from ..discrete._scheme import scheme_of
-from ..problem._checks import Field, as_count, as_field, require_nonnegative, require_shape
-from ..problem._game import Game, as_mobility
-from ..problem._grid import solve_bytes
+from ..game._game import Game, as_mobility, checked_form, form_of, terms_of
+from ..game._units import Units
+from ..problem._checks import Field, as_count, as_field, concrete, require_nonnegative, require_shape
+from ..problem._grid import longest_side, solve_bytes
 from ..problem._limits import require_memory
-from ..problem._units import Units
+from ..terms._form import Form
+from ._detail import Detail, choose_detail
+from ._equilibrium import Equilibrium, equilibrium_of
 from ._maps import pdhg, physical_state, plain_state
-from ._matched import AbstractMatched, Detail, choose_detail, matched
-
-
-class Equilibrium(eqx.Module):
-    """How a population moves.
-
-    Attributes:
-        density: Shape `(steps + 1, *shape)`. Slice 0 is the initial density.
-        flux: Shape `(steps, ndim, 2, *shape)`. `flux[j, axis, 0] >= 0` leaves each cell through its upper face
-            during step `j`, and `flux[j, axis, 1] <= 0` through its lower face. What diffuses is not included.
-        value: Shape `(steps, *shape)`. An agent's cost to go: agents move at `-mobility * grad(value)`.
-            `value[j]` is that at the start of step `j` at order 1, and at its middle at order 2.
-            It is 0 in walls, and with a hard terminal it is defined only up to a constant.
-        result: How the solve ended, a member of `monoop.RESULTS`.
-        steps: The number of iterations.
-    """
-
-    density: Float[Array, "..."]
-    flux: Float[Array, "..."]
-    value: Float[Array, "..."]
-    result: mo.RESULTS
-    steps: Int[Array, "*batch"]
-
-    @property
-    def converged(self) -> Bool[Array, "*batch"]:
-        """Whether the tolerance was met."""
-        return jnp.asarray(self.result == mo.RESULTS.successful)
+from ._matched import AbstractMatched, matched
 
 
 class _Density(eqx.Module):
@@ -62,38 +39,40 @@ def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
 
 
-def state_of(game: Game, mobility: Any, start: Equilibrium) -> PyTree:
-    forward, backward = (tuple(jnp.moveaxis(start.flux[:, :, side], 1, 0)) for side in (0, 1))
-    return scheme_of(game.grid).slots(
-        game, jnp.asarray(mobility), Flow(start.density[1:], forward, backward)
-    ), -start.value
+def state_of(form: Form, mobility: Any, start: Equilibrium) -> PyTree:
+    flow = outflows_of(start.density, start.flux)
+    return scheme_of(form.grid).slots(form, jnp.asarray(mobility), flow), -start.value
 
 
 @eqx.filter_jit
 def _solve(
-    game: Game, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
+    form: Form, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
 ) -> Equilibrium:
-    dtype = precision(game.initial, game.target, mobility)
-    game, mobility = with_precision((game, mobility), dtype)
+    dtype = precision(*form.ends, mobility)
+    form, mobility = with_precision((form, mobility), dtype)
     mobility = jnp.where(mobility > 0, mobility, jnp.nan)  # A traced mobility has not been checked.
-    z = None if start is None else with_precision(state_of(game, mobility, start), dtype)
+    z = None if start is None else with_precision(state_of(form, mobility, start), dtype)
     if detail == Detail.NOTHING:
-        solution = settle(pdhg(game, mobility, newton_steps=newton_steps), z or cold_start(game), detail, **options)
-        flow, phi = solution.value
+        solution = settle(pdhg(form, mobility, newton_steps=newton_steps), z or cold_start(form), detail, **options)
+        z = solution.value
     else:
-        units = Units.around(game, mobility)
-        z = plain_state(units, z)
-        build = matched(units.plain_game(), mobility / units.mobility, detail, newton_steps)
-        solution = settle(build, z, detail, **options)
-        flow, phi = physical_state(units, solution.value)
-    # Relaxation and acceleration can leave the orthant by as much as the tolerance.
-    scheme, (pinned, value) = scheme_of(game.grid), pins(game, dtype)
-    flow = scheme.outflows(scheme.feasible(game, flow))
-    density = jnp.where(pinned, value, jnp.where(flow.density < 0, 0, flow.density))
-    density = jnp.concatenate([game.initial[None], density])
-    phi = phi if game.walls is None else jnp.where(game.walls, 0, phi)
-    flux = jnp.stack([jnp.stack(flow.forward, 1), jnp.stack(flow.backward, 1)], 2)
-    return Equilibrium(density, flux, -phi, solution.result, solution.steps)
+        units = Units.around(form, mobility)
+        build = matched(units.plain(), mobility / units.mobility, detail, newton_steps)
+        solution = settle(build, plain_state(units, z), detail, **options)
+        z = physical_state(units, solution.value)
+    return equilibrium_of(form, mobility, z, solution, options["tol"])
+
+
+def _explained(failure: str, game: Game) -> str:
+    """The message of a failed solve, with what in this game may be the cause."""
+    if not failure.startswith(mo.RESULTS[mo.RESULTS.max_steps_reached][:30]):
+        return failure
+    causes = [term._advice for term in terms_of(game)]
+    if not np.all(form_of(game).start):
+        causes.append("Mass crosses only faces beside which there is some, so few time steps may not span a vacuum.")
+    if not form_of(game).running.logarithmic:
+        causes.append("Without entropy, sharp edges are slow to settle: a little helps.")
+    return " ".join([failure, *filter(None, dict.fromkeys(causes))])
 
 
 def solve(
@@ -112,7 +91,7 @@ def solve(
 
     Args:
         game: The game.
-        mobility: A positive map of the grid's shape, or one number.
+        mobility: A positive map of the grid's shape, one such map for each step, or one number.
         tol: The relative L2 error of the density at which to stop: 1e-8 in float64, 1e-4 in float32.
         max_steps: The most iterations.
         start: An earlier equilibrium on the same grid to start from.
@@ -130,13 +109,18 @@ def solve(
     >>> equilibrium.density.shape, bool(equilibrium.converged)
     ((9, 32), True)
     """
-    field = as_mobility(game, mobility)
-    detail = choose_detail(metric, [game], field)
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a Game, not {type(game).__name__}")
+    field, form = as_mobility(game, mobility), checked_form(game)
+    form = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, form)
+    detail = choose_detail(metric, form, field)
     if jax.default_backend() == "cpu":
         require_memory("a solve on this grid", solve_bytes(game.grid), "use fewer cells or steps")
     if start is not None:
         require_shape("start.density", start.density, (game.grid.steps + 1, *game.grid.shape))
-    dtype = precision(game.initial, game.target, *([field] if hasattr(mobility, "dtype") else []))
+    for term in terms_of(game) if concrete(field) else ():
+        term._warn(longest_side(game.grid) ** 2 / game.grid.horizon / float(field.min()))
+    dtype = precision(*form.ends, *([field] if hasattr(mobility, "dtype") else []))
     if tol is None:
         tol = 1e-8 if dtype == jnp.float64 else 1e-4
     if adjoint is None:  # Nearly empty cells keep a tighter residual out of reach, though they hardly matter.
@@ -144,6 +128,7 @@ def solve(
     require_nonnegative("tol", tol)
     options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=throw)
     try:
-        return _solve(game, field.astype(dtype), start, detail, newton_steps, options)
+        return _solve(form, field.astype(dtype), start, detail, newton_steps, options)
     except eqx.EquinoxRuntimeError as error:  # The cause stands after a dump of the stack.
-        raise eqx.EquinoxRuntimeError(str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]) from None
+        failure = str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]
+        raise eqx.EquinoxRuntimeError(_explained(failure, game) if concrete(game) else failure) from None

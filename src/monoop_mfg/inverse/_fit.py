@@ -14,17 +14,19 @@ from jaxtyping import Float
 from ..discrete._moments import locate, locate_in_steps
 from ..discrete._motion import motion_from_outflows
 from ..forward._solve import solve
-from ..plots._subject import Subject
+from ..game._game import SPECS, Game, as_terms, form_of, restated, with_values
+from ..plots._subject import Sought, Subject
 from ..problem._checks import as_count
-from ..problem._game import Game
 from ..problem._grid import Grid
 from ..problem._limits import require_memory
 from ..problem._observations import Observations, movements
 from ..storage import _export
 from ..storage._saving import read_fit, write_fit
 from ..unknowns._spread import Spread
-from ..unknowns._unknowns import NAMES
+from ..unknowns._unknowns import key_of
 from ._scores import Scores, score
+
+_ATTRIBUTES = "mobility", "potential", "congestion", "diffusion"  # The estimates that are also fields of a fit.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -33,10 +35,10 @@ class Fit:
 
     Attributes:
         mobility: The map to use: the last iterate, or the best one if the fit diverged.
-        potential: The recovered potential, with mean 0. `None` unless it was unknown.
-        congestion: The recovered congestion. `None` unless it was unknown.
+        potential: The recovered potential, with mean 0. `None` unless it was unknown and shared by the games.
+        congestion: Likewise.
         diffusion: Likewise.
-        unknown: The names of what was recovered.
+        unknown: The names of what was recovered. `estimate` gives each.
         converged: Whether the method's stopping rule was met.
         message: How the fit ended, and at order 2 whether the noise or the grid limits the map.
         history: A record array with a row for each iterate. `loss` is the mean misfit. `GaussNewton` adds
@@ -65,6 +67,8 @@ class Fit:
     model: Any
     games: list[Game]
     observations: list[Observations]
+    _estimates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _added: tuple[str, ...] = ()
     _deviations: dict[str, np.ndarray]
     _densities: dict[int, np.ndarray]
     _velocities: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -78,48 +82,73 @@ class Fit:
         """The grid of the map."""
         return self.games[0].grid
 
-    def interval(self, level: float = 0.9, *, of: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def _all(self) -> dict[str, Any]:
+        """The mobility and every estimate, by its key."""
+        return {name: getattr(self, name) for name in _ATTRIBUTES if getattr(self, name) is not None} | self._estimates
+
+    def _instance(self, instance: int) -> Game:
+        if not 0 <= instance < len(self.games):
+            raise ValueError(f"instance must be from 0 to {len(self.games) - 1}, not {instance}")
+        return self.games[instance]
+
+    def _key(self, of: str | None, instance: int) -> str:
+        name, _ = self.unknown[0] if of is None else of, self._instance(instance)
+        if name not in self.unknown:
+            raise ValueError(f"of must name one of this fit's unknowns, {self.unknown}, not {of!r}")
+        if (key := name if name in self._all() else key_of(name, instance)) not in self._all():
+            raise ValueError(f"game {instance} has no {name}")
+        return key
+
+    def estimate(self, of: str, *, instance: int = 0) -> np.ndarray:
+        """The fitted value of an unknown: the one that all games share, or else that of game number `instance`."""
+        return np.asarray(self._all()[self._key(of, instance)])
+
+    def interval(
+        self, level: float = 0.9, *, of: str | None = None, instance: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each cell, the bounds that hold the mobility with posterior probability `level`.
 
-        `of` names another unknown. If the mobility was known, the default is the first unknown.
+        `of` and `instance` pick another unknown, as in `estimate`. If the mobility was known, the default is the first.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, as 0.9 does, but is {level}")
-        name = self._uncertain(of)
-        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * self._deviations[name]
-        return self._moved(name, -reach), self._moved(name, reach)
+        return self._interval(self._uncertain(of, instance), level)
 
-    def sample(self, n: int, seed: int = 0, *, of: str | None = None) -> Float[np.ndarray, "n ..."]:
+    def _interval(self, key: str, level: float) -> tuple[np.ndarray, np.ndarray]:
+        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * self._deviations[key]
+        bounds = self._moved(key, -reach), self._moved(key, reach)
+        return np.asarray(np.minimum(*bounds)), np.asarray(np.maximum(*bounds))
+
+    def sample(self, n: int, seed: int = 0, *, of: str | None = None, instance: int = 0) -> Float[np.ndarray, "n ..."]:
         """`n` whole maps from the posterior, with shape `(n, *shape)`. Solve the game under each to see what is sure.
 
-        `of` is as in `interval`. With one seed, the draws of different unknowns belong together.
+        `of` and `instance` are as in `interval`. With one seed, the draws of different unknowns belong together.
         """
-        name, seed = self._uncertain(of), as_count("seed", seed, 0)
+        key, seed = self._uncertain(of, instance), as_count("seed", seed, 0)
         if not self._spreads:
             raise ValueError("this fit was saved in format 1, which holds intervals but no whole maps: fit it again")
-        require_memory("these samples", 24 * as_count("n", n) * self.mobility.size, "draw fewer at a time")
-        shared, own = (np.random.default_rng([seed, stream]) for stream in (0, 1 + self.unknown.index(name)))
-        rows = np.stack([self._spreads[name].draw(self.grid.shape, shared, own) for _ in range(n)])
-        return self._moved(name, rows if np.ndim(getattr(self, name)) else rows.reshape(n, -1).mean(1))
+        require_memory("these samples", 24 * as_count("n", n) * self._deviations[key].size, "draw fewer at a time")
+        shared, own = (np.random.default_rng([seed, stream]) for stream in (0, 1 + list(self._spreads).index(key)))
+        rows = np.stack([self._spreads[key].draw(shared, own) for _ in range(n)])
+        return self._moved(key, rows.reshape(n, *self._deviations[key].shape))
 
-    def _uncertain(self, of: str | None) -> str:
-        name = self.unknown[0] if of is None else of
-        if name not in self.unknown:
-            raise ValueError(f"of must name one of this fit's unknowns, {self.unknown}, not {of!r}")
+    def _uncertain(self, of: str | None, instance: int) -> str:
+        key = self._key(of, instance)
         if not self._deviations:
             raise ValueError("this fit has no posterior, because Descent has no prior: use the default method")
-        return name
+        return key
 
-    def _moved(self, name: str, change: Any) -> np.ndarray:
-        """The potential plus `change`, or another unknown with `change` added to its logarithm."""
-        value = getattr(self, name)
-        return np.asarray(value + change if name == "potential" else value * np.exp(change))
+    def _moved(self, key: str, change: Any) -> np.ndarray:
+        """An estimate with `change` added to it, or to its logarithm."""
+        value = self._all()[key]
+        return np.asarray(value + change if key in self._added else value * np.exp(change))
 
-    def _game(self, instance: int) -> Game:
-        if not 0 <= instance < len(self.games):
-            raise ValueError(f"instance must be from 0 to {len(self.games) - 1}, not {instance}")
-        return dataclasses.replace(
-            self.games[instance], **{name: getattr(self, name) for name in self.unknown if name != "mobility"}
+    def fitted_game(self, instance: int = 0) -> Game:
+        """Game number `instance` with the estimates in place of the values that it was given."""
+        game, found = self._instance(instance), self._all()
+        own = {name: found.get(name, found.get(key_of(name, instance))) for name in self.unknown if name != "mobility"}
+        return restated(
+            with_values(game, {name: np.asarray(value) for name, value in own.items() if value is not None})
         )
 
     def predict(self, times: Any, instance: int = 0) -> Float[np.ndarray, "..."]:
@@ -127,7 +156,7 @@ class Fit:
 
         They include the fit's correction for the grid's error, so at order 2 they differ a little from `solve`'s.
         """
-        moments = locate(self._game(instance).grid, times)
+        moments = locate(self._instance(instance).grid, times)
         if instance not in self._densities:
             self._solve(instance)
         return moments.of(self._densities[instance])
@@ -137,17 +166,17 @@ class Fit:
 
         They are those of the crowd as a whole, so they include diffusion, and are 0 where there is no mass.
         """
-        moments = locate_in_steps(self._game(instance).grid, times)
+        moments = locate_in_steps(self._instance(instance).grid, times)
         if instance not in self._velocities:
             self._solve(instance)
         return moments.linear(self._velocities[instance])
 
     def _solve(self, instance: int) -> None:
         with jax.enable_x64(True):
-            found = solve(self._game(instance), self.mobility, tol=1e-7)
-            motion = motion_from_outflows(self._game(instance), found.density, found.flux)
+            found = solve(game := self.fitted_game(instance), self.mobility, tol=1e-7)
+            motion = motion_from_outflows(form := form_of(game), found.density, found.flux)
         self._densities.setdefault(instance, motion.density)
-        self._velocities.setdefault(instance, motion.velocity(self.games[instance]))
+        self._velocities.setdefault(instance, motion.velocity(form))
 
     def score(self, held_out: Observations, instance: int = 0) -> Scores:
         """The errors of this fit and of two plain baselines on snapshots that it has not seen."""
@@ -178,24 +207,47 @@ class Fit:
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write everything to one file, which `load` reads. It appears whole or not at all."""
-        write_fit(Path(path), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}, overwrite)
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        write_fit(Path(path), fields | {"estimates": self._all()}, overwrite)
+
+
+def estimated(values: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The fields of a `Fit` that hold these estimates."""
+    own = {name: values.get(name) for name in _ATTRIBUTES}
+    own = {name: value if value is None or value.ndim else float(value) for name, value in own.items()}
+    return own | {"_estimates": {key: value for key, value in values.items() if key not in _ATTRIBUTES}}
 
 
 def export_of(fit: Fit, **facts: str) -> _export.Export:
-    maps = {name: getattr(fit, name) for name in NAMES} | {"walls": fit.games[0].walls}
-    intervals = {name: fit.interval(_export.LEVEL, of=name) for name in fit._deviations}
+    maps = {key.replace("/", "_"): value for key, value in fit._all().items()} | {"walls": fit.games[0].walls}
+    intervals = {key.replace("/", "_"): fit._interval(key, _export.LEVEL) for key in fit._deviations}
     outcome = {"converged": np.int32(fit.converged), "message": fit.message}
     return _export.describe(fit.grid, fit.observations[0].labels, maps, intervals, outcome | facts)
 
 
 def subject(fit: Fit, instance: int = 0) -> Subject:
     moves = [each.weights * each.values.any(1) for seen in fit.observations for each in movements(seen).values()]
+    game, keys = fit._instance(instance), [key for key in fit._all() if key.partition("/")[2] in ("", str(instance))]
+
+    def still(field: np.ndarray) -> np.ndarray:
+        return field.mean(0) if field.ndim > fit.grid.ndim else field
+
+    def sought(key: str) -> Sought:
+        name, values = key.partition("/")[0], np.where(np.isfinite(fit._all()[key]), fit._all()[key], np.nan)
+        title = name.replace("_", " ").capitalize() + ", mean over time" * (values.ndim > fit.grid.ndim)
+        first = name == fit.unknown[0] and key in fit._deviations
+        width = still(np.subtract(*reversed(fit._interval(key, 0.9)))) if first else None
+        return Sought(title, still(values), width, name in SPECS and SPECS[name].rate)
+
+    maps = [key for key in keys if key != "mobility" and np.shape(fit._all()[key])[-fit.grid.ndim :] == fit.grid.shape]
+    low, high = map(still, fit._interval("mobility", 0.9)) if "mobility" in fit._deviations else (None, None)
     return Subject(
-        game=fit._game(instance),
+        grid=game.grid,
+        walls=game.walls,
         seen=fit.observations[instance],
-        mobility=fit.mobility,
-        potential=fit.potential,
-        intervals={name: fit.interval(0.9, of=name) for name in fit._deviations},
+        mobility=still(fit.mobility),
+        interval=None if low is None or high is None else (low, high),
+        others=list(map(sought, maps)),
         loss=fit.history.loss,
         predict=functools.partial(fit.predict, instance=instance),
         trouble=None if fit.converged else fit.message,
@@ -203,10 +255,12 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
     )
 
 
-def load(path: str | os.PathLike, *, like: Any = None) -> Fit:
+def load(path: str | os.PathLike, *, like: Any = None, terms: Any = ()) -> Fit:
     """Read what `Fit.save` wrote.
 
     The file holds no code. If the fit had your own module, pass one of its kind as `like` to get it back;
-    otherwise `fit.model` is a dictionary of its arrays.
+    otherwise `fit.model` is a dictionary of its arrays. Likewise pass your own terms, and any `Local`, as `terms`: they
+    get their saved values. Without them the fit has all its numbers and predictions, but its games cannot be solved.
     """
-    return Fit(**read_fit(Path(path), like))
+    fields = read_fit(Path(path), like, as_terms(terms))
+    return Fit(**estimated(fields.pop("estimates")), **fields)

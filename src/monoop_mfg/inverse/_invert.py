@@ -8,24 +8,37 @@ import jax
 import numpy as np
 
 from ..discrete._moments import locate
+from ..game._game import Game
 from ..likelihood._channels import without_repeats
 from ..likelihood._devices import Devices, without_mesh
-from ..likelihood._instances import Instance, make_instances, pair_up
+from ..likelihood._instances import Instance, pair_up
 from ..likelihood._likelihood import Likelihood
 from ..methods._gauss_newton import GaussNewton
 from ..methods._method import AbstractMethod, Outcome, Task
 from ..methods._progress import reporting
 from ..problem._checks import as_count
-from ..problem._game import Game
 from ..problem._grid import state_bytes
 from ..problem._limits import require_memory
 from ..problem._observations import Observations, numbers
 from ..storage._checkpoint import Checkpoint, signature_of
+from ..storage._terms import sample_of
+from ..unknowns._ambiguity import untold
+from ..unknowns._asked import Unknown
 from ..unknowns._models import CosineMobility
-from ..unknowns._unknowns import make_unknowns
-from ._fit import Fit
+from ..unknowns._unknowns import Unknowns, make_unknowns
+from ._fit import Fit, estimated
 
-_FLOATING = ". Only ratios are known, since no cost of the game sets the scale of the mobility."
+
+def _floating(unknowns: Unknowns, model: Any) -> list[str]:
+    if not unknowns.floating:
+        return []
+    held = (
+        f" Its geometric mean is fixed at {unknowns.mobility:.3g}"
+        if isinstance(model, CosineMobility)
+        else " The model sets it"
+    )
+    shared = ", and every cost that was sought is relative to that." if len(unknowns.names) > 1 else "."
+    return ["Only ratios are known, since no known cost of the game sets the scale of the mobility." + held + shared]
 
 
 def _misfit_sample(instance: Instance) -> Any:
@@ -65,8 +78,9 @@ def invert(
     Args:
         game: A `Game`, or a list of games that share one map.
         observations: An `Observations`, or one for each game.
-        unknown: One or a list of `"mobility"`, `"potential"`, `"congestion"` and `"diffusion"`. All games share
-            them, and the games' own values of these are ignored.
+        unknown: What to seek, or a list: `"mobility"`, any keyword of `Game` but the walls, or a parameter of one of
+            its terms, such as `"final_cost"`. An `Unknown` also sets its prior, and whether the games share it.
+            The search starts from the game's own value, but ignores that of the potential, congestion and diffusion.
         mobility: The known map, if it is not among `unknown`.
         model: How the mobility is parameterised: `CosineMobility()` by default, `NeuralMobility()`,
             or any equinox module that maps a point of shape `(ndim,)` to a positive mobility.
@@ -82,14 +96,15 @@ def invert(
     model, method = CosineMobility() if model is None else model, GaussNewton() if method is None else method
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be an instance of GaussNewton or Descent, not {method!r}")
-    unknowns, seed, devices = make_unknowns(games, unknown, mobility), as_count("seed", seed, 0), Devices(mesh)
+    with without_mesh():
+        unknowns, seed, devices = make_unknowns(games, unknown, mobility), as_count("seed", seed, 0), Devices(mesh)
     if jax.default_backend() == "cpu":
         grids = [game.grid for index, game in enumerate(games) if devices.holds(index)]
         needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
         require_memory("this fit", needed, "use fewer cells, steps or instances")
     with without_mesh(), reporting(method._total_steps, shown=progress and devices.leads) as report:
         fitted = seen if misfit is not None or method._speaks_of_densities else list(map(without_repeats, seen))
-        instances = make_instances(games, fitted, misfit, unknowns, devices)
+        likelihood = Likelihood.of(unknowns, fitted, misfit, devices)
 
         def signature() -> dict[str, np.ndarray]:
             data = list(map(numbers, seen))
@@ -98,29 +113,27 @@ def invert(
                 "model": model,
                 "method": method._signature(),
                 "seed": seed,
-                "misfit": _misfit_sample(instances[0]),
+                "misfit": _misfit_sample(likelihood.instances[0]),
+                "costs": [[sample_of(term, game) for term in game.terms] for game in games],
+                "choices": {b.key: b.asked for b in unknowns.blocks if b.asked != Unknown(b.asked.name)},
             }
             return {key: value for name, part in parts.items() for key, value in signature_of(name, part).items()}
 
-        likelihood = Likelihood(games, instances, unknowns, devices)
         outcome = method._run(
             Task(likelihood, fitted, misfit, model, seed, Checkpoint(checkpoint, signature, devices), report)
         )
     if not outcome.converged:
         warnings.warn(f"invert: {outcome.message}", RuntimeWarning, stacklevel=2)
-    values, final, best = (unknowns.values(fields) for fields in (outcome.kept, outcome.final, outcome.best))
-    each = zip(unknowns.names, outcome.spreads, unknowns.units, strict=False)  # Descent has no spreads.
-    spreads = {name: spread.scaled(float(unit)) for name, spread, unit in each}
-    deviations = {name: spread.deviation(games[0].grid.shape) for name, spread in spreads.items()}
-    deviations = {name: row if np.ndim(values[name]) else np.asarray(row.mean()) for name, row in deviations.items()}
+    with without_mesh():
+        values, final, best = map(unknowns.values, (outcome.kept, outcome.final, outcome.best))
+    blocks = list(zip(unknowns.blocks, outcome.spreads, strict=False))  # Descent has no spreads.
+    spreads = {block.key: spread.scaled(block.unit) for block, spread in blocks}
+    notes = _floating(unknowns, model) + untold({block.key: spread for block, spread in blocks if not block.centred})
     return Fit(
+        **estimated(values),
         unknown=unknowns.names,
-        mobility=np.asarray(values["mobility"]),
-        potential=np.asarray(values["potential"]) if "potential" in values else None,
-        congestion=float(values["congestion"]) if "congestion" in values else None,
-        diffusion=float(values["diffusion"]) if "diffusion" in values else None,
         converged=outcome.converged,
-        message=outcome.message.removesuffix(".") + _FLOATING if unknowns.floating else outcome.message,
+        message=" ".join([outcome.message.removesuffix(".") + ".", *notes]) if notes else outcome.message,
         history=outcome.history,
         final_mobility=np.asarray(final["mobility"]),
         best_mobility=np.asarray(best["mobility"]),
@@ -128,7 +141,8 @@ def invert(
         model=outcome.model,
         games=games,
         observations=seen,
-        _deviations=deviations,
+        _added=tuple(block.key for block in unknowns.blocks if not block.sought.multiplied),
+        _deviations={key: spread.deviation().reshape(values[key].shape) for key, spread in spreads.items()},
         _spreads=spreads,
         _densities={index: own[0] for index, own in enumerate(outcome.predictions)},
         _velocities={index: own[1] for index, own in enumerate(outcome.predictions) if len(own) > 1},

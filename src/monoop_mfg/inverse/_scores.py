@@ -5,15 +5,14 @@ import dataclasses
 import numpy as np
 
 from ..discrete._moments import locate
+from ..game._game import Game
 from ..likelihood._channels import without_repeats
 from ..likelihood._devices import Devices, without_mesh
-from ..likelihood._instances import make_instances
 from ..likelihood._likelihood import Likelihood
 from ..methods._gauss_newton import GaussNewton
 from ..methods._method import Outcome, Task
 from ..methods._progress import Progress
 from ..problem._checks import require_shape
-from ..problem._game import Game
 from ..problem._observations import Observations
 from ..storage._checkpoint import Checkpoint
 from ..unknowns._models import CosineMobility
@@ -67,7 +66,7 @@ def constant_map(game: Game, seen: Observations) -> Outcome:
     """The fit of one mobility for all cells. It runs the same compiled code as that of a whole map."""
     unknowns, devices = make_unknowns([game], "mobility", None), Devices(None)
     with without_mesh():
-        likelihood = Likelihood([game], make_instances([game], [seen], None, unknowns, devices), unknowns, devices)
+        likelihood = Likelihood.of(unknowns, [seen], None, devices)
         task = Task(likelihood, [seen], None, CosineMobility(modes=1), 0, Checkpoint(None, dict, devices), Progress())
         return GaussNewton(tol=_LEVEL_TOL, correct=False)._run(task)
 

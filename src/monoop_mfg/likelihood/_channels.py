@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from ..discrete._motion import View
+from ..game._game import Game, form_of
 from ..problem._checks import Field
-from ..problem._game import Game, mean_density
+from ..problem._grid import longest_side
 from ..problem._observations import Observations, Vectors, movements
-from ..problem._units import longest_side
 
 _RARE = 0.01  # Of the mean density. It is added to counts, so that an empty cell has a variance too.
 
@@ -81,8 +81,11 @@ def _checked(misfit: Any, shape: tuple[int, ...]) -> Callable[..., Any]:
     return misfit
 
 
-def _densities(games: list[Game], observations: list[Observations], misfit: Any) -> list[Channel | None]:
-    scale, count = np.mean([mean_density(game) for game in games]), max(len(seen.times) for seen in observations)
+def _densities(games: list[Game], observations: list[Observations], misfit: Any, opening: bool) -> list[Channel | None]:
+    scale, count = (
+        np.mean([form_of(game).mean_density for game in games]),
+        max(len(seen.times) for seen in observations),
+    )
     if misfit is not None:
         if not count:
             raise ValueError("misfit applies to densities, but none are observed")
@@ -91,8 +94,8 @@ def _densities(games: list[Game], observations: list[Observations], misfit: Any)
     def make(game: Game, seen: Observations) -> Channel:
         order, real = _padded(seen.times, count)
         view = View.on(game.grid, "densities", seen.times[order])
-        # The initial slice does not depend on the map, so a snapshot of it would only distort the noise level.
-        mask = seen.mask[order] & (real & view.moments.later).reshape(-1, *[1] * game.grid.ndim)
+        # A snapshot of a slice that does not depend on the unknowns would only distort the noise level.
+        mask = seen.mask[order] & (real & (view.moments.later | opening)).reshape(-1, *[1] * game.grid.ndim)
         observed, typical = np.where(mask, seen.densities[order], scale), np.asarray(scale, float)
         accuracy = np.asarray(seen.accuracy * (np.sqrt(observed / scale) if seen.counted else 1.0))
         own = (CountError if seen.counted else SquaredError)(typical) if misfit is None else misfit
@@ -126,9 +129,11 @@ def without_repeats(seen: Observations) -> Observations:
     return Observations(counted=True, **movements(seen)) if seen.counted and seen.velocities is not None else seen
 
 
-def make_channels(games: list[Game], observations: list[Observations], misfit: Any) -> list[dict[str, Channel]]:
+def make_channels(
+    games: list[Game], observations: list[Observations], misfit: Any, opening: bool
+) -> list[dict[str, Channel]]:
     """Each game's, by kind. Those of one kind are padded to one number of times, so that they share compiled code."""
-    found = {"densities": _densities(games, observations, misfit)}
+    found = {"densities": _densities(games, observations, misfit, opening)}
     for kind in {kind for seen in observations for kind in movements(seen)}:
         found[kind] = _vectors(games, kind, [getattr(seen, kind) for seen in observations])
     return [

@@ -13,12 +13,13 @@ import numpy as np
 
 from ..discrete._moments import locate
 from ..discrete._motion import Motion
-from ..discrete._regrid import cell_means
-from ..forward._matched import Detail
-from ..problem._game import Game
+from ..forward._detail import Detail
+from ..game._game import Game, form_of
+from ..game._regrid import follows
 from ..problem._grid import Grid, solve_bytes
 from ..problem._limits import MOST_CELLS, machine_memory
-from ._likelihood import Likelihood, Point, Solved, motion_at
+from ..problem._resample import cell_means
+from ._likelihood import Likelihood, Point, Solved
 from ._solving import Posed
 
 _MEMORY_SHARE = 0.6  # Of the machine's, for the finer solve. The fit and the system need the rest.
@@ -35,12 +36,12 @@ class Source(enum.IntEnum):
 
 def source_for(game: Game) -> Source:
     grid, growth = game.grid, 2 ** (game.grid.ndim + 1)
-    if grid.order == 1:
+    if grid.order == 1 or not follows(game):
         return Source.NONE
     room = jax.default_backend() != "cpu" or growth * solve_bytes(grid) <= _MEMORY_SHARE * machine_memory()
     if room and growth * grid.steps * math.prod(grid.shape) <= MOST_CELLS:
         return Source.FINER
-    return Source.COARSER if game.walls is None and max(grid.shape) >= 2 * _FEWEST_CELLS else Source.NONE
+    return Source.COARSER if form_of(game).closed is None and max(grid.shape) >= 2 * _FEWEST_CELLS else Source.NONE
 
 
 def resized(grid: Grid, factor: int | float) -> Grid:
@@ -68,10 +69,10 @@ def grid_errors(likelihood: Likelihood, point: Point, tol: float) -> tuple[list[
     """Each instance's at this point, and the worst source among those of order 2. Where it is unknown it is 0."""
 
     def work(index: int) -> list[np.ndarray]:
-        game, own = likelihood.games[index], motion_at(likelihood.instances[index], point.solved[index].z)
+        game, own = likelihood.games[index], likelihood.motion(index, point)
         if (source := source_for(game)) != Source.NONE:
             with likelihood.devices.using(index):
-                error = grid_error(Posed(game, likelihood.unknowns, point.fields), own, source, tol, point.detail)
+                error = grid_error(likelihood.posed(index, point.fields), own, source, tol, point.detail)
             if error is not None:
                 return [np.asarray(int(source)), *jax.tree.leaves(error)]
         unknown = Source.NONE if game.grid.order == 2 else Source.FINER
@@ -85,7 +86,7 @@ def grid_errors(likelihood: Likelihood, point: Point, tol: float) -> tuple[list[
 def prepare_correction(likelihood: Likelihood, fields: np.ndarray) -> None:
     """Compile the first instance's finer solve, by asking for no accuracy."""
     if source_for(game := likelihood.games[0]) == Source.FINER:
-        finer = Posed(game, likelihood.unknowns, fields).on(resized(game.grid, 2))
+        finer = likelihood.posed(0, fields).on(resized(game.grid, 2))
         finer.solve(np.inf, likelihood.detail(fields), "flux" if likelihood.instances[0].moving else "density")
 
 

@@ -17,12 +17,13 @@ from jaxtyping import Array, Float, PyTree
 import monoop as mo
 
 from ..discrete._motion import View, motion_of
-from ..discrete._regrid import cell_means, point_values
+from ..forward._detail import Detail
 from ..forward._maps import physical_state
-from ..forward._matched import Detail
+from ..game._game import Game, form_of
+from ..game._regrid import follows
 from ..problem._checks import Field
-from ..problem._game import Game
 from ..problem._grid import Grid, cell_count
+from ..problem._resample import cell_means, point_values
 from ._likelihood import Likelihood, Point
 from ._programs import program
 from ._solving import Posed, setting
@@ -47,18 +48,18 @@ def _responses(
     posed: Posed, z: PyTree, views: list[View], roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
 ) -> Array:
     """`sqrt(W) J map` for the first `count` maps."""
-    build, units, z = setting(posed.game, posed.unknowns, posed.fields, z, detail, jnp.float32)
+    build, units, z = setting(posed.game, posed.posing, posed.fields, z, detail, jnp.float32)
     J = mo.linearise(lambda fields: build(fields)(z, jnp.float32(_RESIDUAL)), posed.fields, z, depth=depth)
 
-    def observe(z: PyTree) -> Array:
-        moving = any(view.kind != "densities" for view in views)
-        motion = motion_of(posed.game, physical_state(units, z)[0], moving=moving)
-        return jnp.concatenate([view.smooth(motion, posed.game).ravel() for view in views]) * roots
+    def observe(z: PyTree, fields: Field) -> Array:
+        moving, (form, _) = any(view.kind != "densities" for view in views), posed.posing.pose(posed.game, fields)
+        motion = motion_of(form, physical_state(units, z)[0], moving=moving)
+        return jnp.concatenate([view.smooth(motion, form).ravel() for view in views]) * roots
 
-    _, seen = jax.linearize(observe, z)
+    _, seen = jax.linearize(observe, z, posed.fields)
 
     def respond(k: Array, rows: Array) -> Array:
-        return rows.at[k].set(seen(J.mv(maps[k])).astype(rows.dtype))
+        return rows.at[k].set(seen(J.mv(maps[k]), maps[k]).astype(rows.dtype))
 
     return jax.lax.fori_loop(0, count, respond, jnp.zeros((len(maps), *roots.shape), jnp.float32))
 
@@ -94,7 +95,7 @@ class _Linearised:
 def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
     """The first that is small, or the last to resolve the walls, `density` and so many half-waves along each axis."""
     grid = game.grid
-    if game.walls is not None:
+    if form_of(game).closed is not None or not follows(game):
         return grid
 
     def resolves(shape: tuple[int, ...]) -> bool:
@@ -112,9 +113,9 @@ def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
 
 def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray) -> _Linearised:
     game, instance, solved = likelihood.games[index], likelihood.instances[index], point.solved[index]
-    posed, z = Posed(instance.game, instance.unknowns, point.fields), solved.z
+    posed, z = Posed(instance.game, instance.posing, point.fields[likelihood.unknowns.rows(index)]), solved.z
     if (grid := coarsest_grid(game, np.asarray(z[0].density), waves)) != game.grid:
-        coarse = likelihood.devices.place(index, Posed(game, likelihood.unknowns, point.fields).on(grid))
+        coarse = likelihood.devices.place(index, likelihood.posed(index, point.fields).on(grid))
         if (found := coarse.solve(_COARSE_TOL, point.detail, "state")) is not None:
             posed, z = coarse, found
     grid = posed.game.grid
@@ -127,9 +128,12 @@ def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndar
 def prepare_curvature(likelihood: Likelihood, fields: np.ndarray) -> None:
     """Compile for the first instance, by asking for no column at a cold start."""
     instance, cold = likelihood.instances[0], likelihood.cold_start(0)
-    posed, views = Posed(instance.game, instance.unknowns, fields), [own.view for own in instance.channels.values()]
+    posed, views = (
+        Posed(instance.game, instance.posing, fields[likelihood.unknowns.rows(0)]),
+        [own.view for own in instance.channels.values()],
+    )
     roots = np.zeros(sum(weights.size for weights in cold.weights.values()))
-    _Linearised(posed, cold.z, views, roots, likelihood.detail(fields)).respond(np.zeros((0, *fields.shape)), 1)
+    _Linearised(posed, cold.z, views, roots, likelihood.detail(fields)).respond(np.zeros((0, *posed.fields.shape)), 1)
 
 
 def is_small(grid: Grid) -> bool:
@@ -153,14 +157,16 @@ def curvature(
 
     def work(index: int) -> list[np.ndarray]:
         linearised = _linearised(likelihood, index, point, waves)
-        depth, seen = linearised.depth(probe), np.flatnonzero(linearised.roots)
+        rows = likelihood.unknowns.rows(index)
+        depth, seen = linearised.depth(probe[:, rows]), np.flatnonzero(linearised.roots)
         _log.debug("curvature %d: grid %s, depth %d", index, linearised.posed.game.grid.shape, depth)
         pool = pooling(len(seen), index)
         columns = np.zeros((size, pool(np.zeros((1, len(seen)))).size), np.float32)
 
         def fill(first: int) -> None:
-            steps = np.eye(min(_CHUNK, size - first), size, first)
-            columns[first : first + _CHUNK] = pool(linearised.respond(push(steps), depth)[:, seen])
+            maps = push(np.eye(min(_CHUNK, size - first), size, first))[:, rows]
+            if len(own := np.flatnonzero(maps.reshape(len(maps), -1).any(1))):  # The others belong to other games.
+                columns[first + own] = pool(linearised.respond(maps[own], depth)[:, seen])
 
         likelihood.devices.together(fill, chunks, small=cell_count(linearised.posed.game.grid) <= 4 * _SMALL)
         # In float64 the product stays semidefinite down to directions that the data hardly inform.

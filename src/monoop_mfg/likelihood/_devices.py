@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -56,7 +57,8 @@ class Devices:
         return not self.shared or self._device(index).process_index == jax.process_index()
 
     def place(self, index: int, tree: PyTree) -> PyTree:
-        return jax.device_put(tree, self._device(index)) if self.holds(index) else tree
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        return eqx.combine(jax.device_put(arrays, self._device(index)), rest) if self.holds(index) else tree
 
     @contextlib.contextmanager
     def using(self, index: int) -> Iterator[None]:

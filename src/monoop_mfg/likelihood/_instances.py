@@ -12,8 +12,10 @@ from jaxtyping import Scalar
 from ..discrete._flow import Flow
 from ..discrete._moments import locate
 from ..discrete._motion import Motion, motion_of
-from ..problem._game import Game
+from ..game._game import Game
 from ..problem._observations import MOVEMENTS, Observations, movements
+from ..terms._form import Form
+from ..unknowns._posing import Posing
 from ..unknowns._unknowns import Unknowns
 from ._channels import Channel, make_channels
 from ._devices import Devices
@@ -22,7 +24,7 @@ from ._devices import Devices
 class Instance(eqx.Module):
     game: Game
     channels: dict[str, Channel]
-    unknowns: Unknowns
+    posing: Posing
 
     @property
     def moving(self) -> bool:
@@ -32,11 +34,11 @@ class Instance(eqx.Module):
     def entries(self) -> Any:
         return sum((channel.weights > 0).sum() for channel in self.channels.values())
 
-    def motion(self, flow: Flow) -> Motion:
-        return motion_of(self.game, flow, moving=self.moving)
+    def motion(self, form: Form, flow: Flow) -> Motion:
+        return motion_of(form, flow, moving=self.moving)
 
-    def predict(self, motion: Motion) -> dict[str, Any]:
-        return {kind: channel.view.of(motion, self.game) for kind, channel in self.channels.items()}
+    def predict(self, form: Form, motion: Motion) -> dict[str, Any]:
+        return {kind: channel.view.of(motion, form) for kind, channel in self.channels.items()}
 
     def loss(self, predicted: dict[str, Any], balance: dict[str, Any] | None = None) -> Scalar:
         """The misfit, summed over the observed entries. Each kind's is multiplied by its `balance`."""
@@ -45,7 +47,7 @@ class Instance(eqx.Module):
 
 
 def in_float64(game: Game) -> Game:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else float), game)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, game)
 
 
 def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observations]]:
@@ -80,11 +82,10 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
 
 
 def make_instances(
-    games: list[Game], observations: list[Observations], misfit: Any, unknowns: Unknowns, devices: Devices
+    unknowns: Unknowns, observations: list[Observations], misfit: Any, devices: Devices
 ) -> list[Instance]:
     def make(index: int, game: Game, channels: dict[str, Channel]) -> Instance:
-        arrays, rest = eqx.partition(Instance(in_float64(game), channels, unknowns), eqx.is_array)
-        return eqx.combine(devices.place(index, arrays), rest)
+        return devices.place(index, Instance(in_float64(game), channels, unknowns.posings[index]))
 
-    pairs = zip(games, make_channels(games, observations, misfit), strict=True)
+    pairs = zip(unknowns.games, make_channels(unknowns.games, observations, misfit, unknowns.opening), strict=True)
     return [make(index, *pair) for index, pair in enumerate(pairs)]

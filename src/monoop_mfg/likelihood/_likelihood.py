@@ -17,18 +17,18 @@ import monoop as mo
 from ..discrete._moments import without_dips
 from ..discrete._motion import Motion
 from ..discrete._scheme import scheme_of
+from ..forward._detail import Detail, choose_detail
 from ..forward._maps import physical_state
-from ..forward._matched import Detail, choose_detail
+from ..game._game import Game, form_of
 from ..problem._checks import Field
-from ..problem._game import Game
-from ..problem._observations import KINDS
+from ..problem._observations import KINDS, Observations
 from ..unknowns._unknowns import Unknowns
 from ._channels import Channel
 from ._devices import Devices
-from ._instances import Instance
+from ._instances import Instance, make_instances
 from ._noise import Pooled, Residuals
 from ._programs import program
-from ._solving import MAX_STEPS, cold_state, setting, settled
+from ._solving import MAX_STEPS, Posed, cold_state, setting, settled
 
 
 class Solved(NamedTuple):
@@ -61,14 +61,14 @@ class Point:
 
 @program(hasty_up_to=2**15)
 def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, detail: Detail, adjoint: Any) -> tuple:
-    build, units, z = setting(instance.game, instance.unknowns, fields, start.z, detail)
+    build, units, z = setting(instance.game, instance.posing, fields, start.z, detail)
 
     def loss(fields: Field) -> tuple[Array, tuple]:
         found, solved = settled(build(fields), z, tol, adjoint)
         found = physical_state(units, found)
-        motion = instance.motion(found[0])
-        predicted = instance.predict(jax.tree.map(jnp.add, motion, start.correction))
-        return instance.loss(predicted, start.balance), (found, solved, predicted, instance.predict(motion))
+        motion = instance.motion(form := instance.posing.pose(instance.game, fields)[0], found[0])
+        predicted = instance.predict(form, jax.tree.map(jnp.add, motion, start.correction))
+        return instance.loss(predicted, start.balance), (found, solved, predicted, instance.predict(form, motion))
 
     (value, (found, solved, predicted, plain)), gradient = jax.value_and_grad(loss, has_aux=True)(fields)
     entries = {}
@@ -80,8 +80,8 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
 
 
 @program(hasty_up_to=0)
-def motion_at(instance: Instance, z: PyTree) -> Motion:
-    return instance.motion(z[0])
+def _motion(instance: Instance, fields: Field, z: PyTree) -> Motion:
+    return instance.motion(instance.posing.pose(instance.game, fields)[0], z[0])
 
 
 def _residuals(channel: Channel, entries: tuple) -> Residuals:
@@ -94,10 +94,23 @@ def _residuals(channel: Channel, entries: tuple) -> Residuals:
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    games: list[Game]
     instances: list[Instance]
     unknowns: Unknowns
     devices: Devices
+
+    @staticmethod
+    def of(unknowns: Unknowns, observations: list[Observations], misfit: Any, devices: Devices) -> "Likelihood":
+        return Likelihood(make_instances(unknowns, observations, misfit, devices), unknowns, devices)
+
+    @property
+    def games(self) -> list[Game]:
+        return self.unknowns.games
+
+    def posed(self, index: int, fields: np.ndarray) -> Posed:
+        return Posed(self.games[index], self.unknowns.posings[index], fields[self.unknowns.rows(index)])
+
+    def motion(self, index: int, point: Point) -> Motion:
+        return _motion(self.instances[index], point.fields[self.unknowns.rows(index)], point.solved[index].z)
 
     @property
     def kinds(self) -> list[str]:
@@ -109,7 +122,8 @@ class Likelihood:
         return self.devices.map(work, range(len(self.games)))
 
     def detail(self, fields: np.ndarray) -> Detail:
-        return choose_detail("matched", self.games, self.unknowns.values(fields)["mobility"])
+        each = (self.posed(index, fields) for index in range(len(self.games)))
+        return max(choose_detail("matched", *own.posing.pose(own.game, own.fields)) for own in each)
 
     def cold_start(self, index: int) -> Solved:
         """One at which nobody moves."""
@@ -156,11 +170,11 @@ class Likelihood:
         detail, kept = max(detail, self.detail(fields)), list(starts)
 
         def work(index: int) -> tuple:
-            instance = self.instances[index]
+            instance, rows, gradient = self.instances[index], self.unknowns.rows(index), np.zeros(fields.shape)
             *sums, solved, kept[index], entries = _evaluate(
-                instance, fields, starts[index], np.asarray(tol), detail, adjoint
+                instance, fields[rows], starts[index], np.asarray(tol), detail, adjoint
             )
-            loss, gradient = (np.where(solved, part, np.nan) for part in sums)
+            loss, gradient[rows] = (np.where(solved, part, np.nan) for part in sums)
             found = {kind: _residuals(channel, entries[kind]) for kind, channel in instance.channels.items()}
             residuals = [found.get(kind, Residuals.none(fields.ndim)) for kind in self.kinds]
             return loss, gradient, *jax.tree.leaves(residuals)
@@ -174,8 +188,8 @@ class Likelihood:
 
         def work(index: int) -> list[np.ndarray]:
             own = point.solved[index]
-            density, flux = jax.tree.map(np.add, motion_at(self.instances[index], own.z), own.correction)
+            density, flux = jax.tree.map(np.add, self.motion(index, point), own.correction)
             density = np.concatenate([density[:1], without_dips(density[1:], density.ndim - 1)])
-            return [density] if flux is None else [density, Motion(density, flux).velocity(self.games[index])]
+            return [density] if flux is None else [density, Motion(density, flux).velocity(form_of(self.games[index]))]
 
         return self.each(work)

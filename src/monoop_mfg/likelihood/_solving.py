@@ -1,5 +1,6 @@
 """Solving the game that a set of fields stands for."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -13,16 +14,17 @@ import monoop as mo
 
 from ..discrete._flow import with_precision
 from ..discrete._motion import motion_of
-from ..discrete._regrid import regrid, regrid_map
 from ..discrete._scheme import scheme_of
+from ..forward._detail import Detail
 from ..forward._maps import physical_state, plain_state
-from ..forward._matched import AbstractMatched, Detail, matched
+from ..forward._matched import AbstractMatched, matched
 from ..forward._solve import settle
+from ..game._game import Game, form_of
+from ..game._regrid import regrid, regridding
+from ..game._units import Units
 from ..problem._checks import Field
-from ..problem._game import Game
 from ..problem._grid import Grid
-from ..problem._units import Units
-from ..unknowns._unknowns import Unknowns
+from ..unknowns._posing import Posing
 from ._instances import in_float64
 from ._programs import program
 
@@ -32,20 +34,20 @@ MAX_STEPS = 4000  # A map under which a solve takes longer is treated as out of 
 def cold_state(game: Game) -> PyTree:
     """As `cold_start`, but compiling nothing. The multiplier at rest depends on the map, so it is left open, as NaN."""
     zero = np.zeros((game.grid.steps, *game.grid.shape))
-    return scheme_of(game.grid).filled(zero + game.initial, zero), zero + np.nan
+    return scheme_of(game.grid).filled(zero + form_of(game).start, zero), zero + np.nan
 
 
 def setting(
-    game: Game, unknowns: Unknowns, fields: Field, z: PyTree, detail: Detail, dtype: Any = float
+    game: Game, posing: Posing, fields: Field, z: PyTree, detail: Detail, dtype: Any = float
 ) -> tuple[Callable[[Any], AbstractMatched], Units, PyTree]:
     """The solver as a function of the fields, the units that it works in, and the state `z` in those units."""
-    units = Units.around(*unknowns.pose(game, fields))
+    units = Units.around(*posing.pose(game, fields))
 
     cast = functools.partial(with_precision, dtype=dtype)
 
     def build(fields: Field) -> AbstractMatched:
-        posed, mobility = unknowns.pose(game, fields)
-        return matched(cast(Units(posed, units.mobility).plain_game()), cast(mobility / units.mobility), detail)
+        form, mobility = posing.pose(game, fields)
+        return matched(cast(Units(form, units.mobility).plain()), cast(mobility / units.mobility), detail)
 
     (flow, phi), (_, at_rest) = plain_state(units, z), plain_state(units, None)
     return build, units, cast((flow, jnp.where(jnp.isnan(phi), at_rest, phi)))
@@ -58,28 +60,27 @@ def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.Abstract
 
 
 @program(hasty_up_to=2**18)  # It runs only a few times.
-def _equilibrium(game: Game, unknowns: Unknowns, fields: Field, tol: Field, detail: Detail, keep: str) -> tuple:
-    build, units, z = setting(game, unknowns, fields, None, detail)
+def _equilibrium(game: Game, posing: Posing, fields: Field, tol: Field, detail: Detail, keep: str) -> tuple:
+    build, units, z = setting(game, posing, fields, None, detail)
     z, solved = settled(build(fields), z, tol, mo.Implicit(throw=False))
     z = physical_state(units, z)
-    return z if keep == "state" else motion_of(game, z[0], moving=keep == "flux"), solved
+    return z if keep == "state" else motion_of(units.form, z[0], moving=keep == "flux"), solved
 
 
 class Posed(eqx.Module):
     """A game, what is unknown in it, and fields for those unknowns."""
 
     game: Game
-    unknowns: Unknowns
+    posing: Posing
     fields: Field
 
     def on(self, grid: Grid) -> "Posed":
-        unknowns = self.unknowns
-        if np.ndim(unknowns.mobility):
-            known = np.exp(regrid_map(self.game, np.log(unknowns.mobility), grid))
-            unknowns = eqx.tree_at(lambda unknowns: unknowns.mobility, unknowns, known)
-        return Posed(in_float64(regrid(self.game, grid)), unknowns, regrid_map(self.game, self.fields, grid))
+        posing, change = self.posing, regridding(self.game, grid)
+        if np.ndim(posing.mobility):
+            posing = dataclasses.replace(posing, mobility=change.signed(posing.mobility))
+        return Posed(in_float64(regrid(self.game, grid)), posing, change.maps(self.fields))
 
     def solve(self, tol: float, detail: Detail, keep: Literal["state", "density", "flux"]) -> PyTree | None:
         """From a cold start, the state or else the `Motion` up to `keep`. `None` if the solve fails."""
-        found, solved = _equilibrium(self.game, self.unknowns, self.fields, np.asarray(tol), detail, keep)
+        found, solved = _equilibrium(self.game, self.posing, self.fields, np.asarray(tol), detail, keep)
         return found if solved else None

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete._regrid import cell_means
+from ..game._game import form_of
 from ..likelihood._curvature import coarsest_grid
-from ..likelihood._instances import make_instances
 from ..likelihood._likelihood import Likelihood
-from ..likelihood._solving import Posed
 from ..problem._grid import Grid
 from ..problem._observations import Observations, Vectors, movements
+from ..problem._resample import cell_means
 from ..unknowns._bases import AbstractBasis, Resampled
 from ._stages import one_round
 from ._state import LINEAR, NoStart, Problem, State, first_state
@@ -41,20 +40,33 @@ def _coarser(
 ) -> Likelihood | None:
     """The same problem on the coarsest grids that resolve every game, if there are such."""
     games, waves = likelihood.games, basis.waves(basis.first_size)
-    grids = [coarsest_grid(game, np.stack([game.initial, game.target]), waves) for game in games]
+    grids = [
+        coarsest_grid(
+            game,
+            np.stack([end / np.mean(end) for end in form_of(game).ends if np.any(end)] or [np.ones(game.grid.shape)]),
+            waves,
+        )
+        for game in games
+    ]
     if (shape := max(grid.shape for grid in grids)) == games[0].grid.shape:
         return None
-    fields, grids = basis.field(basis.start), [dataclasses.replace(grid, shape=shape) for grid in grids]
+    steps = (
+        max(grid.steps for grid in grids) if np.ndim(likelihood.unknowns.mobility) > len(shape) else None
+    )  # They share it.
+    fields, grids = (
+        basis.field(basis.start),
+        [dataclasses.replace(grid, shape=shape, steps=steps or grid.steps) for grid in grids],
+    )
     seen = [found for pair in zip(observations, grids, strict=True) if (found := _restricted(*pair)) is not None]
     if len(seen) < len(games):
         return None
-    posed = [Posed(game, likelihood.unknowns, fields).on(grid) for game, grid in zip(games, grids, strict=True)]
-    coarse, unknowns = [each.game for each in posed], posed[0].unknowns
-    instances = make_instances(coarse, seen, misfit, unknowns, likelihood.devices)
-    usable = all(
-        set(new.channels) == set(old.channels) for new, old in zip(instances, likelihood.instances, strict=True)
+    posed = [likelihood.posed(index, fields).on(grid) for index, grid in enumerate(grids)]
+    unknowns = dataclasses.replace(
+        likelihood.unknowns, games=[each.game for each in posed], mobility=posed[0].posing.mobility
     )
-    return Likelihood(coarse, instances, unknowns, likelihood.devices) if usable else None
+    coarse = Likelihood.of(unknowns, seen, misfit, likelihood.devices)
+    pairs = zip(coarse.instances, likelihood.instances, strict=True)
+    return coarse if all(set(new.channels) == set(old.channels) for new, old in pairs) else None
 
 
 def start(problem: Problem, observations: list[Observations], misfit: Any) -> State:

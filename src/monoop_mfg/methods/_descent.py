@@ -7,7 +7,7 @@ import optax
 
 import monoop as mo
 
-from ..forward._matched import choose_detail
+from ..forward._detail import require_metric
 from ..problem._checks import as_count
 from ..problem._grid import Grid, solve_bytes, state_bytes
 from ._method import AbstractMethod, Outcome, Task
@@ -52,7 +52,7 @@ class Descent(AbstractMethod):
             )
         if self.optimiser is not None and not isinstance(self.optimiser, optax.GradientTransformation):
             raise TypeError(f"optimiser must be an optax optimiser such as optax.adam(0.01), not {self.optimiser!r}")
-        choose_detail(self.metric, [])
+        require_metric(self.metric)
 
     @property
     def _total_steps(self) -> int | None:

@@ -65,7 +65,10 @@ def what_limits(state: State, problem: Problem) -> str:
     if not state.corrections:
         return ""
     if state.source == Source.NONE:
-        return "The grid's error could not be estimated, for lack of memory or of a second solve that converges."
+        return (
+            "The grid's error could not be estimated, for lack of memory, of a second solve that converges, "
+            "or of a way to move a map that a cost closes over."
+        )
     caveat = " The grid's error was estimated from a coarser grid, since a finer one would not fit in memory."
     caveat *= state.source == Source.COARSER
     grid, residuals = grid_temperature(state), state.point.residuals

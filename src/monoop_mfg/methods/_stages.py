@@ -121,7 +121,8 @@ def informed_size(state: State, problem: Problem) -> int:
     variances = state.basis.prior.variances(state.prior, state.basis.limit)
     learnt = state.posterior(state.temperature).learnt()[_finest(state)]
     precision = np.median(learnt / np.maximum(1 - learnt, 1e-12) / variances[_finest(state)])
-    uncertainty = np.median([spread.fitted_variance(state.point.fields.shape[1:]) for spread in state.spreads()])
+    each = [spread.fitted_variance() for spread in state.spreads()]
+    uncertainty = np.median([np.resize(own, max(map(np.size, each))) for own in each])
     matters = np.cumsum(variances[::-1])[::-1] > _MATTERS * max(problem.tol**2, uncertainty)
     return state.size + int(np.sum(((precision * variances > _INFORMED) & matters)[state.size :]))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import monoop as mo
 
-from ..forward._matched import Detail
+from ..forward._detail import Detail
 from ..likelihood._correction import Source
 from ..likelihood._curvature import ROUNDING
 from ..likelihood._likelihood import Likelihood, Point

@@ -13,12 +13,15 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 import monoop as mo
 
 from ..discrete._continuity import cold_start
+from ..forward._detail import Detail, choose_detail
 from ..forward._maps import pdhg, physical_state
-from ..forward._matched import Detail, choose_detail, matched
+from ..forward._matched import matched
+from ..game._game import Game, form_of
+from ..game._units import Units
 from ..likelihood._instances import Instance
-from ..problem._game import Game
-from ..problem._units import Units, longest_side
+from ..problem._grid import longest_side
 from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states, unflatten
+from ..terms._form import Form
 from ..unknowns._models import Parameters, first_parameters, fitted_model
 from ._method import Outcome, Task, table
 
@@ -29,28 +32,28 @@ def _paper_optimiser(outer_steps: int) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b1=0.5))
 
 
-def _units(game: Game) -> Units:
+def _units(form: Form) -> Units:
     """Units that leave the paper's problems as they are."""
-    return Units(game, jnp.asarray((longest_side(game.grid) / game.grid.horizon) ** 2))
+    return Units(form, jnp.asarray((longest_side(form.grid) / form.grid.horizon) ** 2))
 
 
 @eqx.filter_jit
 def _start(game: Game) -> PyTree:
-    return cold_start(_units(game).plain_game())
+    return cold_start(_units(form_of(game)).plain())
 
 
-def _loss(bound: Parameters, instance: Instance, z: PyTree, solver: tuple) -> tuple[Scalar, PyTree]:
+def _loss(bound: Parameters, instance: Instance, rows: ArrayLike, z: PyTree, solver: tuple) -> tuple[Scalar, PyTree]:
     """One instance's summed misfit, and its new warm state."""
     adjoint, steps, detail, newton_steps = solver
-    game, mobility = instance.unknowns.pose(instance.game, bound())
-    units = _units(game)
+    form, mobility = instance.posing.pose(instance.game, bound()[rows])
+    units = _units(form)
     mobility = jnp.where(mobility > 0, mobility / units.mobility, jnp.nan)
     if detail == Detail.NOTHING:
-        T = pdhg(units.plain_game(), mobility, newton_steps=newton_steps)
+        T = pdhg(units.plain(), mobility, newton_steps=newton_steps)
     else:
-        T = matched(units.plain_game(), mobility, detail, newton_steps)(z, jnp.asarray(0.1))
+        T = matched(units.plain(), mobility, detail, newton_steps)(z, jnp.asarray(0.1))
     z = mo.iterate(T, z, steps, adjoint=adjoint)
-    return instance.loss(instance.predict(instance.motion(physical_state(units, z)[0]))), z
+    return instance.loss(instance.predict(form, instance.motion(form, physical_state(units, z)[0]))), z
 
 
 _gradient = eqx.filter_jit(eqx.filter_value_and_grad(_loss, has_aux=True))
@@ -70,11 +73,11 @@ def _search_update(
 ) -> tuple[Any, PyTree]:
     """An update by an optimiser that evaluates the loss itself, as a line search does."""
     parameters, rest = eqx.partition(bound, eqx.is_inexact_array)
-    count = sum(instance.entries for instance, _ in batch)
+    count = sum(instance.entries for instance, *_ in batch)
 
     def loss(parameters: PyTree) -> Scalar:
         moved = eqx.combine(parameters, rest)
-        return jnp.stack([_loss(moved, instance, z, solver)[0] for instance, z in batch]).sum() / count
+        return jnp.stack([_loss(moved, *each, solver)[0] for each in batch]).sum() / count
 
     value, gradient = jax.value_and_grad(loss)(parameters)
     change, moments = optimiser.update(gradient, moments, parameters, value=value, grad=gradient, value_fn=loss)
@@ -96,7 +99,7 @@ class Training:
         self.solver = (
             method.adjoint,
             int(method.inner_steps),
-            choose_detail(method.metric, games),
+            max(choose_detail(method.metric, form_of(game)) for game in games),
             method.newton_steps,
         )
         self.bound = self.best = self.final = first_parameters(
@@ -131,10 +134,15 @@ class Training:
     def draw(self) -> np.ndarray:
         return np.sort(self.random.choice(len(self.first), self.method.batch_size or len(self.first), replace=False))
 
-    def work(self, index: int) -> list:
-        (value, self.states[index]), part = _gradient(
-            self.bound, self.likelihood.instances[index], self.states[index], self.solver
+    def inputs(self, index: Any) -> tuple:
+        return (
+            self.likelihood.instances[index],
+            np.flatnonzero(self.likelihood.unknowns.rows(index)),
+            self.states[index],
         )
+
+    def work(self, index: int) -> list:
+        (value, self.states[index]), part = _gradient(self.bound, *self.inputs(index), self.solver)
         return [value, *jax.tree.leaves(part)]
 
     def step(self, step: int) -> str:
@@ -154,8 +162,8 @@ class Training:
         if last:
             return ""
         if self.searches:
-            pairs = [(self.likelihood.instances[index], self.states[index]) for index in batch]
-            self.bound, self.moments = _search_update(self.bound, self.moments, pairs, self.solver, self.optimiser)
+            inputs = list(map(self.inputs, batch))
+            self.bound, self.moments = _search_update(self.bound, self.moments, inputs, self.solver, self.optimiser)
         else:
             total = functools.reduce(_accumulate, [result[1:] for result in results])
             self.bound, self.moments = _update(self.bound, self.moments, total, np.asarray(count), self.optimiser)

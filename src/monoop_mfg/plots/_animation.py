@@ -1,4 +1,4 @@
-"""A fit as a film."""
+"""A fit or an equilibrium as a film."""
 
 from pathlib import Path
 
@@ -7,29 +7,46 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..storage._archive import atomically
+from ..problem._files import atomically
 from ._panels import Painter, density_scale
-from ._subject import Subject
+from ._subject import Course, Subject
 
 _FRAMES = 33
 _MILLISECONDS = 125
 
 
 def animate(subject: Subject, path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".gif":
-        raise ValueError(f"the animation is a GIF, so its path must end in .gif, unlike {path}")
-    painter, seen, grid = Painter(subject), subject.seen, subject.game.grid
+    seen, times = subject.seen, np.linspace(0, subject.grid.horizon, _FRAMES)
     if not len(seen.times):
         raise ValueError("the animation sets predicted beside observed densities, but none were observed")
     seen = seen.select(seen.mask.reshape(len(seen.times), -1).any(1))
-    times = np.linspace(0, grid.horizon, _FRAMES)
-    observed, predicted = np.where(seen.mask, seen.densities, np.nan), subject.predict(times)
-    norm = density_scale(predicted, observed)
-    figure = Figure(figsize=(9, 4.2), dpi=80, layout="constrained")
-    axes = figure.subplots(1, 2, sharey=True)
-    drawn = [painter.draw(cell, predicted[0], "Predicted", norm=norm, cmap="magma") for cell in axes]
+    nearest = np.argmin(np.abs(seen.times - times[:, None]), 1)
+    observed = np.where(seen.mask, seen.densities, np.nan)[nearest]
+    sides = {"Observed": (seen.times[nearest], observed), "Predicted": (times, subject.predict(times))}
+    _film(Painter(subject), sides, path, overwrite)
+
+
+def animate_course(course: Course, path: Path, overwrite: bool) -> None:
+    times = np.linspace(0, course.grid.horizon, _FRAMES)
+    _film(
+        Painter(course),
+        {"NOT CONVERGED" if course.trouble else "Density": (times, course.predict(times))},
+        path,
+        overwrite,
+    )
+
+
+def _film(painter: Painter, sides: dict[str, tuple[np.ndarray, np.ndarray]], path: Path, overwrite: bool) -> None:
+    """Each side has a title, and a time and a density for each frame."""
+    if path.suffix.lower() != ".gif":
+        raise ValueError(f"the animation is a GIF, so its path must end in .gif, unlike {path}")
+    flat, films = painter.grid.ndim == 1, [film for _, film in reversed(sides.values())]
+    norm = density_scale(*films)
+    figure = Figure(figsize=(1 + 4 * len(sides), 4.2), dpi=80, layout="constrained")
+    axes = figure.subplots(1, len(sides), sharey=True, squeeze=False)[0]
+    drawn = [painter.draw(cell, films[0][0], "Density", norm=norm, cmap="magma") for cell in axes]
     painter.add_scale(axes, drawn[0], painter.density_name)
-    if grid.ndim == 1:
+    if flat:
         axes[0].set_ylim(norm.vmin, norm.vmax)
     # Axes and scales are drawn once, which is most of the work.
     canvas, moving = FigureCanvasAgg(figure), [*drawn, *(cell.title for cell in axes)]
@@ -37,13 +54,11 @@ def animate(subject: Subject, path: Path, overwrite: bool) -> None:
         artist.set_animated(True)
     canvas.draw()
     stage, frames = canvas.copy_from_bbox(figure.bbox), []
-    for time, density in zip(times, predicted, strict=True):
+    for frame in range(_FRAMES):
         canvas.restore_region(stage)
-        nearest = np.argmin(np.abs(seen.times - time))
-        sides = ("Observed", seen.times[nearest], observed[nearest]), ("Predicted", time, density)
-        for cell, artist, (name, moment, field) in zip(axes, drawn, sides, strict=True):
-            (artist.set_ydata if grid.ndim == 1 else artist.set_data)(painter.visible(field))
-            cell.title.set_text(f"{name}, {painter.moment(moment)}")
+        for cell, artist, (name, (times, film)) in zip(axes, drawn, sides.items(), strict=True):
+            (artist.set_ydata if flat else artist.set_data)(painter.visible(film[frame]))
+            cell.title.set_text(f"{name}, {painter.moment(times[frame])}")
             cell.draw_artist(artist)
             cell.draw_artist(cell.title)
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))

@@ -20,19 +20,19 @@ _TRACK_COLOURS = ("white", "orangered", "black", "deepskyblue")
 def _informed(fit: Subject) -> np.ndarray:
     """Where movement was seen, or beside it. From densities alone, where the crowd comes and the interval is narrow."""
     if fit.passed is not None and fit.passed.any():
-        modes: Any = ["wrap" if wraps else "reflect" for wraps in fit.game.grid.periodic]
+        modes: Any = ["wrap" if wraps else "reflect" for wraps in fit.grid.periodic]
         return scipy.ndimage.gaussian_filter(fit.passed, 0.7, mode=modes) >= 0.02 * fit.passed[fit.passed > 0].mean()
-    low, high = fit.intervals.get("mobility", (fit.mobility, fit.mobility))
-    visits = fit.predict(fit.game.grid.times).max(0)
+    low, high = fit.interval or (fit.mobility, fit.mobility)
+    visits = fit.predict(fit.grid.times).max(0)
     informed = (np.log(high / low) <= max(np.median(np.log(high / low)), 3.0)) & (visits >= 0.1 * visits.mean())
     return informed | (not informed.any())
 
 
 def _draw_maps(panel: Any, painter: Painter, fit: Subject, truth: np.ndarray | None) -> None:
-    grid, uncertain = fit.game.grid, "mobility" in fit.intervals
-    extra = [truth is not None, uncertain, fit.potential is not None, list(fit.intervals)[:1] == ["potential"]]
+    grid, uncertain = fit.grid, fit.interval is not None
+    extra = [truth is not None, uncertain, *(1 + (each.width is not None) for each in fit.others)]
     axes = iter(panel.subplots(1, 2 + sum(extra)))
-    informed, (low, high) = _informed(fit), fit.intervals.get("mobility", (fit.mobility, fit.mobility))
+    informed, (low, high) = _informed(fit), fit.interval or (fit.mobility, fit.mobility)
 
     def shown(field: np.ndarray) -> np.ndarray:
         return field if fit.passed is None else np.where(informed, field, np.nan)
@@ -49,14 +49,11 @@ def _draw_maps(panel: Any, painter: Painter, fit: Subject, truth: np.ndarray | N
         painter.draw_with_scale(
             next(axes), shown(high / low), "90 % interval: high / low", "", scale_of(shown(high / low)), cmap="Purples"
         )
-    if fit.potential is not None:
-        norm = Normalize(fit.potential[informed].min(), fit.potential[informed].max())
-        painter.draw_with_scale(next(axes), shown(fit.potential), "Potential", painter.rate_unit, norm, cmap="cividis")
-    if extra[-1]:
-        width = np.subtract(*reversed(fit.intervals["potential"]))
-        painter.draw_with_scale(
-            next(axes), width, "90 % interval: width", painter.rate_unit, scale_of(width), cmap="Purples"
-        )
+    for title, values, width, cost in fit.others:
+        norm, unit = Normalize(values[informed].min(), values[informed].max()), painter.rate_unit * cost
+        painter.draw_with_scale(next(axes), shown(values), title, unit, norm, cmap="cividis")
+        if width is not None:
+            painter.draw_with_scale(next(axes), width, "90 % interval: width", unit, scale_of(width), cmap="Purples")
     loss = next(axes)
     loss.plot(fit.loss)
     loss.set(title="Loss", xlabel="iterate", yscale="log" if (fit.loss > 0).all() else "linear")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
 
-from ._subject import Subject
+from ._subject import Course, Subject
 
 _ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 PLAIN: Any = {"parse_math": False, "usetex": False}  # Names come from files, where a dollar sign is just that.
@@ -25,9 +25,9 @@ def density_scale(*densities: np.ndarray) -> Normalize:
 class Painter:
     """Draws a curve in one dimension, an image in two, and the middle z-slice in three. Walls are left grey."""
 
-    def __init__(self, subject: Subject) -> None:
-        self.grid, self.walls = subject.game.grid, subject.game.walls
-        labels = subject.seen.labels
+    def __init__(self, subject: Subject | Course) -> None:
+        self.grid, self.walls = subject.grid, subject.walls
+        labels = subject.seen.labels if isinstance(subject, Subject) else {}
         self.labels = {key: text.encode(errors="replace").decode() for key, text in labels.items()}
         length, time = self.labels.get("length"), self.labels.get("time")
         time = time and time.replace("days", "day").replace("frames", "frame")

@@ -1,1 +1,1 @@
-"""The statement of a game: where, when, and at what cost."""
+"""What a problem is stated on and with: grids, observations, and checks of the input."""

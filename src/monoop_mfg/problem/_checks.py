@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,15 @@ Field = Array | np.ndarray
 
 def concrete(*trees: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+
+
+def is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def library(*trees: PyTree) -> Any:
+    """NumPy for concrete values, which keeps float64 and compiles nothing, and else JAX."""
+    return np if concrete(*trees) else jnp
 
 
 def as_field(name: str, value: Any) -> Field:

@@ -103,6 +103,10 @@ def as_flags(periodic: Any, ndim: int) -> tuple[bool, ...]:
     return tuple(map(bool, flags))
 
 
+def longest_side(grid: Grid) -> float:
+    return max(high - low for low, high in grid.bounds)
+
+
 def cell_count(grid: Grid) -> int:
     """In space and time."""
     return grid.steps * math.prod(grid.shape)

@@ -1,41 +1,15 @@
 """The container of saved fits and checkpoints: a NumPy `.npz` file with a JSON header, written atomically."""
 
-import contextlib
 import json
-import os
-import uuid
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-VERSIONS = {"monoop fit": 2, "monoop checkpoint": 2}
+from ..problem._files import atomically
 
-
-@contextlib.contextmanager
-def atomically(path: Path, *, overwrite: bool) -> Iterator[Path]:
-    """A scratch path that becomes `path` once the block has written it in full."""
-    taken = FileExistsError(f"{path} already exists: choose another path, or pass overwrite=True")
-    if not overwrite and os.path.lexists(path):
-        raise taken
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
-    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
-    try:
-        yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        if not overwrite:
-            with contextlib.suppress(OSError):  # A link never replaces a file, but not all file systems have links.
-                os.link(scratch, path)
-                return
-            if os.path.lexists(path):
-                raise taken
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+VERSIONS = {"monoop fit": 3, "monoop checkpoint": 2}
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any], *, overwrite: bool) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..likelihood._devices import Devices
 from ._archive import read_archive, write_archive
+from ._migrations import current_problem
 
 Arrays = dict[str, Any]
 KIND = "monoop checkpoint"
@@ -84,15 +85,7 @@ def read_checkpoint(path: Path) -> tuple[Arrays, Arrays]:
         {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
         for prefix in ("problem/", "state/")
     )
-    if header["version"] == 1:  # Every grid was of order 1, for which there is no correction to turn off.
-        problem |= {
-            name.removesuffix("steps") + "order": np.array(1) for name in problem if name.endswith(".grid.steps")
-        }
-        problem |= {"method.correct": np.array(True)} if problem.get("method.class") == "GaussNewton" else {}
-    closed = {
-        name.replace(".grid.shape.", ".grid.periodic."): np.array(False) for name in problem if ".grid.shape." in name
-    }
-    return closed | problem, state
+    return current_problem(header["version"], problem), state
 
 
 class Checkpoint:

@@ -41,7 +41,11 @@ def describe(
         coords["lat"] = Variable(dims, lat, {"standard_name": "latitude", "units": "degrees_north"})
     found = {}
     for name, values in ((name, values) for name, values in maps.items() if values is not None):
-        own = dims if np.ndim(values) else ()
+        spatial = np.shape(values)[-grid.ndim :] == grid.shape
+        own = tuple(
+            f"{name}_{'step' if spatial else f'axis_{k}'}" for k in range(np.ndim(values) - grid.ndim * spatial)
+        )
+        own += dims * spatial
         found[name] = Variable(own, np.asarray(values, float), {"long_name": name})
         for side, bound in zip(("low", "high"), intervals.get(name, ()), strict=False):
             found[f"{name}_{side}"] = Variable(
@@ -70,12 +74,13 @@ def write_netcdf(path: Path, export: Export) -> None:
 
     with scipy.io.netcdf_file(path, "w", version=2) as file:
         annotate(file, export.attrs)
-        for name in (name for name, variable in export.coords.items() if variable.dims == (name,)):
-            file.createDimension(name, len(export.coords[name].values))
         for name, (dims, values, attrs) in (export.coords | export.maps).items():
+            for dim, size in zip(dims, np.shape(values), strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(dim, size)
             stored = file.createVariable(name, "d", dims)
             stored.data[...] = values
-            earthly = name in export.maps and dims and "lon" in export.coords
+            earthly = name in export.maps and "x" in dims and "lon" in export.coords
             annotate(stored, attrs | ({"coordinates": "lon lat"} if earthly else {}))
 
 
@@ -86,7 +91,9 @@ def write_csv(path: Path, export: Export) -> None:
     unit = re.sub(r"[\W\d_]", "", export.coords[axes[0]].attrs.get("units", ""))
     columns = {name + f" ({unit})" * bool(unit): centre for name, centre in zip(axes, centres, strict=True)}
     columns |= {
-        name: own.values for name, own in (export.coords | export.maps).items() if own.dims and name not in axes
+        name: own.values
+        for name, own in (export.coords | export.maps).items()
+        if own.dims == tuple(axes) and name not in axes
     }
     rows = np.stack([column.ravel() for column in columns.values()], 1)
     np.savetxt(path, rows, "%.12g", ",", header=",".join(columns), comments="", encoding="utf-8")

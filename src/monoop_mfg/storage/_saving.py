@@ -7,16 +7,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..problem._game import Game
+from ..game._game import SPECS, Game
 from ..problem._grid import Grid
 from ..problem._observations import from_numbers, numbers
+from ..terms._base import AbstractTerm
 from ..unknowns._spread import Spread
 from ._archive import read_archive, write_archive
+from ._migrations import current_fit
+from ._terms import Record, record_of, with_code, with_records
 
 _KIND = "monoop fit"
-_PLAIN = ("converged", "message", "unknown", "congestion", "noise")
-_MAPS = ("mobility", "potential", "final_mobility", "best_mobility")
-_GAME = ("initial", "target", "entropy", "terminal", "potential", "walls", "congestion", "source", "diffusion")
+_PLAIN = ("converged", "message", "unknown", "noise")
+_MAPS = ("final_mobility", "best_mobility")
+_SPREAD = ("support", "factor", "tail", "periodic", "shape")
 
 
 def _model_arrays(model: Any) -> dict[str, Any]:
@@ -36,48 +39,61 @@ def _rebuilt(like: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
     groups = {
-        "": {name: fit[name] for name in _MAPS},
+        "": {name: fit[name] for name in _MAPS} | {"mobility": fit["mobility"]},
+        "estimate/": {key: value for key, value in fit["estimates"].items() if key != "mobility"},
         "history/": {name: fit["history"][name] for name in fit["history"].dtype.names},
         "deviation/": fit["_deviations"],
-        **{f"spread/{name}/": vars(spread) | {"periodic": None} for name, spread in fit["_spreads"].items()},
+        **{f"spread/{key}/": vars(spread) for key, spread in fit["_spreads"].items()},
         "model/": _model_arrays(fit["model"]),
         "predicted/": fit["_densities"],
         "velocities/": fit["_velocities"],
     }
     instances = []
     for index, (game, seen) in enumerate(zip(fit["games"], fit["observations"], strict=True)):
-        groups[f"game/{index}/"] = {name: getattr(game, name) for name in _GAME}
+        groups[f"game/{index}/"] = {name: getattr(game, name) for name in SPECS}
         groups[f"observations/{index}/"] = numbers(seen)
+        records = [record_of(term, game) for term in game.terms]
+        groups |= {f"term/{index}/{place}/": record.arrays for place, record in enumerate(records)}
         grid = {name: getattr(game.grid, name) for name in ("shape", "steps", "bounds", "horizon", "order", "periodic")}
-        instances.append({"grid": grid, "labels": seen.labels})
+        terms = [{"kind": record.kind, "sample": record.sample} for record in records]
+        instances.append({"grid": grid, "labels": seen.labels, "terms": terms})
     arrays = {f"{group}{name}": a for group, members in groups.items() for name, a in members.items() if a is not None}
-    header = {name: fit[name] for name in _PLAIN} | {"instances": instances, "diffusion": fit["diffusion"]}
+    header = {name: fit[name] for name in _PLAIN} | {"instances": instances, "added": fit["_added"]}
     write_archive(path, _KIND, header, arrays, overwrite=overwrite)
 
 
-def read_fit(path: Path, like: Any) -> dict[str, Any]:
+def read_fit(path: Path, like: Any, terms: tuple[AbstractTerm, ...]) -> dict[str, Any]:
     header, arrays = read_archive(path, _KIND)
 
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
+    def spread(key: str) -> Spread:
+        *parts, periodic, shape = (arrays[f"spread/{key}/{part}"] for part in _SPREAD)
+        return Spread(*parts, tuple(periodic.tolist()), tuple(shape.tolist()))  # pyright: ignore
+
+    def records(index: int, instance: dict[str, Any]) -> list[Record]:
+        return [Record(**each, arrays=group(f"term/{index}/{place}/")) for place, each in enumerate(instance["terms"])]
+
     try:
+        header, arrays = current_fit(header, arrays)
         instances, history = list(enumerate(header["instances"])), group("history/")
-        fit = {name: header[name] for name in _PLAIN} | {name: arrays[name] for name in _MAPS if name != "potential"}
-        grids = [Grid(**each["grid"]) for _, each in instances]  # One of format 1 has the defaults: order 1, and sides.
-        spreads = {name: parts for name in header["unknown"] if (parts := group(f"spread/{name}/"))}
+        games = [
+            with_records(Game(Grid(**each["grid"]), **group(f"game/{k}/")), records(k, each)) for k, each in instances
+        ]
+        fit = {name: header[name] for name in _PLAIN} | {name: arrays[name] for name in _MAPS}
         fit |= {
-            "diffusion": header.get("diffusion"),
-            "potential": arrays.get("potential"),
+            "estimates": {"mobility": arrays["mobility"]} | group("estimate/"),
             "unknown": tuple(header["unknown"]),
             "history": np.rec.fromarrays(list(history.values()), [(name, a.dtype) for name, a in history.items()]),
-            "games": [Game(grid, **group(f"game/{k}/")) for k, grid in enumerate(grids)],
             "observations": [from_numbers(group(f"observations/{k}/"), each["labels"]) for k, each in instances],
+            "_added": tuple(header["added"]),
             "_deviations": group("deviation/"),
-            "_spreads": {name: Spread(**parts, periodic=grids[0].periodic) for name, parts in spreads.items()},
+            "_spreads": {key: spread(key) for key in group("deviation/") if f"spread/{key}/factor" in arrays},
             "_densities": {int(index): density for index, density in group("predicted/").items()},
             "_velocities": {int(index): velocity for index, velocity in group("velocities/").items()},
         }
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its contents are not those of a fit ({error!r})") from error
-    return fit | {"model": (group("model/") or None) if like is None else _rebuilt(like, group("model/"))}
+    model = (group("model/") or None) if like is None else _rebuilt(like, group("model/"))
+    return fit | {"games": with_code(games, terms), "model": model}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.scenes._scene import Scene
 from ..discrete._motion import motion_from_outflows
+from ..game._game import form_of
 from ..inverse._fit import Fit
 from ..problem._observations import Vectors
 from . import _verdict
@@ -54,9 +55,9 @@ def _error_without_drift(fits: Sequence[Fit], halves: list[list[Scene]], scatter
     """That of the velocities which diffusion alone gives the fitted densities."""
 
     def diffusing(fit: Fit, index: int) -> np.ndarray:
-        game, grid = fit.games[index], fit.games[index].grid
+        form, grid = form_of(fit.games[index]), fit.games[index].grid
         still = np.zeros((grid.steps, grid.ndim, 2, *grid.shape))
-        return motion_from_outflows(game, fit.predict(grid.times, index), still).velocity(game)
+        return motion_from_outflows(form, fit.predict(grid.times, index), still).velocity(form)
 
     found = [diffusing(fit, index) for fit in fits for index in range(len(fit.games))]
     return _verdict.velocity_error(found, [own for half in reversed(halves) for own in velocities_of(half)], scatter)
@@ -64,14 +65,14 @@ def _error_without_drift(fits: Sequence[Fit], halves: list[list[Scene]], scatter
 
 def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -> Fit:
     """With the uncertainty of the map's ratios alone, scaled to what the two halves' difference shows."""
-    if "mobility" not in fit._spreads:
+    if "mobility" not in fit._spreads or fit.mobility.shape != traffic.shape:
         return fit
     spread = fit._spreads["mobility"].without_level(traffic)
     if halves:
         gap = _verdict.centred(np.log(halves[0].mobility / halves[1].mobility), traffic) / 2
-        ratio = np.average((gap / spread.deviation(traffic.shape)) ** 2, weights=traffic)
+        ratio = np.average((gap / spread.deviation()) ** 2, weights=traffic)
         spread = spread.scaled(float(np.sqrt(_SHARED + ratio)))
-    spreads, deviations = {"mobility": spread}, {"mobility": spread.deviation(traffic.shape)}
+    spreads, deviations = {"mobility": spread}, {"mobility": spread.deviation()}
     return dataclasses.replace(fit, _spreads=fit._spreads | spreads, _deviations=fit._deviations | deviations)
 
 

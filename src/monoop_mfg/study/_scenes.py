@@ -12,8 +12,8 @@ from ..data.scenes._counting import Layout, scene_of
 from ..data.scenes._resolution import resolution_for, tight_box
 from ..data.scenes._scene import Scene, grid_in
 from ..data.scenes._window import window_of
+from ..game._game import Game, form_of
 from ..problem._earth import Plane
-from ..problem._game import Game, totals
 
 _DRAWN = 60  # Tracks of a crowd. More would hide the map.
 
@@ -116,5 +116,5 @@ def wandering(crowds: list[Crowd], scenes: list[Scene]) -> float:
 def with_weights(game: Game, **weights: Any) -> Game:
     """A hard terminal needs a target of the final mass."""
     if weights.get("terminal") == np.inf:
-        weights["target"] = game.target * (totals(game)[-1] / game.target.sum())
+        weights["target"] = game.target * (form_of(game).totals[-1] / np.sum(game.target))
     return dataclasses.replace(game, **weights)

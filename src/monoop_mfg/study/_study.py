@@ -14,6 +14,7 @@ from ..inverse._invert import invert
 from ..likelihood._devices import Devices
 from ..methods._gauss_newton import GaussNewton
 from ..methods._progress import reporting
+from ..unknowns._asked import names_in
 from ..unknowns._models import CosineMobility
 from . import _verdict
 from ._halves import Trial, halve, judge, velocities_of, with_relative_spread
@@ -99,9 +100,9 @@ class Plan:
             flat = _both(lambda half: self._fitted(half, model=CosineMobility(modes=1)), halves)
 
             def trial(unknown: Any) -> Trial:
-                report.doing(f"fitting each half, for the {' and the '.join(np.ravel(unknown))}")
+                report.doing(f"fitting each half, for the {' and the '.join(names_in(unknown))}")
                 fits = _both(lambda half: self._fitted(half, unknown=unknown, mobility=self.mobility), halves)
-                return judge(fits, flat, halves, noisy=bool(self.weights.get("diffusion")))
+                return judge(fits, flat, halves, noisy=bool(self.weights.get("diffusion")))._replace(unknown=unknown)
 
             first = trial(self.unknown or "mobility")
             hopeless = _verdict.too_few(self._agents) or _verdict.aimless(first.figures["mean_field"])
@@ -125,7 +126,7 @@ class Plan:
             fit=with_relative_spread(fit, fits, _verdict.traffic_map(velocities_of(self.scenes))),
             scenes=self.scenes,
             doubts=tuple(doubts),
-            diffusion=float(fit.diffusion or self.weights.get("diffusion", 0)),
+            diffusion=float(fit.fitted_game().diffusion or 0),
             notes=(*rough, *self.notes),
             _tracks=[crowd.lines() for crowd in self.crowds],
             **found,
@@ -144,7 +145,7 @@ def plan(runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobil
     horizon = np.mean([scene.game.grid.horizon for scene in scenes])
     weights = {"entropy": _ENTROPY / horizon, "terminal": np.inf} | weights
     notes = _split_notes(runs, by_run)
-    if "diffusion" not in (*weights, *np.ravel(unknown)) and (rate := wandering(crowds, scenes)):
+    if "diffusion" not in (*weights, *names_in(unknown)) and (rate := wandering(crowds, scenes)):
         weights["diffusion"] = rate
         notes.append(f"Diffusion: {rate:.3g} by the scatter of the steps, which held-out agents confirm")
     scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in scenes]

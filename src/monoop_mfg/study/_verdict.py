@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data._deposit import smooth
-from ..problem._game import Game
+from ..game._game import Game
 from ..problem._observations import Vectors
 
 _FEWEST_AGENTS = 20  # With fewer, two halves can agree by chance.

@@ -15,7 +15,7 @@ from ..discrete._energy import Energy
 from ..discrete._flow import Flow
 from ..forward._maps import PAPER_STEP, pdhg
 from ..forward._solve import solve, state_of
-from ..problem._game import Game, as_mobility
+from ..game._game import Game, as_mobility, form_of
 from ..problem._grid import Grid
 
 
@@ -78,13 +78,19 @@ def paper_case(game: Game, mobility: Any) -> Any:
         )
     if isinstance(game, Game) and (game.diffusion is not None or any(game.grid.periodic)):
         raise ValueError("the paper's statements concern a game with closed sides and no diffusion")
+    if isinstance(game, Game) and (
+        game.terms or game.target is None or max(map(np.ndim, (mobility, game.potential))) > game.grid.ndim
+    ):
+        raise ValueError(
+            "the paper's statements concern a game with a target, no further terms, and maps that stay the same"
+        )
     if not jax.config.read("jax_enable_x64"):
         raise ValueError("the paper's statements are checked in float64: set jax_enable_x64 first")
     mobility = np.array(as_mobility(game, mobility), float)
     if game.walls is not None or np.isinf(game.terminal) or not (np.all(game.target) and np.all(game.initial)):
         raise ValueError("the paper's theory needs positive densities, a finite terminal weight and no walls")
     game = jax.tree.map(lambda leaf: np.asarray(leaf, float), game)
-    T, start = pdhg(game, mobility), state_of(game, mobility, solve(game, mobility, tol=1e-14, throw=False))
+    T, start = pdhg(game, mobility), state_of(form_of(game), mobility, solve(game, mobility, tol=1e-14, throw=False))
     z = mo.iterate(T, start, 500)  # These unrelaxed steps put the active slots exactly on their bounds.
     lower, upper = _bounds(game.grid)
     point = mo.verify.Linearisation(

@@ -7,8 +7,8 @@ import numpy as np
 
 import monoop as mo
 
+from ..game._game import Game
 from ..problem._checks import as_count, require_positive
-from ..problem._game import Game
 from ..problem._grid import Grid
 from ._case import paper_case
 

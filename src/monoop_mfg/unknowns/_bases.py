@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..discrete._regrid import point_values, point_values_transposed
 from ..discrete._waves import half_waves
 from ..problem._grid import Grid
-from ..problem._units import longest_side
-from ._models import AbstractField, CosineMobility, bind, first_modes, fitted_model, frequencies
+from ..problem._resample import point_values, point_values_transposed
+from ._models import AbstractField, CosineMobility, bind, box_of, first_modes, fitted_model
 from ._priors import AbstractPrior, Fixed, Isotropic, Matern, Product
-from ._spectra import overlaps, to_fields
+from ._spectra import Box, overlaps, to_fields
 from ._spread import Spread
-from ._unknowns import Unknowns
+from ._unknowns import Block, Unknowns
 
 _MOST_MODES = 1024  # The curvature is a dense square of this side, and each column costs a linear solve.
-_FIRST_MODES = {1: 40, 2: 100, 3: 128}  # For each number of dimensions. Fewer would only add a round.
+_FIRST_MODES = {1: 40, 2: 100, 3: 128, 4: 128}  # For each number of dimensions. Fewer would only add a round.
+_WIDE = (
+    3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller than at the start.
+)
 _ALL_WEIGHTS = 256  # A module with no more parameters than this has each as a coordinate.
 
 
@@ -40,11 +42,11 @@ class AbstractBasis(abc.ABC):
     @abc.abstractmethod
     def field(self, theta: np.ndarray) -> np.ndarray: ...
 
-    @abc.abstractmethod
-    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray: ...
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        return theta[:size]
 
-    @abc.abstractmethod
-    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray: ...
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return theta + np.pad(step, (0, len(theta) - len(step)))
 
     @abc.abstractmethod
     def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -71,15 +73,17 @@ class AbstractBasis(abc.ABC):
 
 
 class _Cosines(AbstractBasis):
-    """The cosines of the box `wide`, less their means over `grid`. So the first coordinate alone moves the mean."""
+    """The cosines of the box `wide`, less their means over `box`. So the first coordinate alone moves the mean."""
 
-    def __init__(self, grid: Grid, wide: Grid, modes: int | None, prior: AbstractPrior, level: float = 0.0) -> None:
-        self._order, self._shape, self._wide, self._level = frequencies(wide)[0], grid.shape, wide.shape, level
-        self._periodic = grid.periodic
+    def __init__(
+        self, box: Box, wide: Box, order: np.ndarray, modes: int | None, prior: AbstractPrior, level: float
+    ) -> None:
+        self._order, self._shape, self._wide, self._level = order, box.shape, wide.shape, level
+        self._periodic = box.periodic
         self.limit = min(modes or _MOST_MODES, len(self._order))
-        self.first_size = min(modes or _FIRST_MODES[grid.ndim], self.limit)
+        self.first_size = min(modes or _FIRST_MODES[len(box.shape)], self.limit)
         self.start, self.prior = np.zeros(self.limit), prior
-        self._means = self._overlaps(np.full(grid.shape, 1 / math.prod(grid.shape)))
+        self._means = self._overlaps(np.full(box.shape, 1 / math.prod(box.shape)))
         self._means[0] = 0
 
     def _overlaps(self, field: np.ndarray) -> np.ndarray:
@@ -91,14 +95,8 @@ class _Cosines(AbstractBasis):
     def field(self, theta: np.ndarray) -> np.ndarray:
         return self._level + self.push(theta, theta[None])[0]
 
-    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
-        return theta[:size]
-
-    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return theta + np.pad(step, (0, len(theta) - len(step)))
-
     def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        spectra = np.zeros((len(steps), len(self._order)))
+        spectra = np.zeros((len(steps), math.prod(self._wide)))
         spectra[:, self._order[: steps.shape[1]]] = self._coefficients(steps)
         return to_fields(spectra.reshape(-1, *self._wide), self._shape, self._periodic)
 
@@ -115,16 +113,48 @@ class _Cosines(AbstractBasis):
         size, tail = root.shape[1], np.zeros(self._wide)
         variances = self.prior.beyond(settings, size)
         tail.flat[self._order[size : size + len(variances)]] = np.sqrt(variances)
-        return [Spread(self._order[:size], self._coefficients(root), tail, self._periodic)]
+        return [Spread(self._order[:size], self._coefficients(root), tail, self._periodic, self._shape)]
 
 
-def _series(model: CosineMobility, grid: Grid, margin: float, level: float = 0.0, *, centred: bool = False) -> _Cosines:
-    shape = [n if wraps else n + 2 * round(margin * n) for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
-    wide = Grid(shape, 1, [(0, n * h) for n, h in zip(shape, grid.spacing, strict=True)], periodic=grid.periodic)
-    length = None if model.length is None else model.length / longest_side(grid)
-    squares = frequencies(wide)[1] * (longest_side(grid) / longest_side(wide)) ** 2
-    prior = Matern(squares, grid.ndim, model.variation, length, model.smoothness, centred=centred)
-    return _Cosines(grid, wide, model.modes, prior, level)
+def _series(
+    model: CosineMobility,
+    box: Box,
+    margin: float,
+    level: float = 0.0,
+    *,
+    centred: bool = False,
+    each_step: bool = False,
+) -> _Cosines:
+    """If it is `centred` in `each_step`, the waves that vary only in time are left out."""
+    wide = box.widened(0.0 if each_step else margin)
+    length, (order, squares) = None if model.length is None else model.length / max(box.sides), wide.frequencies()
+    kept = (order == 0) | (order % math.prod(wide.shape[1:]) > 0) if each_step else order >= 0
+    squares = squares[kept] * (max(box.sides) / max(wide.sides)) ** 2
+    prior = Matern(squares, len(box.shape), model.variation, length, model.smoothness, centred=centred)
+    return _Cosines(box, wide, order[kept], model.modes, prior, level)
+
+
+class _Entries(AbstractBasis):
+    """Numbers, each of which is a coordinate, and a constant field."""
+
+    def __init__(self, count: int, shape: tuple[int, ...], level: float, deviation: float) -> None:
+        self.first_size = self.limit = count
+        self.start, self.prior, self._shape, self._level = np.zeros(count), Fixed(deviation**2), shape, level
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return self._level + self.push(theta, theta[None])[0]
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return np.multiply.outer(steps, np.ones(self._shape))
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        return gradient.reshape(len(gradient), -1).sum(1)
+
+    def waves(self, size: int) -> np.ndarray:
+        return np.zeros(len(self._shape))
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        return [Spread.of(root, (False,))]
 
 
 def _shifted(bound: AbstractField, theta: Any) -> AbstractField:
@@ -152,11 +182,13 @@ class _Weights(AbstractBasis):
     """Any module. If it has many parameters, the directions are those that move the map's low frequencies."""
 
     def __init__(self, bound: AbstractField, grid: Grid) -> None:
-        self._bound, self._shape, self._cosines = bound, grid.shape, _series(CosineMobility(), grid, 0.0)
+        self._bound, self._shape, self._cosines = bound, grid.shape, _series(CosineMobility(), Box.of(grid), 0.0)
         count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(bound, eqx.is_inexact_array)))
         self.start, self.prior = np.zeros(count), Isotropic(1.0, math.exp(-12), math.exp(20))
         size = (
-            count if count <= _ALL_WEIGHTS else min(count, 2 * first_modes(CosineMobility(), grid), self._cosines.limit)
+            count
+            if count <= _ALL_WEIGHTS
+            else min(count, 2 * first_modes(CosineMobility(), Box.of(grid)), self._cosines.limit)
         )
         self.first_size, self.limit, self._directions = size, size, np.eye(count, size)
 
@@ -186,18 +218,17 @@ class _Weights(AbstractBasis):
         return np.array(self._shape)  # A module can have any detail.
 
     def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
-        periodic, fields = self._cosines._periodic, self.push(theta, root)
-        factor = np.stack([overlaps(field, field.shape, periodic).ravel() / field.size for field in fields])
-        return [Spread(np.arange(factor.shape[1]), factor, np.zeros(self._shape), periodic)]
+        return [Spread.of(self.push(theta, root), self._cosines._periodic)]
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         return fitted_model(_shifted(self._bound, theta))
 
 
 class _Joint(AbstractBasis):
-    """One basis for each field. Their coordinates are interleaved, so that all are refined together."""
+    """One basis for each block of fields. Their coordinates are interleaved, so that all are refined together."""
 
-    def __init__(self, parts: list[AbstractBasis]) -> None:
+    def __init__(self, parts: list[AbstractBasis], shape: tuple[int, ...]) -> None:
+        self._shape, self._own = shape, [part.field(part.start).shape for part in parts]
         ranks = np.concatenate([np.arange(part.limit) / part.first_size for part in parts])
         owners = np.repeat(np.arange(len(parts)), [part.limit for part in parts])
         self._parts, self._owners = parts, owners[np.argsort(ranks, kind="stable")]
@@ -212,7 +243,7 @@ class _Joint(AbstractBasis):
         return [(part, own[k], np.flatnonzero(self._owners[:size] == k)) for k, part in enumerate(self._parts)]
 
     def field(self, theta: np.ndarray) -> np.ndarray:
-        return np.stack([part.field(own) for part, own, _ in self._each(theta)])
+        return np.concatenate([part.field(own).reshape(-1, *self._shape) for part, own, _ in self._each(theta)])
 
     def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
         result = np.zeros(size)
@@ -224,23 +255,26 @@ class _Joint(AbstractBasis):
         return np.concatenate([part.moved(own, step[mine]) for part, own, mine in self._each(theta, len(step))])
 
     def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return np.stack([part.push(own, steps[:, mine]) for part, own, mine in self._each(theta, steps.shape[1])], 1)
+        pushed = [part.push(own, steps[:, mine]) for part, own, mine in self._each(theta, steps.shape[1])]
+        return np.concatenate([rows.reshape(len(steps), -1, *self._shape) for rows in pushed], 1)
 
     def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
         result = np.zeros(size)
-        for (part, own, mine), row in zip(self._each(theta, size), gradient, strict=True):
-            result[mine] = part.pull(own, row, len(mine))
+        blocks = np.split(gradient.ravel(), np.cumsum([math.prod(shape) for shape in self._own[:-1]], dtype=int))
+        for (part, own, mine), block, shape in zip(self._each(theta, size), blocks, self._own, strict=True):
+            result[mine] = part.pull(own, block.reshape(shape), len(mine))
         return result
 
     def waves(self, size: int) -> np.ndarray:
-        return np.max([part.waves(len(mine)) for part, _, mine in self._each(self.start, size)], axis=0)
+        found = [part.waves(len(mine))[-len(self._shape) :] for part, _, mine in self._each(self.start, size)]
+        return np.max(found, axis=0)
 
     def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
         each = zip(self._each(theta, root.shape[1]), self._priors.split(settings), strict=True)
         return [found for (part, own, mine), (_, set_) in each for found in part.spreads(own, root[:, mine], set_)]
 
     def centred(self, theta: np.ndarray) -> "AbstractBasis":
-        return _Joint([part.centred(own) for part, own, _ in self._each(theta)])
+        return _Joint([part.centred(own) for part, own, _ in self._each(theta)], self._shape)
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         part, own, _ = self._each(theta)[0]
@@ -282,14 +316,17 @@ class Resampled(AbstractBasis):
 
 def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: float) -> AbstractBasis:
     """The cosines reach beyond each side by the share `margin`, unless the model counts them."""
-    parts: list[AbstractBasis] = []
-    if "mobility" in unknowns.names and isinstance(model, CosineMobility):
-        level, centred = float(np.log(unknowns.mobility)), bool(unknowns.floating)
-        parts.append(_series(model, grid, 0.0 if model.modes else margin, level, centred=centred))
-    elif "mobility" in unknowns.names:
-        parts.append(_Weights(bind(model, grid, unknowns, seed), grid))
-    if "potential" in unknowns.names:
-        parts.append(_series(CosineMobility(), grid, margin, centred=True))
-    for level in unknowns.levels:  # Each may well be twenty times larger or smaller than at the start.
-        parts.append(_Cosines(grid, grid, 1, Fixed(3.0**2), float(level)))
-    return _Joint(parts)
+
+    def part(block: Block) -> AbstractBasis:
+        asked, box = block.asked, box_of(block, unknowns)
+        variation = None if asked.variation is None else asked.variation / block.unit
+        if box is None:
+            return _Entries(block.sought.rows, grid.shape, block.level, variation or _WIDE)
+        if block.key != "mobility":
+            own = CosineMobility(smoothness=asked.smoothness, variation=variation, length=asked.length)
+            return _series(own, box, margin, centred=block.centred, each_step=block.centred and box != Box.of(grid))
+        if isinstance(model, CosineMobility):
+            return _series(model, box, 0.0 if model.modes else margin, block.level, centred=block.centred)
+        return _Weights(bind(model, grid, unknowns, seed), grid)
+
+    return _Joint(list(map(part, unknowns.blocks)), grid.shape)

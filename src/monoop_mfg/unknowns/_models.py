@@ -11,12 +11,11 @@ import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..discrete._waves import half_waves
 from ..problem._checks import as_count, require_positive
-from ..problem._grid import Grid
-from ..problem._units import longest_side
-from ._spectra import transformed
-from ._unknowns import Unknowns
+from ..problem._grid import Grid, longest_side
+from ..terms._parameters import MAP, MAPS
+from ._spectra import Box, transformed
+from ._unknowns import Block, Unknowns
 
 
 class CosineMobility(eqx.Module):
@@ -101,59 +100,71 @@ class _Pointwise(AbstractField):
 
 class _Series(AbstractField):
     coefficients: Float[Array, " modes"]
-    grid: Grid
+    box: Box = eqx.field(static=True)
     typical: float = eqx.field(static=True)
 
     def __call__(self) -> Float[Array, "*shape"]:
-        return self.typical * jnp.exp(_cosine_sum(self.coefficients, self.grid))
+        return self.typical * jnp.exp(_cosine_sum(self.coefficients, self.box))
 
 
-def _cosine_sum(coefficients: Float[Array, " modes"], grid: Grid) -> Float[Array, "*shape"]:
-    order, _ = frequencies(grid)
+def _cosine_sum(coefficients: Float[Array, " modes"], box: Box) -> Float[Array, "*shape"]:
+    order, _ = box.frequencies()
     spectrum = jnp.zeros(order.size).at[order[: coefficients.size]].set(coefficients * order.size**0.5)
-    return transformed(spectrum.reshape(grid.shape), grid.periodic, jax.scipy.fft.idct)
+    return transformed(spectrum.reshape(box.shape), box.periodic, jax.scipy.fft.idct)
+
+
+class _Rows(eqx.Module):
+    """Those of a block. With a `box`, the weights are those of its waves, without the constant if that is held."""
+
+    weights: Array
+    box: Box | None = eqx.field(static=True)
+    centred: bool = eqx.field(static=True)
+
+    def __call__(self, grid: Grid) -> Array:
+        if self.box is None:
+            return self.weights.reshape(-1, *[1] * grid.ndim) * jnp.ones(grid.shape)
+        return _cosine_sum(jnp.pad(self.weights, (int(self.centred), 0)), self.box)
 
 
 class Parameters(eqx.Module):
-    """All that a first-order method trains. What is known is `None`."""
+    """All that a first-order method trains. A known mobility is `None`."""
 
     mobility: AbstractField | None
-    potential: Float[Array, " modes"] | None  # Without the constant, which has no effect.
-    levels: list[Float[Array, ""]]
+    others: list[_Rows]
     grid: Grid
 
     def __call__(self) -> Float[Array, "fields *shape"]:
         rows = [] if self.mobility is None else [jnp.log(self.mobility())]
-        if self.potential is not None:
-            rows.append(_cosine_sum(jnp.pad(self.potential, (1, 0)), self.grid))
-        return jnp.stack([*rows, *(jnp.broadcast_to(level, self.grid.shape) for level in self.levels)])
+        rows += [each(self.grid) for each in self.others]
+        return jnp.concatenate([each.reshape(-1, *self.grid.shape) for each in rows])
 
 
-def frequencies(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The flat indices of the cosines from the lowest frequency up, and their squared half-waves per longest side."""
-    each = zip(grid.shape, grid.periodic, grid.bounds, strict=True)
-    axes = [half_waves(n, wraps) * longest_side(grid) / (high - low) for n, wraps, (low, high) in each]
-    square = np.sum(np.meshgrid(*[k * k for k in axes], indexing="ij"), axis=0).ravel()
-    order = np.argsort(square.round(6), kind="stable")
-    return order, square[order]
+def box_of(block: Block, unknowns: Unknowns) -> Box | None:
+    """`None` for what is no map."""
+    grid, kind = unknowns.games[block.game or 0].grid, block.sought.kind
+    return Box.of(grid, changing=kind == MAPS) if kind in (MAP, MAPS) else None
 
 
-def first_modes(model: CosineMobility, grid: Grid) -> int:
-    return min(model.modes or {1: 16, 2: 64, 3: 96}[grid.ndim], int(np.prod(grid.shape)))
+def first_modes(model: CosineMobility, box: Box) -> int:
+    return min(model.modes or {1: 16, 2: 64}.get(len(box.shape), 96), int(np.prod(box.shape)))
 
 
 def first_parameters(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> Parameters:
-    return Parameters(
-        bind(model, grid, unknowns, seed) if "mobility" in unknowns.names else None,
-        jnp.zeros(first_modes(CosineMobility(), grid) - 1) if "potential" in unknowns.names else None,
-        list(map(jnp.asarray, unknowns.levels)),
-        grid,
-    )
+    def rows(block: Block) -> _Rows:
+        if (box := box_of(block, unknowns)) is None:
+            return _Rows(jnp.full(block.sought.shape, block.level, float), None, False)
+        return _Rows(jnp.zeros(first_modes(CosineMobility(), box) - block.centred), box, block.centred)
+
+    mobility = bind(model, grid, unknowns, seed) if "mobility" in unknowns.names else None
+    return Parameters(mobility, [rows(block) for block in unknowns.blocks if block.key != "mobility"], grid)
 
 
 def bind(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> AbstractField:
+    box = Box.of(grid, changing=unknowns.blocks[0].sought.kind == MAPS)
     if isinstance(model, CosineMobility):
-        return _Series(jnp.zeros(first_modes(model, grid)), grid, float(unknowns.mobility))
+        return _Series(jnp.zeros(first_modes(model, box)), box, float(unknowns.mobility))
+    if box != Box.of(grid):
+        raise ValueError("only CosineMobility can change from step to step: other models map a point to a mobility")
     if isinstance(model, NeuralMobility):
         sizes, draw = (
             itertools.pairwise([grid.ndim + sum(grid.periodic), model.width, model.width, 1]),

@@ -5,14 +5,44 @@ the field's own box are all flat at its sides, so that a map with a slope there 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ..discrete._waves import hartley
+from ..discrete._waves import half_waves, hartley
+from ..problem._grid import Grid
 
 Shape = tuple[int, ...]
+
+
+class Box(NamedTuple):
+    """Where a field lives: in a grid's cells, or in those of each of its steps."""
+
+    shape: Shape
+    periodic: tuple[bool, ...]
+    sides: tuple[float, ...]
+
+    @staticmethod
+    def of(grid: Grid, *, changing: bool = False) -> "Box":
+        """The horizon counts as long as the longest side."""
+        space = Box(grid.shape, grid.periodic, tuple(high - low for low, high in grid.bounds))
+        return (
+            Box((grid.steps, *grid.shape), (False, *grid.periodic), (max(space.sides), *space.sides))
+            if changing
+            else space
+        )
+
+    def widened(self, margin: float) -> "Box":
+        shape = tuple(n if wraps else n + 2 * round(margin * n) for n, wraps in zip(*self[:2], strict=True))
+        return Box(shape, self.periodic, tuple(np.multiply(shape, np.divide(self.sides, self.shape))))
+
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The flat indices of the waves from the lowest frequency up, and their squared half-waves per longest side."""
+        axes = [half_waves(n, wraps) * max(self.sides) / side for n, wraps, side in zip(*self, strict=True)]
+        square = np.sum(np.meshgrid(*[k * k for k in axes], indexing="ij"), axis=0).ravel()
+        order = np.argsort(square.round(6), kind="stable")
+        return order, square[order]
 
 
 def _middle(wide: Shape, shape: Shape) -> tuple:

@@ -1,6 +1,7 @@
 """The posterior's spread about a fitted field, in a form that needs no model and can be saved."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -11,37 +12,56 @@ _CHUNK = 32  # How many fields are held at once.
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spread:
-    """A Gaussian sum of cosines with mean zero. The methods take the shape of the grid, which the spectrum may exceed.
+    """A Gaussian sum of cosines with mean zero.
 
     Attributes:
         support: The flat places in the spectrum of the cosines that the fit moved.
         factor: Their coefficients are `z @ factor` for standard normal `z`, which all fields of a fit share.
         tail: The prior's standard deviation of each other cosine, as a spectrum.
         periodic: As in the grid. Along such an axis the waves are Hartley's.
+        shape: That of the field, which the spectrum may exceed.
     """
 
     support: np.ndarray
     factor: np.ndarray
     tail: np.ndarray
     periodic: tuple[bool, ...]
+    shape: Shape
+
+    @staticmethod
+    def of(fields: np.ndarray, periodic: tuple[bool, ...]) -> "Spread":
+        """That of `z @ fields`."""
+        factor = np.stack([overlaps(field, field.shape, periodic).ravel() / field.size for field in fields])
+        return Spread(np.arange(factor.shape[1]), factor, np.zeros(fields.shape[1:]), periodic, fields.shape[1:])
+
+    @property
+    def level(self) -> np.ndarray:
+        """The field's mean is `z @ level`."""
+        return (
+            self.factor
+            @ overlaps(np.full(self.shape, 1 / math.prod(self.shape)), self.tail.shape, self.periodic).ravel()[
+                self.support
+            ]
+        )
 
     def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
         spectra = np.zeros((len(coefficients), self.tail.size))
         spectra[:, self.support] = coefficients
         return spectra.reshape(-1, *self.tail.shape)
 
-    def fitted_variance(self, shape: Shape) -> np.ndarray:
+    def fitted_variance(self) -> np.ndarray:
         chunks = np.split(self.factor, range(_CHUNK, len(self.factor), _CHUNK))
         return np.sum(
-            [np.sum(to_fields(self._spectra(chunk), shape, self.periodic) ** 2, axis=0) for chunk in chunks], axis=0
+            [np.sum(to_fields(self._spectra(chunk), self.shape, self.periodic) ** 2, axis=0) for chunk in chunks],
+            axis=0,
         )
 
-    def deviation(self, shape: Shape) -> np.ndarray:
-        return np.sqrt(self.fitted_variance(shape) + pointwise_variance(self.tail**2, shape, self.periodic))
+    def deviation(self) -> np.ndarray:
+        return np.sqrt(self.fitted_variance() + pointwise_variance(self.tail**2, self.shape, self.periodic))
 
-    def draw(self, shape: Shape, shared: np.random.Generator, own: np.random.Generator) -> np.ndarray:
+    def draw(self, shared: np.random.Generator, own: np.random.Generator) -> np.ndarray:
         (fitted,) = self._spectra(shared.normal(size=(1, len(self.factor))) @ self.factor)
-        return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), shape, self.periodic)
+        return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), self.shape, self.periodic)
 
     def without_level(self, weights: np.ndarray) -> "Spread":
         """That of the field less its weighted mean. The cosines of the tail are too fine to move that."""

@@ -1,112 +1,194 @@
-"""What a fit looks for, as one stack of maps without units: its `fields`.
-
-The rows are those of `log(mobility)`, of the potential over its unit, of `log(congestion)` and of
-`log(diffusion)` that are unknown, in that order. The last two are constant.
-"""
+"""What a fit looks for, as one stack of maps without units: its `fields`."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ..problem._checks import Field, concrete
-from ..problem._game import Game, as_mobility, mean_density
-from ..problem._units import longest_side
+from ..game._game import MOBILITY, SPECS, Game, as_mobility, by_term, form_of, parameters, restated, with_values
+from ..terms._parameters import MAP, MAPS, NUMBER, Parameter, Scales, shapes_on
+from ..terms._reach import rooms
+from ._ambiguity import scale_is_free
+from ._asked import Unknown, resolve
+from ._posing import Posing, Sought
+from ._scales import scales_of, typical_mobility
 
-NUMBERS = ("congestion", "diffusion")
-NAMES = ("mobility", "potential", *NUMBERS)
-_FIRST_DIFFUSION = 0.005  # In sides squared a horizon: an agent strays by a tenth of the box.
+NAMES = ("mobility", *(name for name, spec in SPECS.items() if spec.range is not None))  # Those of any game.
 
 
-class Unknowns(eqx.Module):
+def key_of(name: str, game: int | None) -> str:
+    return name if game is None else f"{name}/{game}"
+
+
+class Block(NamedTuple):
+    """The rows of one unknown: for all games, or for the one of this number.
+
+    Attributes:
+        level: Their value at the start.
+        centred: Whether their mean stays at it.
+    """
+
+    sought: Sought
+    asked: Unknown
+    game: int | None
+    level: float
+    unit: float
+    centred: bool
+
+    @property
+    def key(self) -> str:
+        return key_of(self.sought.name, self.game)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
     """
     Attributes:
-        names: The unknowns, in the order of `NAMES`.
+        games: They hold the values from which the search starts.
         mobility: The known map, or else the constant at which the search starts.
-        potential: A potential that moves the crowd by a good part of the box.
-        congestion: The congestion at which the search starts.
-        diffusion: Likewise.
-        floating: Whether the data cannot tell the mobility's scale, since no cost of the game is known.
+        floating: Whether the data cannot tell the mobility's scale, since no known cost sets it.
+        opening: Whether the density at time 0 depends on the unknowns.
     """
 
-    names: tuple[str, ...] = eqx.field(static=True)
-    mobility: Field
-    potential: Field
-    congestion: Field
-    diffusion: Field
-    floating: Field
-
-    def values(self, fields: Field) -> dict[str, Field]:
-        """The mobility, and each other unknown, in the game's units."""
-        rows, xp = dict(zip(self.names, fields, strict=True)), np if concrete(fields) else jnp
-        values = {"mobility": xp.exp(rows["mobility"]) if "mobility" in rows else xp.asarray(self.mobility)}
-        if "potential" in rows:
-            values["potential"] = xp.asarray(self.potential) * rows["potential"]
-        return values | {name: xp.exp(rows[name].mean()) for name in NUMBERS if name in rows}
+    blocks: list[Block]
+    games: list[Game]
+    mobility: np.ndarray
+    floating: bool
+    opening: bool
 
     @property
-    def levels(self) -> list[np.ndarray]:
-        """The logarithms at which the unknown numbers start."""
-        return [np.asarray(np.log(getattr(self, name))) for name in NUMBERS if name in self.names]
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(block.sought.name for block in self.blocks))
 
-    @property
-    def units(self) -> np.ndarray:
-        """What turns a change of each field into one of the potential, or of the others' logarithms."""
-        return np.array([float(self.potential) if name == "potential" else 1.0 for name in self.names])
+    @functools.cached_property
+    def _owners(self) -> np.ndarray:
+        owners = [-1 if block.game is None else block.game for block in self.blocks]
+        return np.repeat(owners, [block.sought.rows for block in self.blocks])
 
-    def pose(self, game: Game, fields: Field) -> tuple[Game, Array]:
-        """The game and the mobility that `fields` stand for."""
-        values = self.values(fields)
-        mobility = values.pop("mobility")
-        return dataclasses.replace(game, **values), jnp.asarray(mobility)
+    def rows(self, index: int) -> np.ndarray:
+        """Which of the fields this game depends on."""
+        return (self._owners < 0) | (self._owners == index)
 
+    @functools.cached_property
+    def posings(self) -> list[Posing]:
+        def posing(index: int, game: Game) -> Posing:
+            own = [block for block in self.blocks if block.game in (None, index)]
+            code = tuple(formula.fingerprint() for formula in form_of(game).formulas)
+            levels, units = np.array([(block.level, block.unit) for block in own], float).reshape(-1, 2).T
+            return Posing(tuple(block.sought for block in own), code, self.mobility, levels, units)
 
-def _pull(game: Game, names: tuple[str, ...]) -> float:
-    """The size of the costs that are known, for one agent over the horizon."""
-    rate = float(game.entropy)
-    if "potential" not in names and game.potential is not None:
-        rate += float(np.std(game.potential))
-    if "congestion" not in names:
-        rate += float(game.congestion * mean_density(game))
-    return rate * game.grid.horizon + (float(game.terminal) if np.isfinite(game.terminal) else 0.0)
+        return [posing(*pair) for pair in enumerate(self.games)]
 
-
-def _crowding(game: Game) -> float:
-    """The density around a typical agent at the start, but at least the mean."""
-    return float(max(np.sum(np.square(game.initial)) / (np.sum(game.initial) or 1), mean_density(game)))
-
-
-def _speed(game: Game) -> float:
-    """That of crossing the box once, and once more for each time that the source replaces the crowd."""
-    renewed = 0 if game.source is None else np.mean(np.abs(game.source)) / 2 / mean_density(game)
-    return float(longest_side(game.grid) * (1 / game.grid.horizon + renewed))
+    def values(self, fields: np.ndarray) -> dict[str, np.ndarray]:
+        """The mobility and each block's value, by its key."""
+        found = {}
+        for index, (game, posing) in enumerate(zip(self.games, self.posings, strict=True)):
+            found["mobility"] = (own := posing.values(game, fields[self.rows(index)])).pop("mobility")
+            fitted = parameters(restated(with_values(game, own)))
+            mine = [block for block in self.blocks if block.game in (None, index) and block.sought.name in own]
+            found |= {block.key: np.asarray(fitted[block.sought.name].value) for block in mine}
+        return found
 
 
-def typical_mobility(games: list[Game], names: tuple[str, ...] = ("mobility",)) -> float:
-    """A starting value that needs no units: at it, the game's weights pull the crowd a good part of the way."""
-    # A hard terminal does all the pulling, and the other costs should only bend the way.
-    pulls = [_pull(g, names) * (1 if np.isfinite(g.terminal) else 10) / _speed(g) ** 2 / g.grid.horizon for g in games]
-    return 0.2 / float(np.mean(pulls)) if any(pulls) else 1.0
+def _offered(games: list[Game]) -> list[str]:
+    each = [p for game in games for p in parameters(game).values() if p.spec.range is not None or not p.spec.shapes]
+    return list(dict.fromkeys(["mobility", *(p.name for p in each)]))
+
+
+def _holders(asked: Unknown, games: list[Game]) -> list[tuple[int | None, Parameter, Game]]:
+    """For each block of this unknown: the number of its game, and the parameter and the game that it starts from."""
+    found = [(k, parameters(game).get(asked.name), game) for k, game in enumerate(games)]
+    held: Any = [each for each in found if each[1] is not None]
+    if not (held[0][1].spec.shared if asked.shared is None else asked.shared) and len(games) > 1:
+        return held
+    if len(held) < len(games):
+        raise ValueError(f"not every game has {asked.name}: seek it by Unknown({asked.name!r}, shared=False)")
+    return [(None, *held[0][1:])]
+
+
+def _sought(asked: Unknown, given: Parameter, game: Game, sharing: list[Game]) -> Sought:
+    spec, kind = given.spec, given.kind(game.grid)
+    if asked.changing and not (kind in (MAP, MAPS) and MAPS in (spec.shapes or [MAPS])):
+        raise ValueError(f"{asked.name} cannot change from step to step")
+    kind = MAPS if asked.changing else kind
+    if kind == MAPS and len({other.grid.steps for other in sharing}) > 1:
+        raise ValueError(f"{asked.name} changes from step to step, so games that share it need the same steps")
+    if kind not in (MAP, MAPS) and (asked.length or asked.smoothness):
+        raise ValueError(f"{asked.name} is no map, so its prior has no length or smoothness")
+    multiplied = kind == NUMBER and given.value != 0 if spec.positive is None else spec.positive
+    shape = np.shape(given.value) if kind is None else shapes_on(game.grid)[kind]
+    return Sought(asked.name, kind, shape, bool(multiplied), spec.outside)
+
+
+def _start(sought: Sought, given: Parameter, scales: Scales) -> tuple[np.ndarray, float, float]:
+    """The starting value, the level of its rows, and their unit."""
+    size = given.spec.size and given.spec.size(scales)
+    value = np.zeros(sought.shape) + (0 if given.spec.afresh or given.value is None else given.value)
+    if not sought.multiplied:
+        return value, 0.0, size or float(np.sqrt(np.mean(value**2))) or 1.0
+    value = value + size if size and not value.any() else value
+    if not (np.isfinite(value) & (value != 0)).any():
+        held = "none" if given.value is None else f"{value.flat[0]:g}"
+        raise ValueError(
+            f"the search for {sought.name} starts from the game's, so that must be finite and not 0, but it has {held}"
+        )
+    return value, float(np.log(np.abs(value))) if sought.kind == NUMBER else 0.0, 1.0
+
+
+def _shaping(game: Game, names: list[str]) -> list[Any]:
+    """What the terms with these parameters add to it."""
+    return [term._adds(game.grid) for term, own in by_term(game) if any(each.name in names for each in own)]
+
+
+def _require_balance(game: Game, names: list[str]) -> None:
+    whole = form_of(game)
+    masses = any(part is not None for own in _shaping(game, names) for part in (own.start, own.gain, own.goal))
+    if masses and whole.bound and rooms(whole.closed, game.grid).max() > 1:
+        raise ValueError(
+            "the walls close off several regions, each of whose masses a binding target fixes, so the ends and the "
+            "source cannot be sought: give terminal a finite weight, or fit each region as a game of its own"
+        )
+
+
+def _mobility_block(asked: Unknown, games: list[Game], level: float, floating: bool) -> Block:
+    if asked != Unknown("mobility", shared=asked.shared or None, changing=asked.changing):
+        raise ValueError("all games share the mobility, and its prior is that of the model: see CosineMobility")
+    given = Parameter("mobility", MOBILITY, None, 0, True)
+    return Block(_sought(asked, given, games[0], games), asked, None, level, 1.0, floating)
 
 
 def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
-    asked = [unknown] if isinstance(unknown, str) or not isinstance(unknown, Iterable) else list(unknown)
-    if not asked or any(name not in NAMES for name in asked):
-        raise ValueError(f"unknown must name one or more of {NAMES}, not {unknown!r}")
-    names = tuple(name for name in NAMES if name in asked)
+    asked = resolve(unknown, _offered(games))
+    names = [each.name for each in asked]
     if "mobility" in names and mobility is not None:
-        raise ValueError(
-            "mobility is both given and unknown: name only 'potential', 'congestion' or 'diffusion' in unknown"
-        )
+        raise ValueError("mobility is both given and unknown: leave it out of unknown, or do not pass it")
     if "mobility" not in names and mobility is None:
         raise ValueError("mobility is neither given nor unknown: pass mobility=..., or add 'mobility' to unknown")
-    known = np.asarray(typical_mobility(games, names) if mobility is None else as_mobility(games[0], mobility), float)
-    potential = 0.05 / np.mean([1 / _speed(game) for game in games]) ** 2 / np.exp(np.log(known).mean())
-    crowding = np.mean([_crowding(game) for game in games])
-    floating = "mobility" in names and not any(_pull(game, names) for game in games)
-    diffusion = _FIRST_DIFFUSION * np.mean([longest_side(game.grid) ** 2 / game.grid.horizon for game in games])
-    return Unknowns(names, known, *map(np.asarray, (potential, 0.4 * potential / crowding, diffusion, floating)))
+    plans = [
+        (_sought(each, given, game, games if index is None else []), each, index, given)
+        for each in asked
+        if each.name != "mobility"
+        for index, given, game in _holders(each, games)
+    ]
+
+    def started(values: list[Any]) -> list[Game]:
+        pairs = list(zip(plans, values, strict=True))
+        own = [
+            {s.name: v for (s, _, index, _), v in pairs if v is not None and index in (None, k)}
+            for k in range(len(games))
+        ]
+        return list(map(with_values, games, own))
+
+    bare = started([np.zeros(sought.shape) if given.spec.afresh else None for sought, *_, given in plans])
+    known = typical_mobility(bare) if mobility is None else [as_mobility(game, mobility) for game in games][0]  # noqa: RUF015
+    scales = scales_of(bare, known := np.asarray(known, float))
+    starts = [_start(sought, given, scales) for sought, *_, given in plans]
+    games, blocks = started([value for value, *_ in starts]), []
+    floating = mobility is None and all(scale_is_free(game, names) for game in games)
+    blocks += [_mobility_block(asked[0], games, float(np.log(known)), floating)] if mobility is None else []
+    blocks += [Block(*plan[:3], *start[1:], plan[3].spec.centred) for plan, start in zip(plans, starts, strict=True)]
+    for game in games:
+        _require_balance(game, names)
+    opening = any(own.start is not None for game in games for own in _shaping(game, names))
+    return Unknowns(blocks, games, known, floating, opening)

@@ -8,7 +8,7 @@ import numpy as np
 from ...problem._checks import require, require_nonnegative
 from ...problem._grid import Grid
 from ...problem._observations import Observations, Vectors
-from ...problem._reach import StrandedError
+from ...terms._reach import StrandedError
 from .._deposit import deposit, rounding_error, smooth, traffic
 from .._paths import follow
 from .._torus import limits

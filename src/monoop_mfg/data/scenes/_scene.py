@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...game._game import Game
 from ...problem._checks import as_count, as_field, require_shape
-from ...problem._game import Game
 from ...problem._grid import Grid, cell_count, fit_bytes
 from ...problem._limits import require_memory
 from ...problem._observations import Observations

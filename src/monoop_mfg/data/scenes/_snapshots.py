@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ...discrete._regrid import cell_means, nearest_outside
 from ...problem._checks import as_count, as_field, require
 from ...problem._grid import Grid
 from ...problem._observations import Observations
+from ...problem._resample import cell_means, nearest_outside
 from .._deposit import out_of_walls
 from ..readers._snapshots import read_snapshots
 from ..readers._walls import is_outline

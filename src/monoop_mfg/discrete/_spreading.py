@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..problem._game import Game, mean_density
 from ..problem._grid import Grid
+from ..terms._form import Form
 from ._bounds import open_ways
 from ._flow import along_time
 from ._scheme import scheme_of
@@ -18,7 +18,7 @@ _DAMPED_STEPS = 2  # Rannacher's number. One would leave the ringing of a peak a
 _TRACE = 1e-3  # Of the mean density. A peak in a tail thinner than this may ring.
 
 
-class Diffusion(eqx.Module):
+class Spreading(eqx.Module):
     """
     Attributes:
         ways: For each axis, 1 in the cells whose upper face is open, and else 0.
@@ -34,18 +34,18 @@ class Diffusion(eqx.Module):
     early: Array
     uniform: bool = eqx.field(static=True)
 
-    def __init__(self, game: Game, dtype: Any) -> None:
-        grid, rate = game.grid, jnp.asarray(game.diffusion, dtype)
-        self.grid, self.rate, self.uniform = grid, jnp.where(rate >= 0, rate, jnp.nan), game.walls is None
-        self.ways, usual = tuple(way.astype(dtype) for way in open_ways(game).forward), scheme_of(grid).explicit
-        ends = jnp.stack([game.initial / mean_density(game), game.target / game.target.mean()]).astype(dtype)
+    def __init__(self, form: Form, dtype: Any) -> None:
+        grid, rate = form.grid, jnp.asarray(form.spreading, dtype)
+        self.grid, self.rate, self.uniform = grid, jnp.where(rate >= 0, rate, jnp.nan), form.closed is None
+        self.ways, usual = tuple(way.astype(dtype) for way in open_ways(form).forward), scheme_of(grid).explicit
+        ends = jnp.stack([form.start / form.mean_density, *form.ends[1:]]).astype(dtype)
         drain = jnp.max(grid.time_step * plus_outflow(0 * ends, grid, self._down(ends)) / (ends + _TRACE))
         damped = np.minimum(np.arange(grid.steps), np.arange(grid.steps)[::-1]) < _DAMPED_STEPS
         self.early = usual / jnp.where(along_time(grid, damped), jnp.maximum(usual * drain, 1), 1)
 
     @staticmethod
-    def of(game: Game, dtype: Any) -> "Diffusion | None":
-        return None if game.diffusion is None else Diffusion(game, dtype)
+    def of(form: Form, dtype: Any) -> "Spreading | None":
+        return None if form.spreading is None else Spreading(form, dtype)
 
     def _down(self, density: Array) -> list[Array]:
         return [

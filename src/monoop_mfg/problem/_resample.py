@@ -1,4 +1,4 @@
-"""The same fields and games on a finer or a coarser grid of the same box."""
+"""The same fields on a finer or a coarser grid of the same box."""
 
 import dataclasses
 import functools
@@ -9,8 +9,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from ..problem._game import Game
-from ..problem._grid import Grid
+from ._grid import Grid
 
 Shape = tuple[int, ...]
 Flags = tuple[bool, ...]
@@ -99,24 +98,43 @@ def nearest_outside(blocked: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
     return tuple(places[own] % n for places, n in zip(np.asarray(found), grid.shape, strict=True))
 
 
-def regrid_map(game: Game, field: Any, grid: Grid) -> np.ndarray:
-    """Maps of `game` at the centres of `grid`. Their values in its walls are not used."""
-    return point_values(_over_walls(game, field), grid.shape, grid.periodic)
+@dataclasses.dataclass(frozen=True)
+class Regridding:
+    """The ways in which a field moves from the `old` grid to the `new`. Its values in `closed` cells are not used."""
 
+    old: Grid
+    new: Grid
+    closed: Any
 
-def _over_walls(game: Game, field: Any) -> np.ndarray:
-    field = np.asarray(field, float)
-    return field if game.walls is None else field[..., *nearest_outside(np.asarray(game.walls), game.grid)]
+    def _filled(self, field: Any) -> np.ndarray:
+        field = np.asarray(field, float)
+        return field if self.closed is None else field[..., *nearest_outside(np.asarray(self.closed), self.old)]
 
+    def _in_time(self, field: np.ndarray) -> np.ndarray:
+        """A map for each step holds throughout that step."""
+        return field if field.ndim == self.new.ndim else cell_means(field, (self.new.steps, *self.new.shape), 2)
 
-def regrid(game: Game, grid: Grid) -> Game:
-    """`game` on another grid. With walls that must be finer, since a coarse cell cannot be both wall and gap."""
-    walls = None if game.walls is None else cell_means(game.walls, grid.shape, 2) > 0.5
-    ends = {name: _density(_over_walls(game, getattr(game, name)), grid) for name in ("initial", "target")}
-    ends = {name: density if walls is None else density * ~walls for name, density in ends.items()}
-    potential = None if game.potential is None else regrid_map(game, game.potential, grid)
-    source = game.source
-    if source is not None:  # It is constant within a step. A curve across space would reach into the walls.
-        source = cell_means(source, grid.shape, 6 if walls is None else 2, grid.periodic)
-        source = cell_means(source, (grid.steps, *grid.shape), 2)
-    return dataclasses.replace(game, grid=grid, walls=walls, potential=potential, source=source, **ends)
+    def maps(self, fields: Any) -> np.ndarray:
+        """Any stack of values at the cells' centres."""
+        return point_values(self._filled(fields), self.new.shape, self.new.periodic)
+
+    def values(self, field: Any) -> np.ndarray:
+        return self._in_time(self.maps(field))
+
+    def signed(self, field: Any) -> np.ndarray:
+        """Values that stay positive, or non-negative, if they were."""
+        if np.all(np.asarray(field) > 0):
+            return np.exp(self.values(np.log(field)))
+        return np.maximum(self.values(field), 0) if np.all(np.asarray(field) >= 0) else self.values(field)
+
+    def mask(self, cells: Any) -> np.ndarray:
+        """It suits only a finer grid, since a coarse cell cannot be both wall and gap."""
+        return cell_means(cells, self.new.shape, 2) > 0.5
+
+    def density(self, field: Any) -> np.ndarray:
+        found = _density(self._filled(field), self.new)
+        return found if self.closed is None else found * ~self.mask(self.closed)
+
+    def amounts(self, field: Any) -> np.ndarray:
+        """Means over cells, of either sign. A curve across space would reach into closed cells."""
+        return self._in_time(cell_means(field, self.new.shape, 6 if self.closed is None else 2, self.new.periodic))

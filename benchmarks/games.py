@@ -1,0 +1,119 @@
+"""Random games with every term, for the benchmarks and the tests."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+import monoop_mfg as mfg
+from monoop_mfg import terms
+
+SIZES = {1: ((64,), 16), 2: ((24, 24), 12), 3: ((10, 10, 10), 6)}
+SMALL = {1: ((12,), 5), 2: ((7, 5), 4), 3: ((5, 3, 3), 3)}
+# Each part, with the share of the games that have it.
+PARTS = {
+    "target": 0.7,
+    "potential": 0.6,
+    "changing": 0.3,
+    "walls": 0.25,
+    "source": 0.2,
+    "diffusion": 0.2,
+    "final cost": 0.4,
+    "local": 0.3,
+    "ceiling": 0.3,
+    "periodic": 0.2,
+}
+
+
+class Power(eqx.Module):
+    weight: np.ndarray = eqx.field(converter=np.asarray)
+    power: np.ndarray = eqx.field(converter=np.asarray)
+
+    def __call__(self, density):
+        return self.weight * density**self.power
+
+
+class Kind(NamedTuple):
+    """All on which a solve's compiled code depends."""
+
+    ndim: int
+    order: int
+    parts: frozenset
+
+    @staticmethod
+    def drawn(seed):
+        random = np.random.default_rng([seed, 0])
+        parts = {part for part, share in PARTS.items() if random.random() < share}
+        parts |= set() if "target" in parts else {"final cost"}
+        return Kind(int(random.choice([1, 2, 2, 3])), int(random.choice([1, 2, 2])), frozenset(parts))
+
+
+def random_game(kind, seed, sizes=SIZES, width=1.0):
+    """A game and its mobility. The ends are Gaussians, so many times as wide as usual, over a background of 0 to 1."""
+    random, (shape, steps), has = np.random.default_rng([seed, 1]), sizes[kind.ndim], kind.parts.__contains__
+    grid = mfg.Grid(shape, steps, order=kind.order, periodic="x" if has("periodic") else False)
+    points, times = np.moveaxis(grid.centres, 0, -1), (np.arange(steps) + 0.5) / steps
+
+    def spread(low, high):
+        return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+    def place(reach=0.3):
+        return random.uniform(-reach, reach, kind.ndim)
+
+    def square(centre):
+        return np.sum((points - centre) ** 2, -1)
+
+    def bump(centre, radius):
+        return np.exp(-square(centre) / (2 * radius**2))
+
+    def moving(draw):
+        start, way = place(0.2), place()
+        return np.stack([draw(start + (t - 0.5) * way) for t in times]) if has("changing") else draw(start)
+
+    walls = np.zeros(shape, bool)
+    if has("walls"):  # In one dimension at a side, and else a plate that the crowd can go round.
+        walls[(shape[0] // 2, slice(random.integers(1, shape[-1] - 1), None)) if kind.ndim > 1 else 0] = True
+    background = 0.0 if random.random() < 0.25 else spread(1e-4, 1)
+    ends = [(bump(place(), width * random.uniform(0.06, 0.15)) + background) * ~walls for _ in range(2)]
+    initial, target = (end / end.mean() for end in ends)
+    given, extra = dict(entropy=0.0 if random.random() < 0.2 else spread(0.003, 0.1)), []
+    given["congestion"] = spread(1e-3, 0.1) if random.random() < 0.25 else 0.0
+    if has("potential"):
+        height, radius, disc = spread(0.03, 3), random.uniform(0.08, 0.2), random.random() < 0.5
+        given["potential"] = height * moving(lambda c: square(c) < radius**2 if disc else bump(c, radius))
+    if has("source"):  # Mass enters at one place, and a share of the thinnest background leaves everywhere.
+        rates = spread(0.1, 1) * bump(place(), 0.1) - 0.3 * initial[~walls].min()
+        given["source"] = np.multiply.outer(1 + np.sin(6 * times) / 2, rates * ~walls)
+        target = target * (1 + given["source"].mean())
+    if has("target"):
+        given |= dict(target=target, terminal=np.inf if random.random() < 0.25 else spread(0.1, 10))
+    given |= dict(walls=walls) if has("walls") else {}
+    given |= dict(diffusion=spread(1e-3, 0.05)) if has("diffusion") else {}
+    if has("final cost"):
+        extra.append(terms.FinalCost(spread(0.3, 5) * square(place()) / 2 + spread(0.003, 0.1) * bump(place(), 0.1)))
+    if has("local"):
+        power = random.uniform(1.3, 4)
+        extra.append(terms.Local(Power(spread(0.003, 0.3) * initial.max() ** (1 - power), power)))
+    if has("ceiling"):  # The ends just fit under it.
+        least = np.maximum(initial, target) if given.get("terminal") == np.inf else initial
+        extra.append(terms.Ceiling(np.maximum(random.uniform(1, 1.3) * (initial.max() + 0.5), 1.1 * least)))
+    contrast = random.uniform(-1.5, 1.5)
+    mobility = spread(0.5, 2) * np.exp(contrast * moving(lambda centre: bump(centre, 0.15)))
+    return mfg.Game(grid, initial, **given, terms=extra), mobility
+
+
+def with_potential(seed):
+    """An ordinary game at order 2: Gaussian ends over a thin background, and a bump or a disc between them."""
+    random, grid = np.random.default_rng([seed, 2]), mfg.Grid((24, 24), 12, order=2)
+
+    def spread(low, high):
+        return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+    def square(centre):
+        return np.sum((np.moveaxis(grid.centres, 0, -1) - centre) ** 2, -1)
+
+    background, radius, middle = spread(1e-3, 0.1), random.uniform(0.08, 0.2), square(random.uniform(-0.1, 0.1, 2))
+    ends = [np.exp(-square([x, random.uniform(-0.25, 0.25)]) / spread(0.01, 0.04)) + background for x in (-0.3, 0.3)]
+    potential = spread(0.03, 3) * (middle < radius**2 if seed % 2 else np.exp(-middle / radius**2))
+    initial, target = (end / end.mean() for end in ends)
+    return mfg.Game(grid, initial, target, spread(0.003, 0.1), spread(0.3, 3), potential=potential), np.ones((24, 24))

@@ -1,0 +1,93 @@
+"""A cell's equation when the game has formulas: `g(r) + step * slope(r) = 0`, with the `g` of `_root`.
+
+It is increasing, but may bend either way, jump at a kink, or be infinite beyond some density. So Newton's steps are
+kept within a bracket, which is halved in the logarithm whenever they fail to shrink.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..terms._formula import slope_of, thickened
+from ._root import Equation, floor_of, kinetic
+from ._staying import Formulas
+from ._stencil import stored
+
+_MOST_TRIES = 200  # Halving alone takes 64, and at most every other try is not as good.
+_BESIDE = 64  # In rounding units: how far from a root its two sides are compared, to tell a kink.
+
+
+class _Search(NamedTuple):
+    r: Array
+    low: Array
+    high: Array
+    last: Array  # The relative sizes of the last two moves.
+    before: Array
+    done: Array
+    tries: Array
+
+
+def _slopes(formulas: Formulas, r: Array) -> tuple[Array, Array]:
+    return jax.jvp(functools.partial(slope_of, formulas), (r,), (jnp.ones_like(r),))
+
+
+def _sides(equation: Equation, step: Array, formulas: Formulas, r: Array) -> tuple[Array, Array, Array]:
+    """The equation's value, its slope without the logarithm's, and the size of what was added up."""
+    (pull, stiffness, _), barrier = kinetic(equation, r), equation.logarithmic * jnp.log(r)
+    slope, bend = (jnp.where(step > 0, step * part, 0) for part in _slopes(formulas, r))
+    size = jnp.abs(equation.centre) + jnp.abs(barrier) + pull + jnp.abs(slope)
+    return r + barrier - equation.centre - pull + slope, 1 + 2 * stiffness + jnp.where(bend > 0, bend, 0), size
+
+
+@jax.custom_jvp
+def bracketed_root(equation: Equation, step: Array, formulas: Formulas, guess: Array) -> Array:
+    """The root to rounding, from any `guess`."""
+    floor, eps, most = floor_of(guess), float(jnp.finfo(guess.dtype).eps), float(jnp.finfo(guess.dtype).max) ** 0.5
+
+    def attempt(search: _Search) -> _Search:
+        r = search.r
+        # Computed anew for each use, they would round differently, and a cell could be done for one use but not another.
+        g, slope, size = map(stored, _sides(equation, step, formulas, r))
+        # The slope is at least 1, so the root is no further away than the value is large.
+        reach = jnp.abs(g) + 4 * eps * size
+        low = jnp.where(g < 0, r, jnp.maximum(search.low, r - reach))
+        high = jnp.where(g < 0, jnp.minimum(search.high, r + reach), r)
+        move = -g / (r * slope + equation.logarithmic)
+        newton = jnp.where(equation.logarithmic > r * slope, r * jnp.exp(move), r * (1 + move))
+        trusted = (newton >= low) & (newton <= high) & (jnp.abs(jnp.log(newton / r)) <= search.before / 2)
+        new = jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high))
+        met = jnp.isfinite(g) & ((jnp.abs(g) <= 4 * eps * size) | (jnp.abs(move) <= 2 * eps))
+        new = jnp.where(search.done | met | jnp.isnan(g), r, jnp.where(high <= low * (1 + 8 * eps), low, new))
+        new = stored(new)
+        return _Search(new, low, high, jnp.abs(jnp.log(new / r)), search.last, new == r, search.tries + 1)
+
+    low = jnp.full_like(guess, floor)
+    least = _sides(equation, step, formulas, low)[0]
+    start = jnp.where((least < 0) & (guess > floor) & (guess < most), guess, floor)
+    search = _Search(start, low, jnp.full_like(low, most), low + jnp.inf, low + jnp.inf, ~(least < 0), jnp.array(0))
+    found = jax.lax.while_loop(lambda search: ~search.done.all() & (search.tries < _MOST_TRIES), attempt, search)
+    r = jnp.where(found.r <= floor, jnp.where(equation.logarithmic > 0, low, 0), found.r)
+    return jnp.where(found.done & ~jnp.isnan(least), r, jnp.nan)
+
+
+@bracketed_root.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (equation, step, formulas, _), r = primals, bracketed_root(*primals)
+    safe, eps = jnp.maximum(r, floor_of(r)), float(jnp.finfo(r.dtype).eps)
+    below, above = (thickened(r) * (1 + side * _BESIDE * eps) for side in (-1, 1))
+    (left, bend), (right, _) = _slopes(formulas, below), _slopes(formulas, above)
+    edge = jnp.isinf(right)
+    jump = jnp.where(edge, 0, right - left)
+    kink = jump > eps**0.5 * (jnp.abs(left) + jnp.abs(right)) + 4 * bend * (above - below)
+
+    def equations(equation: Equation, step: Array, formulas: Formulas) -> tuple[Array, Array]:
+        # A kink lies where the two pieces of the cost are equal.
+        g, apart = _sides(equation, step, formulas, safe)[0], formulas(jnp.where(edge, below, above)) - formulas(below)
+        return g, apart
+
+    _, (moved, apart) = jax.jvp(equations, primals[:3], tangents[:3])
+    gain = r / (safe * _sides(equation, step, formulas, safe)[1] + equation.logarithmic)
+    return r, -jnp.where(kink | edge, 0, gain) * moved - jnp.where(kink, 1 / jnp.where(kink, jump, 1), 0) * apart

@@ -1,0 +1,63 @@
+"""Restating a game without units, so that no tolerance or step depends on them."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from ..problem._checks import Field
+from ..problem._grid import longest_side
+from ..terms._form import Cost, Form
+
+
+class Units(eqx.Module):
+    """The scales that make a game's mean density, longest side and horizon 1, and a given `mobility` too."""
+
+    form: Form
+    mobility: Scalar
+
+    @staticmethod
+    def around(form: Form, mobility: Field) -> "Units":
+        return Units(form, jax.lax.stop_gradient(jnp.exp(jnp.mean(jnp.log(mobility)))))
+
+    @property
+    def density(self) -> Scalar:
+        return jax.lax.stop_gradient(jnp.asarray(self.form.mean_density))
+
+    @property
+    def flux(self) -> Scalar:
+        return self.density * (longest_side(self.form.grid) / self.form.grid.horizon)
+
+    @property
+    def value(self) -> Scalar:
+        """Twice the cost of crossing the box within the horizon."""
+        return longest_side(self.form.grid) ** 2 / self.form.grid.horizon / self.mobility
+
+    def value_offset(self, left: Array) -> Array:
+        """What the plain game's value function lacks, with the time `left`: the fee, and the unit in the logarithms."""
+        form = self.form
+        return jnp.log(self.density) * (form.running.logarithmic * left + form.final.logarithmic) + form.fee
+
+    def _cost(self, cost: Cost, rate: Scalar) -> Cost:
+        formulas = tuple(formula.scaled(self.density, rate / self.density) for formula in cost.formulas)
+        return Cost(cost.logarithmic * rate, cost.linear * rate, cost.quadratic * self.density * rate, formulas)
+
+    def plain(self) -> Form:
+        form, grid, side = self.form, self.form.grid, longest_side(self.form.grid)
+
+        def times(factor: Any, part: Any) -> Any:
+            return None if part is None else part * factor
+
+        return form._replace(
+            grid=dataclasses.replace(grid, bounds=[(0.0, (b - a) / side) for a, b in grid.bounds], horizon=1.0),
+            start=form.start / self.density,
+            running=self._cost(form.running, grid.horizon / self.value),
+            final=self._cost(form.final, 1 / self.value),
+            fee=0 * form.fee,
+            most=times(1 / self.density, form.most),
+            gain=times(grid.horizon / self.density, form.gain),
+            spreading=times(grid.horizon / side**2, form.spreading),
+        )
