@@ -1,9 +1,11 @@
 """Random games with every term, for the benchmarks and the tests."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from scipy.stats import norm
 
 import monoop_mfg as mfg
 from monoop_mfg import terms
@@ -117,3 +119,49 @@ def with_potential(seed):
     potential = spread(0.03, 3) * (middle < radius**2 if seed % 2 else np.exp(-middle / radius**2))
     initial, target = (end / end.mean() for end in ends)
     return mfg.Game(grid, initial, target, spread(0.003, 0.1), spread(0.3, 3), potential=potential), np.ones((24, 24))
+
+
+def homeward(ndim, cells, pull=0.5, start=-0.1, home=0.4, width=0.07):
+    """A Gaussian crowd with the final cost `pull |x - home|² / 2` and no entropy.
+
+    It returns the game, the exact cell means and cost, and the function that takes agents to their places.
+    """
+    grid = mfg.Grid((cells,) * ndim, cells // 4, order=2)
+    edges, share = np.linspace(-0.5, 0.5, cells + 1), grid.times * pull / (1 + pull)
+    rows = np.diff(norm.cdf(edges, (start + share * (home - start))[:, None], width * (1 - share)[:, None])) * cells
+    density = np.stack([functools.reduce(np.multiply.outer, [row] * ndim) for row in rows])
+    final = terms.FinalCost(pull * np.sum((grid.centres - home) ** 2, 0) / 2)
+    cost = ndim * pull / (1 + pull) * ((home - start) ** 2 + width**2) / 2
+    game = mfg.Game(grid, density[0], entropy=0.0, terms=[final])
+    return game, density, cost, lambda starts: starts + np.multiply.outer(share, home - starts)
+
+
+def homeward_errors(ndim, cells):
+    """The relative errors of the density and the cost, and in cells the largest of 200 agents of the crowd."""
+    game, density, cost, paths = homeward(ndim, cells)
+    found, starts = mfg.solve(game, 1.0), np.random.default_rng(0).normal(-0.1, 0.07, (200, ndim))
+    gap = np.linalg.norm(found.paths(starts) - paths(starts), axis=-1).max() * cells
+    return np.linalg.norm(found.density - density) / np.linalg.norm(density), abs(float(found.cost) / cost - 1), gap
+
+
+def pressed_film(seed, cells=32):
+    """A game whose `Local` cost starts far from the truth, its noisy film, the true numbers, and the mobility.
+
+    The film is that of the continuous game, by extrapolation from grids four and eight times finer.
+    """
+    random = np.random.default_rng([seed, 3])
+    truth = {"local.weight": random.uniform(0.005, 0.02), "local.power": random.uniform(1.6, 3.2)}
+
+    def posed(cells, *numbers):
+        grid = mfg.Grid((cells,), cells // 2, order=2)
+        (x,), edges = grid.centres, np.linspace(-0.5, 0.5, cells + 1)
+        initial = 0.3 + 0.7 * np.diff(norm.cdf(edges, -0.2, 0.09)) * cells
+        parts = [terms.FinalCost((x - 0.25) ** 2 / 2), terms.Local(Power(*numbers))]
+        return mfg.Game(grid, initial, entropy=0.01, terms=parts), 0.8 + 0.2 * np.sin(5 * x)
+
+    fine, finer = (
+        np.asarray(mfg.solve(*posed(k * cells, *truth.values())).density)[::k].reshape(-1, cells, k).mean(-1)
+        for k in (4, 8)
+    )
+    film, (game, mobility) = finer + (finer - fine) / 3, posed(cells, 0.05, 2.0)
+    return game, mfg.Observations(game.grid.times, film + random.normal(0, 0.005, film.shape)), truth, mobility

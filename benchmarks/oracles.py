@@ -5,6 +5,9 @@ import functools
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+import scipy.special
+
+from monoop_mfg import terms
 
 
 def along(grid, axis, block):
@@ -47,9 +50,10 @@ def diffusing(game, density, walls):
     grid, cells = game.grid, game.initial.size
     faces = [open_incidence(grid, axis, walls) / h for axis, h in enumerate(grid.spacing, 1)]
     loss, early = game.diffusion * sum(each @ each.T for each in faces), np.full(grid.steps, (grid.order - 1) / 2)
-    ends = game.initial.ravel() / np.mean(masses(game)), game.target.ravel() / game.target.mean()
+    ends = [game.initial.ravel() / np.mean(masses(game))]
+    ends += [] if game.target is None else [game.target.ravel() / game.target.mean()]
     drain = max(np.max(grid.time_step * (loss[:cells, :cells] @ end) / (end + 1e-3)) for end in ends)
-    early[:2] = early[-2:] = min(early[0], 1 / drain)
+    early[:2] = early[-2:] = min(early[0], 1 / max(drain, 1e-300))
     early, before = np.repeat(early, cells), cp.hstack([game.initial.ravel(), density])[:-cells]
     return loss @ (cp.multiply(early, before) + cp.multiply(1 - early, density))
 
@@ -70,7 +74,8 @@ def upwind(game, mobility, density, walls):
     grid, blocks = game.grid, continuity_blocks(game.grid)[1:]
     fluxes, signs = [cp.Variable(density.size, nonneg=True) for _ in blocks], [1] * grid.ndim + [-1] * grid.ndim
     # A cell that must end empty prices its last flux as if a thousandth of the mean density were left in it.
-    trace = np.pad(1e-3 * game.initial.mean() * (game.target.ravel() == 0), (density.size - game.target.size, 0))
+    empty = np.zeros(game.initial.size) if game.target is None else game.target.ravel() == 0
+    trace = np.pad(1e-3 * np.mean(masses(game)) * empty, (density.size - empty.size, 0))
     cost, constraints = kinetic(fluxes, cp.multiply(mobility, density + trace))
     constraints += [m[walls] == 0 for m in fluxes if walls.any()]  # Since nothing leaves a wall, nothing can enter.
     return sum(s * block @ m for s, block, m in zip(signs, blocks, fluxes, strict=True)), cost, constraints
@@ -89,12 +94,20 @@ def centred(game, mobility, density, walls):
     return divergence, total, constraints
 
 
-def cvxpy_density(game, mobility, **options):
-    """The equilibrium by Clarabel."""
+def power_cost(term, density):
+    """The CVXPY form of `Local(Power(...))`."""
+    return float(term.function.weight) * cp.power(density, float(term.function.power), approx=False)
+
+
+def cvxpy_solution(game, mobility, *, running=power_cost, final=None, **options):
+    """The equilibrium's density and its cost, by Clarabel.
+
+    `running(term, density)` and `final(term, density)` give the costs of terms that hold code, entry by entry.
+    """
     grid, cells = game.grid, game.initial.size
 
     def each_step(field):
-        return np.tile(np.broadcast_to(field, grid.shape).ravel(), grid.steps)
+        return np.broadcast_to(field, (grid.steps, *grid.shape)).ravel()
 
     density, walls = (
         cp.Variable(grid.steps * cells, nonneg=True),
@@ -106,19 +119,38 @@ def cvxpy_density(game, mobility, **options):
     source = source if game.source is None else source + grid.time_step * game.source.ravel()
     constraints.append((continuity_blocks(grid)[0] @ density + divergence) * grid.time_step == source)
     constraints += [density[walls] == 0] if walls.any() else []
-    last, target = density[-cells:], game.target.ravel()
+    last, target = density[-cells:], None if game.target is None else game.target.ravel()
     if np.isinf(game.terminal):
         constraints.append(last == target)
-    else:
+    elif target is not None:
         objective += game.terminal / grid.time_step * cp.sum(cp.rel_entr(last[target > 0], target[target > 0]))
         constraints += [last[target == 0] == 0] if not target.all() else []
-    weights = np.ones(density.size)
-    weights[-cells:] = 1 / grid.order  # The trapezoid rule, at order 2.
+    # A step pays for the slice after it, and at order 2 by the trapezoid rule for that before it too.
+    sides = [density, cp.hstack([game.initial.ravel(), density])[:-cells]][: grid.order]
+    weights = np.r_[np.ones(density.size - cells), np.full(cells, 1 / grid.order)]
+    opening = (grid.order - 1) / 2 * game.initial.ravel()
     if game.entropy:
-        objective -= game.entropy * weights @ cp.entr(density)
+        objective -= game.entropy * (
+            weights @ cp.entr(density) - scipy.special.xlogy(opening, game.initial.ravel()).sum()
+        )
     if game.congestion:
-        objective += game.congestion / 2 * weights @ cp.square(density)
+        objective += game.congestion / 2 * (weights @ cp.square(density) + opening @ game.initial.ravel())
     if game.potential is not None:
-        objective += weights * each_step(game.potential) @ density
-    cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **options)
-    return np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])
+        objective += each_step(game.potential) @ sum(sides) / grid.order
+    for term in game.terms:
+        if isinstance(term, terms.FinalCost):
+            objective += term.cost.ravel() @ last / grid.time_step
+        elif isinstance(term, terms.Ceiling):
+            bound = each_step(term.density)
+            constraints.append(density[np.isfinite(bound)] <= bound[np.isfinite(bound)])
+        else:
+            objective += sum(cp.sum(running(term, side)) for side in sides) / grid.order
+            objective += 0 if final is None else cp.sum(final(term, last)) / grid.time_step
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    problem.solve(cp.CLARABEL, **options)
+    found = np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])
+    return found, problem.solution.opt_val * grid.cell_volume * grid.time_step
+
+
+def cvxpy_density(game, mobility, **options):
+    return cvxpy_solution(game, mobility, **options)[0]

@@ -16,8 +16,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "monoop": ["_core", "functions", "operators", "metrics", "maps", "splittings", "iteration", "verify"],
     "monoop_mfg": [
-        *("problem", "discrete", "forward", "theory", "unknowns", "likelihood", "storage", "methods", "plots"),
-        *("inverse", "data", "study", "cli"),
+        *("problem", "terms", "game", "discrete", "plots", "forward", "theory", "unknowns", "likelihood", "storage"),
+        *("methods", "inverse", "data", "study", "cli"),
     ],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,7 +57,9 @@ def test_imports_run_one_way(package):
                 assert order.index((node.module or node.names[0].name).split(".")[0]) < order.index(inside[0]), path
 
 
-@pytest.mark.parametrize("module", [monoop, monoop.functions, monoop.verify, monoop.verify.paper, monoop_mfg])
+@pytest.mark.parametrize(
+    "module", [monoop, monoop.functions, monoop.verify, monoop.verify.paper, monoop_mfg, monoop_mfg.terms]
+)
 def test_every_public_name_is_in_the_reference(module):
     reference = "".join((ROOT / "docs" / page).read_text() for page in ("reference.md", "theorems.md"))
     assert not [name for name in module.__all__ if not re.search(rf"`{name}[`(]", reference)]

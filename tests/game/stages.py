@@ -4,7 +4,6 @@ import functools
 
 import monoop_mfg as mfg
 from monoop_mfg.likelihood._devices import Devices
-from monoop_mfg.likelihood._instances import make_instances
 from monoop_mfg.likelihood._likelihood import Likelihood
 from monoop_mfg.methods._progress import Progress
 from monoop_mfg.methods._state import Problem, first_state
@@ -14,7 +13,7 @@ from monoop_mfg.unknowns._unknowns import make_unknowns
 
 def begin(game, seen, model=None):
     unknowns, devices = make_unknowns([game], "mobility", None), Devices(None)
-    likelihood = Likelihood([game], make_instances([game], [seen], None, unknowns, devices), unknowns, devices)
+    likelihood = Likelihood.of(unknowns, [seen], None, devices)
     basis = functools.partial(make_basis, model or mfg.CosineMobility(), game.grid, unknowns, 0)
     problem = Problem(likelihood, basis, Progress(), None, 2e-4, 500, None, True)
     return first_state(problem), problem

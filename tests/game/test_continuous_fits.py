@@ -7,11 +7,12 @@ import pytest
 
 import monoop as mo
 import monoop_mfg as mfg
-from monoop_mfg.discrete._regrid import cell_means, point_values, regrid
+from monoop_mfg.game._regrid import regrid
 from monoop_mfg.likelihood import _correction
 from monoop_mfg.methods import _stages
 from monoop_mfg.methods._extrapolate import correct_for_grid
 from monoop_mfg.methods._minimise import descend, objective
+from monoop_mfg.problem._resample import cell_means, point_values
 from monoop_mfg.unknowns._spectra import pointwise_variance, to_fields
 
 import suite

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 import monoop as mo
 import monoop_mfg as mfg
-from monoop_mfg.discrete._regrid import cell_means, nearest_outside, point_values
-from monoop_mfg.problem._units import Units
+from monoop_mfg.game._game import form_of
+from monoop_mfg.game._units import Units
+from monoop_mfg.problem._resample import cell_means, nearest_outside, point_values
 from monoop_mfg.unknowns._spectra import pointwise_variance, to_fields
 
 import baseline
@@ -73,7 +74,7 @@ def test_the_units_of_length_and_time_do_not_matter(length, time):
     plain, (length, time) = game(2, grid=RING, diffusion=0.02), (10**length, 10**time)
     grid = dataclasses.replace(plain.grid, bounds=length * np.array(GRID.bounds), horizon=time * GRID.horizon)
     scaled = dataclasses.replace(plain, grid=grid, diffusion=0.02 * length**2 / time)
-    assert Units(scaled, jnp.ones(())).plain_game().diffusion == pytest.approx(0.02 * 1.5 / 1.4**2)
+    assert Units(form_of(scaled), jnp.ones(())).plain().spreading == pytest.approx(0.02 * 1.5 / 1.4**2)
     np.testing.assert_allclose(mfg.continuity(scaled)[1] * time, mfg.continuity(plain)[1], rtol=1e-9)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import monoop_mfg as mfg
-from monoop_mfg.discrete._regrid import regrid
+from monoop_mfg.game._regrid import regrid
 
 from game.test_rich_games import GRID, MOBILITY, TIGHT, WALL, X, Y, game
 from oracles import cvxpy_density

@@ -74,7 +74,7 @@ def test_the_map_is_recovered_around_a_wall_with_congestion_and_an_empty_target(
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (dict(unknown="entropy"), "unknown must name one or more of"),
+        (dict(unknown="walls"), "unknown must name one or more of"),
         (dict(unknown="potential"), "neither given nor unknown"),
         (dict(mobility=1.0), "both given and unknown"),
     ],

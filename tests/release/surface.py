@@ -18,7 +18,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 MODULES = [
     *("monoop", "monoop.functions", "monoop.verify", "monoop.verify.paper", "monoop.verify.strategies"),
-    *("monoop_mfg", "monoop_mfg.cli"),
+    *("monoop_mfg", "monoop_mfg.terms", "monoop_mfg.cli"),
 ]
 OPERATORS = ("__call__", "__add__", "__mul__", "__rmul__", "__matmul__", "__bool__", "__len__")
 

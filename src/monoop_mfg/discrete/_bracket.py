@@ -49,7 +49,7 @@ def bracketed_root(equation: Equation, step: Array, formulas: Formulas, guess: A
 
     def attempt(search: _Search) -> _Search:
         r = search.r
-        # Computed anew for each use, they would round differently, and a cell could be done for one use but not another.
+        # Computed anew for each use, they would round differently, and a cell could be both done and not.
         g, slope, size = map(stored, _sides(equation, step, formulas, r))
         # The slope is at least 1, so the root is no further away than the value is large.
         reach = jnp.abs(g) + 4 * eps * size

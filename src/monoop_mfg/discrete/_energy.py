@@ -73,7 +73,7 @@ class Energy(mo.functions.AbstractFunction):
         pinned, value = pins(form, dtype)
         ease = 1 / (1 + density_step * cost.quadratic)
         density_step = jnp.where(pinned, 0, density_step * ease)
-        centre = jnp.where(pinned, value, x.density * ease - density_step * (cost.linear + cost.logarithmic))
+        centre = jnp.where(pinned, value, x.density * ease - density_step * cost.price(0, 0))
 
         layers, shifts, terms = scheme.layers(x), [], []
         for lag, slots, steps in zip(scheme.lags, layers, scheme.layers(step), strict=True):

@@ -16,7 +16,7 @@ from ._scheme import at_carrier, scheme_of
 
 def _plain(cost: Cost, density: Array) -> Array:
     logarithm = jnp.log(jnp.where(density > 0, density, 1))
-    return density * (cost.logarithmic * logarithm + cost.linear + cost.quadratic * density / 2)
+    return density * (cost.logarithmic * logarithm - cost.tilt + cost.linear + cost.quadratic * density / 2)
 
 
 class Formulas(eqx.Module):

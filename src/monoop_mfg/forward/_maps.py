@@ -14,10 +14,8 @@ from ..discrete._energy import kkt
 from ..discrete._flow import Flow
 from ..discrete._scheme import scheme_of
 from ..discrete._schur import schur_metric
-from ..discrete._staying import staying
 from ..game._game import Game, form_of
 from ..game._units import Units
-from ..problem._grid import Grid
 from ..terms._form import Form
 
 PAPER_STEP = 0.99
@@ -30,22 +28,17 @@ def pdhg(game: Game | Form, mobility: Any, *, newton_steps: int | None = None) -
     return mo.resolvent(kkt(game, mobility, newton_steps=newton_steps), metric=metric)
 
 
-def _to_come(rates: Array, grid: Grid) -> Array:
-    return jnp.cumsum(rates[::-1], 0)[::-1] * grid.time_step
-
-
 def _scales(units: Units) -> tuple[Flow, Array]:
     """The unit of each part of a flow, and the offset of the multiplier."""
     scheme = scheme_of(units.form.grid)
-    left = _to_come(scheme.at_slices(jnp.ones_like(units.density)), scheme.grid)
+    left = jnp.cumsum(scheme.at_slices(jnp.ones_like(units.density))[::-1], 0)[::-1] * scheme.grid.time_step
     return scheme.filled(units.density, units.flux), units.value_offset(left)
 
 
 def plain_state(units: Units, z: PyTree | None) -> tuple[Flow, Array]:
     """A state without units. For `None`, the cold start with the multiplier of a uniform crowd at rest."""
     if z is None:
-        flow, phi = cold_start(form := units.plain())
-        return flow, phi - _to_come(staying(form, phi.dtype)[0].logarithmic, form.grid)
+        return cold_start(units.plain())
     scales, offset = _scales(units)
     return jax.tree.map(jnp.divide, z[0], scales), (z[1] + offset) / units.value
 

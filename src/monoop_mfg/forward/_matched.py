@@ -31,6 +31,8 @@ from ..terms._form import Cost, Form
 from ..terms._formula import slope_of
 from ._detail import Detail
 
+REMEMBERED = 6  # Strides, by the accelerator. Each takes two states, and more save hardly any steps.
+_BOLD = 2.0  # The factor of the steps under it. Longer ones speed up those ripples, and slow all else.
 _WINDOW = 1e-3, 0.3  # The least and the most relative change of a density over which a formula's curvature is taken.
 _CONCAVE = 1e3  # In rounding units: by how much a formula's slope must fall for it to be concave.
 _NEAREST = 1e-5  # Relative to a density at its bound: the least distance that it is taken to have from it.
@@ -60,7 +62,7 @@ def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, lent: Array,
     prices = continuity(form)[0].T.mv(phi)
     speeds = zip(scheme.lags, best_speeds(form, prices), strict=True)
     gains = sum(at_carrier(scheme.share / 2 * mobility * square, lag) for lag, square in speeds)
-    price = cost.linear + cost.quadratic * thin + prices.density - gains + cost.logarithmic
+    price = cost.price(thin, 0) + prices.density - gains
     if formulas is not None:
         price += jnp.where(jnp.isinf(slope := slope_of(formulas, thin)), 0, slope)
     found = jnp.maximum(price + cost.logarithmic * jnp.log(lent), 0) / thin
@@ -82,6 +84,14 @@ class AbstractMatched(eqx.Module):
     density_step: ClassVar[float]
     inflow: ClassVar[float]  # The share of its neighbours' mass by which a cell's density may be about to grow.
     floor_power: ClassVar[float]  # A higher one suits near-vacuum better, but is slower to let mass into it.
+
+    @property
+    def accelerator(self) -> mo.Anderson | None:
+        """Where nothing damps it, a ripple that travels with the crowd costs next to nothing, and fades as slowly.
+
+        Only the centred scheme keeps such ripples. Elsewhere Anderson's method costs more than it saves.
+        """
+        return mo.Anderson(REMEMBERED) if self.detail == Detail.SLOT and self.form.grid.order == 2 else None
 
     @abc.abstractmethod
     def _masses(self, form: Form, flow: Flow) -> list[Array]:
@@ -106,7 +116,8 @@ class AbstractMatched(eqx.Module):
         crowding = jnp.mean(curvature / running * mass * mass) / jnp.mean(mass)
         # 1 for a crowd that its own repulsion governs, up to 21 for one that transport does.
         transport = 1 + energy / (form.running.logarithmic + crowding + 0.05 * energy)
-        gain, pinned = scheme.share * self.flux_step * transport**0.45, pins(form, dtype)[0]
+        bold = 1.0 if self.accelerator is None else _BOLD
+        gain, pinned = bold * scheme.share * self.flux_step * transport**0.45, pins(form, dtype)[0]
         if self.detail == Detail.SLICE:
             space = tuple(range(1, pinned.ndim))
             weight = cost.logarithmic + jnp.mean(curvature, space, keepdims=True) + 0.2 * running * energy
@@ -120,7 +131,7 @@ class AbstractMatched(eqx.Module):
             layers = [[gain * mobility * price] * (2 * form.grid.ndim) for price in masses]
             if self.detail == Detail.SLOT:
                 layers = [[gain * each for each in own] for own in self._slot_masses(flow, masses, mobility, floor)]
-            steps = scheme.joined(stored(self.density_step / hessian), layers)
+            steps = scheme.joined(stored(bold * self.density_step / hessian), layers)
         steps = steps._replace(density=jnp.where(pinned, _PINNED * steps.density, steps.density))
         if form.closed is not None:  # Nothing moves in or at a closed cell, so no step may tie its two sides together.
             ways = scheme.spread(open_ways(form))

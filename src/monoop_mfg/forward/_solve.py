@@ -16,13 +16,13 @@ from ..discrete._scheme import scheme_of
 from ..game._game import Game, as_mobility, checked_form, form_of, terms_of
 from ..game._units import Units
 from ..problem._checks import Field, as_count, as_field, concrete, require_nonnegative, require_shape
-from ..problem._grid import longest_side, solve_bytes
+from ..problem._grid import longest_side, solve_bytes, state_bytes
 from ..problem._limits import require_memory
 from ..terms._form import Form
 from ._detail import Detail, choose_detail
 from ._equilibrium import Equilibrium, equilibrium_of
 from ._maps import pdhg, physical_state, plain_state
-from ._matched import AbstractMatched, matched
+from ._matched import REMEMBERED, AbstractMatched, matched
 
 
 class _Density(eqx.Module):
@@ -34,6 +34,7 @@ def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     """Iterate until the density's estimated relative error is within `tol`."""
     if isinstance(T, AbstractMatched):  # A tape needs one fixed metric, so it keeps that of the start.
         taped = isinstance(options["adjoint"], mo.Unrolled | mo.Checkpointed)
+        options["accelerator"] = None if taped else T.accelerator
         T = T(jax.lax.stop_gradient(z), jnp.ones((), z[1].dtype)) if taped else mo.VariableMetric(T)
     stride = 3 if detail == Detail.SLICE else 5  # Few enough steps that the error falls at most about tenfold.
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
@@ -115,7 +116,8 @@ def solve(
     form = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, form)
     detail = choose_detail(metric, form, field)
     if jax.default_backend() == "cpu":
-        require_memory("a solve on this grid", solve_bytes(game.grid), "use fewer cells or steps")
+        remembered = (2 * REMEMBERED + 3) * state_bytes(game.grid) * (detail == Detail.SLOT and game.grid.order == 2)
+        require_memory("a solve on this grid", solve_bytes(game.grid) + remembered, "use fewer cells or steps")
     if start is not None:
         require_shape("start.density", start.density, (game.grid.steps + 1, *game.grid.shape))
     for term in terms_of(game) if concrete(field) else ():

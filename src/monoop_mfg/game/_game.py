@@ -6,10 +6,11 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..problem._checks import Field, concrete, library
+from ..problem._checks import Field, concrete, is_floating, library
 from ..problem._grid import Grid
 from ..terms._base import AbstractKeyword, AbstractTerm
 from ..terms._form import Form, total
@@ -109,10 +110,19 @@ def _unchecked(module: Any, fields: dict[str, Any]) -> Any:
     return module
 
 
+def _on_host(leaf: Any) -> Any:
+    """Under a caller's `jit`, whatever is computed from a concrete JAX array is traced, and so hidden from checks."""
+    return (
+        np.asarray(leaf)
+        if isinstance(leaf, jax.Array) and concrete(leaf) and (is_floating(leaf) or leaf.dtype == bool)
+        else leaf
+    )
+
+
 def _all_terms(game: Game) -> list[AbstractTerm]:
     """Also the keywords that it leaves out."""
-    short = [_unchecked(object.__new__(kind), {n: getattr(game, n) for n in names}) for kind, names in _FIELDS.items()]
-    return [*short, *game.terms]
+    own = [(object.__new__(kind), {n: _on_host(getattr(game, n)) for n in names}) for kind, names in _FIELDS.items()]
+    return [*(_unchecked(*pair) for pair in own), *jax.tree.map(_on_host, game.terms)]
 
 
 def _held(term: AbstractTerm) -> bool:

@@ -14,10 +14,16 @@ from ..terms._form import Cost, Form
 
 
 class Units(eqx.Module):
-    """The scales that make a game's mean density, longest side and horizon 1, and a given `mobility` too."""
+    """The scales that make a game's mean density, longest side and horizon 1, and a given `mobility` too.
+
+    Attributes:
+        level: What is taken off an agent's cost, for each unit of a logarithm's weight. With 1, an even crowd at rest
+            has the multiplier 0, whose digits are then all left for what moves it. The paper has 0.
+    """
 
     form: Form
     mobility: Scalar
+    level: float = eqx.field(default=1.0, static=True)
 
     @staticmethod
     def around(form: Form, mobility: Field) -> "Units":
@@ -37,13 +43,16 @@ class Units(eqx.Module):
         return longest_side(self.form.grid) ** 2 / self.form.grid.horizon / self.mobility
 
     def value_offset(self, left: Array) -> Array:
-        """What the plain game's value function lacks, with the time `left`: the fee, and the unit in the logarithms."""
+        """What the plain game's value function lacks, with the time `left`: the fee, and the logarithms' unit and level."""
         form = self.form
-        return jnp.log(self.density) * (form.running.logarithmic * left + form.final.logarithmic) + form.fee
+        return (jnp.log(self.density) + self.level) * (
+            form.running.logarithmic * left + form.final.logarithmic
+        ) + form.fee
 
     def _cost(self, cost: Cost, rate: Scalar) -> Cost:
         formulas = tuple(formula.scaled(self.density, rate / self.density) for formula in cost.formulas)
-        return Cost(cost.logarithmic * rate, cost.linear * rate, cost.quadratic * self.density * rate, formulas)
+        tilt, quadratic = cost.tilt + self.level * cost.logarithmic, cost.quadratic * self.density
+        return Cost(cost.logarithmic * rate, tilt * rate, cost.linear * rate, quadratic * rate, formulas)
 
     def plain(self) -> Form:
         form, grid, side = self.form, self.form.grid, longest_side(self.form.grid)

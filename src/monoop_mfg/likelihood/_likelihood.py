@@ -22,6 +22,7 @@ from ..forward._maps import physical_state
 from ..game._game import Game, form_of
 from ..problem._checks import Field
 from ..problem._observations import KINDS, Observations
+from ..terms._parameters import MAP, MAPS
 from ..unknowns._unknowns import Unknowns
 from ._channels import Channel
 from ._devices import Devices
@@ -123,7 +124,11 @@ class Likelihood:
 
     def detail(self, fields: np.ndarray) -> Detail:
         each = (self.posed(index, fields) for index in range(len(self.games)))
-        return max(choose_detail("matched", *own.posing.pose(own.game, own.fields)) for own in each)
+        # Another map may soon make a crowd uneven, and a change of detail compiles everything again.
+        maps = any(block.sought.kind in (MAP, MAPS) and block.key != "mobility" for block in self.unknowns.blocks)
+        return max(
+            choose_detail("cellwise" if maps else "matched", *own.posing.pose(own.game, own.fields)) for own in each
+        )
 
     def cold_start(self, index: int) -> Solved:
         """One at which nobody moves."""

@@ -49,8 +49,8 @@ def setting(
         form, mobility = posing.pose(game, fields)
         return matched(cast(Units(form, units.mobility).plain()), cast(mobility / units.mobility), detail)
 
-    (flow, phi), (_, at_rest) = plain_state(units, z), plain_state(units, None)
-    return build, units, cast((flow, jnp.where(jnp.isnan(phi), at_rest, phi)))
+    flow, phi = plain_state(units, z)
+    return build, units, cast((flow, jnp.where(jnp.isnan(phi), 0, phi)))
 
 
 def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.AbstractAdjoint) -> tuple[PyTree, Array]:

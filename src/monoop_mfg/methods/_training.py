@@ -34,7 +34,7 @@ def _paper_optimiser(outer_steps: int) -> optax.GradientTransformation:
 
 def _units(form: Form) -> Units:
     """Units that leave the paper's problems as they are."""
-    return Units(form, jnp.asarray((longest_side(form.grid) / form.grid.horizon) ** 2))
+    return Units(form, jnp.asarray((longest_side(form.grid) / form.grid.horizon) ** 2), level=0.0)
 
 
 @eqx.filter_jit

@@ -61,7 +61,7 @@ class AbstractTerm(eqx.Module):
         """Refuse values that are within their ranges, but of which it could make nothing."""
 
     def _warn(self, crossing: float) -> None:
-        """Of a likely mistake that shows only beside the mobility. `crossing` is an agent's cost of crossing the box."""
+        """Of a likely mistake that shows only beside `crossing`, an agent's cost of crossing the box."""
 
     def _check(self, whole: Form) -> None:
         """Refuse what does not suit the `whole` game, any part of which may be traced."""
@@ -76,10 +76,10 @@ class AbstractTerm(eqx.Module):
         return {}
 
     def _prices(self, grid: Grid, density: float) -> np.ndarray:
-        """What an agent pays amid this density in each cell: for each step as if it lasted the horizon, and at the end."""
+        """What an agent pays in each cell amid this density: in each step, times the horizon, and at the end."""
 
         def price(cost: Cost, shape: tuple[int, ...]) -> np.ndarray:
-            found = np.zeros(shape) + cost.logarithmic * np.log(density) + cost.linear + cost.quadratic * density
+            found = np.zeros(shape) + cost.price(density, np.log(density))
             return found + sum(np.asarray(slope_of(each, jnp.full(shape, density))) for each in cost.formulas)
 
         own = self._adds(grid)

@@ -13,15 +13,21 @@ from ._formula import Formula
 
 
 class Cost(NamedTuple):
-    """In each cell, `density * (logarithmic * log(density) + linear + quadratic * density / 2)` plus the formulas.
+    """In each cell, `density * (logarithmic * log(density) - tilt + linear + quadratic * density / 2)`, and formulas.
 
-    `logarithmic` is a number. The others are numbers, maps, or in a running cost a map for each step.
+    `logarithmic` is a number, and `tilt` is that times the logarithm of the density which it draws the crowd to.
+    The others are numbers, maps, or in a running cost a map for each step.
     """
 
     logarithmic: Any = 0.0
+    tilt: Any = 0.0
     linear: Any = 0.0
     quadratic: Any = 0.0
     formulas: tuple[Formula, ...] = ()
+
+    def price(self, density: Any, logarithm: Any) -> Any:
+        """What an agent pays, but for the formulas."""
+        return self.logarithmic * (logarithm + 1) - self.tilt + self.linear + self.quadratic * density
 
 
 class Form(NamedTuple):

@@ -47,7 +47,7 @@ class Scales(NamedTuple):
 class Spec:
     """
     Attributes:
-        shapes: Those that are allowed. Any is, if there are none. A parameter that is sought from nothing has the first.
+        shapes: Those that are allowed. Any is, if there are none. What is sought from nothing has the first.
         regrid: How a map moves to another grid.
         positive: Whether a fit multiplies it, which keeps its sign and its zeros, or else adds to it.
             By default it multiplies a number that is not 0.

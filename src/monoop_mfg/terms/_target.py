@@ -30,11 +30,8 @@ class Target(AbstractKeyword):
         assert self.target is not None
         target, hard = own.asarray(self.target), xp.isinf(self.terminal)
         goal, weight = target / target.mean(), xp.where(hard, 0, self.terminal)
-        final = Cost(logarithmic=weight, linear=-weight * own.log(own.where(goal > 0, goal, 1)))
+        final = Cost(logarithmic=weight, tilt=weight * own.log(own.where(goal > 0, goal, 1)))
         return Form(grid, final=final, fee=-weight * own.log(target.mean()), goal=goal, held=hard | (goal == 0))
-
-    def _pull(self, whole: Form) -> float:
-        return float(self.terminal) if np.isfinite(self.terminal) else 0.0
 
     def _restated(self, whole: Form) -> dict[str, Any]:
         return {"target": whole.goal * (whole.totals[-1] / whole.goal.size)} if np.isinf(self.terminal) else {}
