@@ -58,7 +58,7 @@ def choose_detail(metric: Any, form: Form, mobility: Any = None) -> Detail:
     if metric == "scalar":
         return Detail.NOTHING
     grid, known = form.grid, mobility is not None and concrete(mobility)
-    crossing = longest_side(grid) ** 2 / grid.horizon / float(np.mean(mobility)) if known else 0.0
+    crossing = longest_side(grid) ** 2 / grid.horizon / float(np.asarray(mobility).mean()) if known else 0.0
     bare, filled = _repulsion(form) <= _BARE * crossing, concrete(form.ends) and form.closed is None
     lanes = known and not _within(_BARE_MOBILITY if bare else _EVEN_MOBILITY, [mobility])
     even = filled and form.gain is None and _within(_EVEN, form.ends)

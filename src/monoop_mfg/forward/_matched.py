@@ -53,10 +53,10 @@ def _curvature(cost: Cost, formulas: Formulas | None, mass: Array, residual: Sca
     return cost.quadratic + jnp.where(concave, jnp.nan, jnp.maximum(rise, 0) / (2 * window * mass))
 
 
-def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, lent: Array, residual: Scalar) -> Array:
+def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, mass: Array, residual: Scalar) -> Array:
     """As in an interior-point method, a density that presses against a bound has the curvature pressure / distance.
 
-    `thin` is the density, and `lent` the mass that its step is otherwise made for.
+    `thin` is the density, and `mass` what its step is otherwise made for.
     """
     scheme, (cost, formulas) = scheme_of(form.grid), staying(form, phi.dtype)
     prices = continuity(form)[0].T.mv(phi)
@@ -65,7 +65,7 @@ def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, lent: Array,
     price = cost.price(thin, 0) + prices.density - gains
     if formulas is not None:
         price += jnp.where(jnp.isinf(slope := slope_of(formulas, thin)), 0, slope)
-    found = jnp.maximum(price + cost.logarithmic * jnp.log(lent), 0) / thin
+    found = jnp.maximum(price + cost.logarithmic * jnp.log(mass), 0) / thin
     if form.most is not None:
         distance = jnp.abs(form.most - thin) + jnp.minimum(form.most, thin + 1) * (residual + _NEAREST)
         found += jnp.maximum(-price - cost.logarithmic * jnp.log(thin), 0) / distance
@@ -82,7 +82,6 @@ class AbstractMatched(eqx.Module):
 
     flux_step: ClassVar[float]  # These two multiply the inverse Hessian.
     density_step: ClassVar[float]
-    inflow: ClassVar[float]  # The share of its neighbours' mass by which a cell's density may be about to grow.
     floor_power: ClassVar[float]  # A higher one suits near-vacuum better, but is slower to let mass into it.
 
     @property
@@ -125,9 +124,8 @@ class AbstractMatched(eqx.Module):
         else:
             around, thin = blur(mass, form.grid), jnp.abs(flow.density) + floor
             local = 0.7 * (blur(kinetic, form.grid) + energy * floor) / around + 0.3 * running * energy
-            lent = mass + self.inflow * around
-            hessian = (cost.logarithmic + curvature * mass + 0.2 * local) / lent
-            hessian += _barriers(form, mobility, phi, thin, lent, residual)
+            hessian = (cost.logarithmic + curvature * mass + 0.2 * local) / mass
+            hessian += _barriers(form, mobility, phi, thin, mass, residual)
             layers = [[gain * mobility * price] * (2 * form.grid.ndim) for price in masses]
             if self.detail == Detail.SLOT:
                 layers = [[gain * each for each in own] for own in self._slot_masses(flow, masses, mobility, floor)]
@@ -144,7 +142,7 @@ _REACH = 5.0  # A slot into a thin cell gets the step of so many times its flux.
 
 
 class _MatchedUpwind(AbstractMatched):
-    flux_step, density_step, inflow, floor_power = 0.7, 1.0, 0.0, 1.6
+    flux_step, density_step, floor_power = 0.7, 1.0, 1.6
 
     def _masses(self, form: Form, flow: Flow) -> list[Array]:
         return scheme_of(form.grid).carriers(form, jnp.maximum(flow.density, 0))
@@ -162,7 +160,7 @@ _POOLED = 0.35  # The share of its step that a slot takes from the mean of its f
 
 
 class _MatchedCentred(AbstractMatched):
-    flux_step, density_step, inflow, floor_power = 1.0, 0.8, 0.05, 1.4
+    flux_step, density_step, floor_power = 1.0, 0.8, 1.4
 
     def _masses(self, form: Form, flow: Flow) -> list[Array]:
         # Relaxation can leave a large flux on a density that is zero or negative. Taken at its word, that is an

@@ -127,7 +127,7 @@ def _paths(moves: int, starts: Array, key: Any, terrain: Terrain, density: Array
 
     def step(places: Array, number: Array) -> tuple[Array, Array]:
         places = jax.lax.scan(move, places, number * moves + jnp.arange(moves))[0]
-        return places, (low + spacing * places).T
+        return places, (places * spacing + low).T
 
     starts = starts.astype(dtype)
     first = jnp.clip((starts.T - low) / spacing, 0, np.array(grid.shape, dtype)[:, None] * (1 - jnp.finfo(dtype).eps))
@@ -158,7 +158,7 @@ def follow(terrain: Terrain, density: Any, flux: Any, starts: Any, key: Any) -> 
     require("starts", starts, lambda x: (x >= low) & (x <= high), f"within the bounds {grid.bounds}")
     if concrete(starts, terrain):
         cells = np.minimum((starts - low) // grid.spacing, np.array(grid.shape) - 1).astype(int)
-        walled = np.asarray(terrain.closed).reshape(-1, *grid.shape).any(0)[*cells.T]
+        walled = np.asarray(terrain.closed).reshape(-1, *grid.shape).max(0)[*cells.T]
         require("starts", starts, lambda x: ~walled[:, None] | np.isnan(x), "outside the walls")
     if key is None and concrete(terrain) and np.any(terrain.spreading):
         raise ValueError("this game has diffusion, so its agents wander: pass key=jax.random.key(seed)")

@@ -112,11 +112,8 @@ def _unchecked(module: Any, fields: dict[str, Any]) -> Any:
 
 def _on_host(leaf: Any) -> Any:
     """Under a caller's `jit`, whatever is computed from a concrete JAX array is traced, and so hidden from checks."""
-    return (
-        np.asarray(leaf)
-        if isinstance(leaf, jax.Array) and concrete(leaf) and (is_floating(leaf) or leaf.dtype == bool)
-        else leaf
-    )
+    plain = isinstance(leaf, jax.Array) and (is_floating(leaf) or leaf.dtype == bool)
+    return np.asarray(leaf) if plain and concrete(leaf) else leaf
 
 
 def _all_terms(game: Game) -> list[AbstractTerm]:

@@ -23,12 +23,9 @@ def follows(game: Game) -> bool:
     """Whether it can be stated on another grid. A formula cannot if it holds a map that is no parameter."""
     if not form_of(game).formulas:
         return True
+    finer = dataclasses.replace(game.grid, shape=[n + 1 for n in game.grid.shape], steps=game.grid.steps + 1)
     try:
-        form_of(
-            regrid(
-                game, dataclasses.replace(game.grid, shape=[n + 1 for n in game.grid.shape], steps=game.grid.steps + 1)
-            )
-        )
+        form_of(regrid(game, finer))
     except (TypeError, ValueError):
         return False
     return True

@@ -43,11 +43,9 @@ class Units(eqx.Module):
         return longest_side(self.form.grid) ** 2 / self.form.grid.horizon / self.mobility
 
     def value_offset(self, left: Array) -> Array:
-        """What the plain game's value function lacks, with the time `left`: the fee, and the logarithms' unit and level."""
-        form = self.form
-        return (jnp.log(self.density) + self.level) * (
-            form.running.logarithmic * left + form.final.logarithmic
-        ) + form.fee
+        """What the plain game's value lacks, with the time `left`: the fee, and the logarithms' unit and level."""
+        weight = self.form.running.logarithmic * left + self.form.final.logarithmic
+        return (jnp.log(self.density) + self.level) * weight + self.form.fee
 
     def _cost(self, cost: Cost, rate: Scalar) -> Cost:
         formulas = tuple(formula.scaled(self.density, rate / self.density) for formula in cost.formulas)

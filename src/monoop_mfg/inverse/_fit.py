@@ -243,7 +243,7 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
     low, high = map(still, fit._interval("mobility", 0.9)) if "mobility" in fit._deviations else (None, None)
     return Subject(
         grid=game.grid,
-        walls=game.walls,
+        walls=None if game.walls is None else np.asarray(game.walls),
         seen=fit.observations[instance],
         mobility=still(fit.mobility),
         interval=None if low is None or high is None else (low, high),

@@ -69,7 +69,7 @@ def _update(bound: Parameters, moments: PyTree, total: PyTree, count: ArrayLike,
 
 @eqx.filter_jit
 def _search_update(
-    bound: Parameters, moments: PyTree, batch: list, solver: tuple, optimiser: Any
+    bound: Parameters, moments: PyTree, batch: list[tuple[Instance, Any, PyTree]], solver: tuple, optimiser: Any
 ) -> tuple[Any, PyTree]:
     """An update by an optimiser that evaluates the loss itself, as a line search does."""
     parameters, rest = eqx.partition(bound, eqx.is_inexact_array)
@@ -134,7 +134,7 @@ class Training:
     def draw(self) -> np.ndarray:
         return np.sort(self.random.choice(len(self.first), self.method.batch_size or len(self.first), replace=False))
 
-    def inputs(self, index: Any) -> tuple:
+    def inputs(self, index: Any) -> tuple[Instance, np.ndarray, PyTree]:
         return (
             self.likelihood.instances[index],
             np.flatnonzero(self.likelihood.unknowns.rows(index)),

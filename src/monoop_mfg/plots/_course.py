@@ -20,7 +20,7 @@ def _draw_arrows(row: Any, painter: Painter, velocities: np.ndarray) -> None:
     picked = (slice(every // 2, None, every),) * 2
     x, y = (centres[(..., *[0] * (grid.ndim - 2))].T[picked] for centres in grid.centres[:2])
     parts = np.ma.masked_invalid([[painter.visible(part)[picked] for part in each[:2]] for each in velocities])
-    scale = (np.hypot(parts[:, 0], parts[:, 1]).filled(0).max() or 1) / (every * min(grid.spacing[:2]))
+    scale = (np.ma.filled(np.hypot(parts[:, 0], parts[:, 1]), 0).max() or 1) / (every * min(grid.spacing[:2]))
     for cell, (u, v) in zip(row, parts, strict=True):
         cell.quiver(x, y, u, v, color="cyan", angles="xy", scale_units="xy", scale=scale, width=0.006, pivot="middle")
 

@@ -82,10 +82,8 @@ def with_code(games: list[Game], terms: tuple[AbstractTerm, ...]) -> list[Game]:
         used = any(type(own) is type(term) and not record_of(own, game).sample for game in games for own in game.terms)
         for index, game in enumerate(games):
             found = [isinstance(own, Record) and _revived(own, term, game) for own in game.terms]
-            games[index], used = (
-                with_terms(game, [new or old for new, old in zip(found, game.terms, strict=True)]),
-                used or any(found),
-            )
+            games[index] = with_terms(game, [new or old for new, old in zip(found, game.terms, strict=True)])
+            used = used or any(found)
         if not used:
             raise ValueError(
                 f"the {type(term).__name__} in terms does not have the fields and the costs of any saved term"

@@ -12,7 +12,7 @@ from ..data.scenes._counting import Layout, scene_of
 from ..data.scenes._resolution import resolution_for, tight_box
 from ..data.scenes._scene import Scene, grid_in
 from ..data.scenes._window import window_of
-from ..game._game import Game, form_of
+from ..game._game import Game, restated, with_values
 from ..problem._earth import Plane
 
 _DRAWN = 60  # Tracks of a crowd. More would hide the map.
@@ -115,6 +115,4 @@ def wandering(crowds: list[Crowd], scenes: list[Scene]) -> float:
 
 def with_weights(game: Game, **weights: Any) -> Game:
     """A hard terminal needs a target of the final mass."""
-    if weights.get("terminal") == np.inf:
-        weights["target"] = game.target * (form_of(game).totals[-1] / np.sum(game.target))
-    return dataclasses.replace(game, **weights)
+    return dataclasses.replace(restated(with_values(game, weights)))

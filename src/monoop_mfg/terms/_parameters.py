@@ -140,7 +140,7 @@ def _is_none(node: Any) -> bool:
 def _child(node: Any, key: Any) -> tuple[str, Any]:
     if isinstance(key, jax.tree_util.GetAttrKey):
         return key.name, getattr(node, key.name, None)
-    label = getattr(key, "key", getattr(key, "idx", None))
+    label: Any = getattr(key, "key", getattr(key, "idx", None))
     return str(label), node[label] if isinstance(node, dict | list | tuple) else None
 
 

@@ -64,6 +64,22 @@ def _curvature(game: Game, mobility: np.ndarray, x: Flow, radius: float) -> tupl
     return float(alpha * beta / (alpha * (1 + speed) + beta)), float(smoothness)
 
 
+def _require_papers(game: Game, mobility: np.ndarray) -> None:
+    if game.grid.order != 1:
+        raise ValueError(
+            "the paper's statements concern its upwind scheme, but this game's grid has order=2, which has no upwind "
+            "slots and so no active sets: build the grid with order=1"
+        )
+    if game.diffusion is not None or any(game.grid.periodic):
+        raise ValueError("the paper's statements concern a game with closed sides and no diffusion")
+    if game.terms or game.target is None or max(mobility.ndim, np.ndim(form_of(game).running.linear)) > game.grid.ndim:
+        raise ValueError(
+            "the paper's statements concern a game with a target, no further terms, and no map that changes"
+        )
+    if game.walls is not None or np.isinf(game.terminal) or not (np.all(game.target) and np.all(game.initial)):
+        raise ValueError("the paper's theory needs positive densities, a finite terminal weight and no walls")
+
+
 def paper_case(game: Game, mobility: Any) -> Any:
     """Solve `game` to rounding, and return it as a `monoop.verify.paper.Case`. It needs `jax_enable_x64`,
     and a grid of order 1.
@@ -71,24 +87,10 @@ def paper_case(game: Game, mobility: Any) -> Any:
     The parameters are the mobility's values. The loss is half the squared distance from the initial density. The
     case's `point` has the slots, the critical cone and the reduced matrices, at any size.
     """
-    if isinstance(game, Game) and game.grid.order != 1:
-        raise ValueError(
-            "the paper's statements concern its upwind scheme, but this game's grid has order=2, which has no upwind "
-            "slots and so no active sets: build the grid with order=1"
-        )
-    if isinstance(game, Game) and (game.diffusion is not None or any(game.grid.periodic)):
-        raise ValueError("the paper's statements concern a game with closed sides and no diffusion")
-    if isinstance(game, Game) and (
-        game.terms or game.target is None or max(map(np.ndim, (mobility, game.potential))) > game.grid.ndim
-    ):
-        raise ValueError(
-            "the paper's statements concern a game with a target, no further terms, and maps that stay the same"
-        )
+    mobility = np.array(as_mobility(game, mobility), float)
+    _require_papers(game, mobility)
     if not jax.config.read("jax_enable_x64"):
         raise ValueError("the paper's statements are checked in float64: set jax_enable_x64 first")
-    mobility = np.array(as_mobility(game, mobility), float)
-    if game.walls is not None or np.isinf(game.terminal) or not (np.all(game.target) and np.all(game.initial)):
-        raise ValueError("the paper's theory needs positive densities, a finite terminal weight and no walls")
     game = jax.tree.map(lambda leaf: np.asarray(leaf, float), game)
     T, start = pdhg(game, mobility), state_of(form_of(game), mobility, solve(game, mobility, tol=1e-14, throw=False))
     z = mo.iterate(T, start, 500)  # These unrelaxed steps put the active slots exactly on their bounds.

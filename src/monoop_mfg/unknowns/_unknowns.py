@@ -126,8 +126,8 @@ def _start(sought: Sought, given: Parameter, scales: Scales) -> tuple[np.ndarray
     size = given.spec.size and given.spec.size(scales)
     value = np.zeros(sought.shape) + (0 if given.spec.afresh or given.value is None else given.value)
     if not sought.multiplied:
-        return value, 0.0, size or float(np.sqrt(np.mean(value**2))) or 1.0
-    value = value + size if size and not value.any() else value
+        return np.asarray(value), 0.0, size or float(np.sqrt(np.mean(value**2))) or 1.0
+    value = np.asarray(value + size if size and not value.any() else value)
     if not (np.isfinite(value) & (value != 0)).any():
         held = "none" if given.value is None else f"{value.flat[0]:g}"
         raise ValueError(
