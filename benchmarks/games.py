@@ -4,9 +4,12 @@ import functools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.stats import norm
 
+import monoop as mo
 import monoop_mfg as mfg
 from monoop_mfg import terms
 
@@ -102,6 +105,35 @@ def random_game(kind, seed, sizes=SIZES, width=1.0):
     contrast = random.uniform(-1.5, 1.5)
     mobility = spread(0.5, 2) * np.exp(contrast * moving(lambda centre: bump(centre, 0.15)))
     return mfg.Game(grid, initial, **given, terms=extra), mobility
+
+
+def gradient_errors(game, mobility, nudge=1e-5):
+    """For each floating array, the gap between a gradient and central differences along a random direction.
+
+    The loss has the density and the cost in it. A gap is relative to the size of the product's terms,
+    plus a thousandth of the loss for an array that has no effect.
+    """
+    random = np.random.default_rng(0)
+    point, rest = eqx.partition(jax.tree.map(np.asarray, (game, mobility)), eqx.is_inexact_array)
+    weights = random.normal(size=(game.grid.steps + 1, *game.grid.shape)) / game.initial.size
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(point):
+        found = mfg.solve(*eqx.combine(point, rest), tol=1e-12, adjoint=mo.Implicit(1e-9))
+        return jnp.vdot(weights, found.density) + found.cost
+
+    (paths, structure), gradients, errors = jax.tree.flatten_with_path(point), jax.tree.leaves(both(point)[1]), {}
+    for (path, value), gradient in zip(paths, gradients, strict=True):
+        way = np.where(np.isfinite(value), value, 0) * random.normal(size=value.shape)
+        if np.isinf(game.terminal) and way.ndim:  # A binding target leaves the masses no freedom.
+            way -= np.where(way != 0, np.abs(value), 0) * way.sum() / np.abs(value)[way != 0].sum()
+        if way.any():
+            moved = [[leaf + s * nudge * way if at == path else leaf for at, leaf in paths] for s in (1, -1)]
+            high, low = (both(structure.unflatten(list(map(np.asarray, leaves))))[0] for leaves in moved)
+            slope, size = (high - low) / (2 * nudge), np.linalg.norm(gradient * way) + 1e-3 * abs(high)
+            errors[jax.tree_util.keystr(path)] = float(abs(np.vdot(gradient, way) - slope) / size)
+    return errors
 
 
 def with_potential(seed):

@@ -1,6 +1,6 @@
 """Games as sums of terms: `python benchmarks/sums.py [section ...]`.
 
-The metric's rules were chosen on the seeds below 100, and all that is reported here has seeds from 1000 on.
+The metric's rules were chosen on the seeds below 2000, and all that is reported here has seeds from there on.
 """
 
 import warnings
@@ -13,7 +13,7 @@ import monoop_mfg as mfg
 import games
 from common import apart, run
 
-FIRST, KINDS, EACH = 1000, 30, 10
+FIRST, KINDS, EACH = 2000, 30, 10
 
 
 def solved(seed):

@@ -11,6 +11,7 @@ from .leaves import LAG, MOST_LAG, Leaves, norms
 from .stopping import Progress
 
 _UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
+_LEVEL = 1 + 2**0.5  # The fall that a mark in noise stands for: two noisy points are √2 times their error apart.
 
 
 def _whole(norms: Array) -> Scalar:
@@ -21,6 +22,9 @@ class Gauge(NamedTuple):
     """If the error is `gain * residual`, then between an earlier mark and now the quantity has moved by
     `gain * (marked residual - residual)`. Two marks are kept, a fall by a factor of three apart.
 
+    A residual that has fallen to rounding noise falls no further, while the error still does. The marks then move on
+    each time that the run has doubled in length, and the error is taken from how far the quantity went since the older.
+
     The residual of the whole state may overlook the quantity, so `leaves` follows its own moves from `latest`.
     """
 
@@ -30,19 +34,24 @@ class Gauge(NamedTuple):
     newer_length: Scalar
     latest: PyTree
     leaves: Leaves | None
+    checks: Scalar
+    marked: Scalar  # The check at which `newer` was set.
 
     @staticmethod
     def start(watched: PyTree, z: PyTree, unknown: Scalar) -> "Gauge":
-        zero, count = tree.zeros(watched), len(jax.tree.leaves(watched))
+        zero, count, never = tree.zeros(watched), len(jax.tree.leaves(watched)), jnp.array(0)
         if count == 1 and len(jax.tree.leaves(z)) == 1:
-            return Gauge(zero, unknown, zero, unknown, None, None)
-        return Gauge(zero, unknown, zero, unknown, zero, Leaves.start(jnp.zeros(count, unknown.dtype)))
+            return Gauge(zero, unknown, zero, unknown, None, None, never, never)
+        return Gauge(zero, unknown, zero, unknown, zero, Leaves.start(jnp.zeros(count, unknown.dtype)), never, never)
 
     def after(self, watched: PyTree, length: Scalar, progress: Progress, eps: float) -> tuple["Gauge", Scalar, Scalar]:
         """After a move of this `length`: the new gauge, the relative error of `watched`, and its own residual."""
         first, marks = jnp.isinf(self.newer_length), tuple(self[:4])
-        marks = tree.where(3 * length <= self.newer_length, (self.newer, self.newer_length, watched, length), marks)
-        gauge = Gauge._make((*tree.where(first, (watched, length, watched, length), marks), None, None))
+        level = progress.jitters(eps) & (self.older_length > 2 * length) & (self.checks >= 2 * self.marked)
+        moving = level | (3 * length <= self.newer_length)
+        later = self.newer, jnp.where(level, _LEVEL * length, self.newer_length), watched, length
+        marks = tree.where(first, (watched, length, watched, length), tree.where(moving, later, marks))
+        gauge = Gauge._make((*marks, None, None, self.checks + 1, jnp.where(moving, self.checks, self.marked)))
         changes, sizes = (norms(x).astype(length.dtype) for x in (tree.sub(watched, gauge.older), watched))
         moved, own, least = tree.quotient(_whole(changes), _whole(sizes)), jnp.zeros_like(length), 0.0
         if self.leaves is not None:

@@ -9,6 +9,8 @@ thinness, so any step that does not shrink with its own cell makes the whole rat
 """
 
 import abc
+import functools
+from collections.abc import Iterable
 from typing import ClassVar
 
 import equinox as eqx
@@ -36,6 +38,8 @@ _BOLD = 2.0  # The factor of the steps under it. Longer ones speed up those ripp
 _WINDOW = 1e-3, 0.3  # The least and the most relative change of a density over which a formula's curvature is taken.
 _CONCAVE = 1e3  # In rounding units: by how much a formula's slope must fall for it to be concave.
 _NEAREST = 1e-5  # Relative to a density at its bound: the least distance that it is taken to have from it.
+_TREMBLE = 50  # In rounding units: the shaking of a density that is borne. Less takes more steps in float32.
+_FASTEST = 2.0  # In boxes a time step. A flux is taken to be carried by enough mass to need no higher speed.
 _PINNED, _SHUT = 1e-3, 1e-6  # The share of its step that is left to a prescribed density, and to what is closed.
 
 
@@ -51,6 +55,23 @@ def _curvature(cost: Cost, formulas: Formulas | None, mass: Array, residual: Sca
     rise = jnp.where(jnp.isinf(high), 1, high - low)  # An edge counts as a jump by the unit of cost.
     concave = rise < -_CONCAVE * jnp.finfo(mass.dtype).eps * jnp.abs(low)
     return cost.quadratic + jnp.where(concave, jnp.nan, jnp.maximum(rise, 0) / (2 * window * mass))
+
+
+def _least_carrier(form: Form, slots: Iterable[Array]) -> Array:
+    """Relaxation can leave a large flux on a density that is zero or negative. Taken at its word, that is an enormous
+    speed, whose tiny density step would freeze the state so that it passed for converged."""
+    total = functools.reduce(jnp.add, map(jnp.abs, slots))
+    return form.grid.time_step / (scheme_of(form.grid).share * _FASTEST) * total
+
+
+def _rounding(form: Form, phi: Array, residual: Scalar) -> Array:
+    """The repulsion at which the rounding of the multiplier shakes a density by about as much as the residual.
+
+    A crowd that hardly moves or repels gets long steps, which in float32 would keep it trembling above the tolerance.
+    """
+    eps, rate = jnp.finfo(phi.dtype).eps, 1 / form.grid.time_step
+    rate += 0 if form.spreading is None else form.spreading * sum(2 / h**2 for h in form.grid.spacing)
+    return eps * jnp.abs(phi) * rate / (residual + _TREMBLE * eps)
 
 
 def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, mass: Array, residual: Scalar) -> Array:
@@ -117,14 +138,15 @@ class AbstractMatched(eqx.Module):
         transport = 1 + energy / (form.running.logarithmic + crowding + 0.05 * energy)
         bold = 1.0 if self.accelerator is None else _BOLD
         gain, pinned = bold * scheme.share * self.flux_step * transport**0.45, pins(form, dtype)[0]
+        rounding = _rounding(form, phi, residual)
         if self.detail == Detail.SLICE:
             space = tuple(range(1, pinned.ndim))
-            weight = cost.logarithmic + jnp.mean(curvature, space, keepdims=True) + 0.2 * running * energy
+            weight = cost.logarithmic + jnp.mean(curvature + rounding, space, keepdims=True) + 0.2 * running * energy
             steps, pinned = scheme.filled(self.density_step / weight, gain), jnp.all(pinned, space, keepdims=True)
         else:
             around, thin = blur(mass, form.grid), jnp.abs(flow.density) + floor
             local = 0.7 * (blur(kinetic, form.grid) + energy * floor) / around + 0.3 * running * energy
-            hessian = (cost.logarithmic + curvature * mass + 0.2 * local) / mass
+            hessian = (cost.logarithmic + curvature * mass + 0.2 * local + rounding) / mass
             hessian += _barriers(form, mobility, phi, thin, mass, residual)
             layers = [[gain * mobility * price] * (2 * form.grid.ndim) for price in masses]
             if self.detail == Detail.SLOT:
@@ -145,7 +167,9 @@ class _MatchedUpwind(AbstractMatched):
     flux_step, density_step, floor_power = 0.7, 1.0, 1.6
 
     def _masses(self, form: Form, flow: Flow) -> list[Array]:
-        return scheme_of(form.grid).carriers(form, jnp.maximum(flow.density, 0))
+        pinned, value = pins(form, flow.density.dtype)
+        carried = jnp.abs(flow.density) + _least_carrier(form, flow.forward + flow.backward)
+        return scheme_of(form.grid).carriers(form, jnp.where(pinned, value, carried))
 
     def _slot_masses(self, flow: Flow, masses: list[Array], mobility: Array, floor: Scalar) -> list[list[Array]]:
         # An idle slot into an empty cell would tie that cell's multiplier to its crowded neighbour's.
@@ -155,7 +179,6 @@ class _MatchedUpwind(AbstractMatched):
         return [[mobility * jnp.minimum(mass, other + floor + _REACH * jnp.abs(m)) for other, m in pairs]]
 
 
-_FASTEST = 2.0  # In boxes a time step. A flux is taken to be carried by enough mass to need no higher speed.
 _POOLED = 0.35  # The share of its step that a slot takes from the mean of its face. From 0.2 to 0.5 do equally well.
 
 
@@ -163,12 +186,9 @@ class _MatchedCentred(AbstractMatched):
     flux_step, density_step, floor_power = 1.0, 0.8, 1.4
 
     def _masses(self, form: Form, flow: Flow) -> list[Array]:
-        # Relaxation can leave a large flux on a density that is zero or negative. Taken at its word, that is an
-        # enormous speed, whose tiny density step would freeze the state so that it passed for converged.
         scheme = scheme_of(form.grid)
-        per_flux = form.grid.time_step / (scheme.share * _FASTEST)
         layers = zip(scheme.carriers(form, jnp.abs(flow.density)), scheme.layers(flow), strict=True)
-        return [mass + per_flux * sum(jnp.abs(m) for m in slots) for mass, slots in layers]
+        return [mass + _least_carrier(form, slots) for mass, slots in layers]
 
     def _slot_masses(self, flow: Flow, masses: list[Array], mobility: Array, floor: Scalar) -> list[list[Array]]:
         # A thin cell beside a crowd grows only as fast as its slots can take over their face's flux. The multiplier

@@ -60,7 +60,7 @@ class Ceiling(AbstractTerm):
         if (full := (masses := _reach.masses(whole, room)) > space).any():
             step, worst = np.argwhere(full)[0]
             raise _reach.StrandedError(
-                f"the ceiling leaves room for {space[step][worst]:.6g} in the cells that are open at time "
+                f"the ceiling leaves room for {space[step][worst]:.4g} in the cells that are open at time "
                 f"{whole.grid.times[step]:.6g} around cell {_reach.cell_in(room, worst)}, but the crowd there is "
-                f"{masses[step, worst]:.6g} (as sums of the density over the cells)"
+                f"{masses[step, worst]:.4g} (as sums of the density over the cells)"
             )

@@ -30,6 +30,12 @@ class Cost(NamedTuple):
         return self.logarithmic * (logarithm + 1) - self.tilt + self.linear + self.quadratic * density
 
 
+def mass_of(density: Any, axis: int | None = None) -> Any:
+    """Its sum, in two passes. One pass errs by enough in float32 that a binding target would be out of reach."""
+    rough = density.mean(axis, keepdims=True)
+    return (rough.squeeze(axis) + (density - rough).mean(axis)) * (density.size // rough.size)
+
+
 class Form(NamedTuple):
     """Minimise the cost of moving, plus `running` over time, plus `final`, subject to
     `d density / dt + div flux = spreading * laplacian(density) + gain`.
@@ -69,9 +75,9 @@ class Form(NamedTuple):
         """The sum of the density over the cells, on each slice."""
         xp, steps = library(self.start, self.gain), self.grid.steps
         if self.gain is None:
-            return xp.full(steps + 1, xp.sum(self.start))
-        gains = xp.cumsum(xp.sum(xp.reshape(self.gain, (steps, -1)), 1)) * self.grid.time_step
-        return xp.sum(self.start) + xp.pad(gains, (1, 0))
+            return xp.full(steps + 1, mass_of(self.start))
+        gains = xp.cumsum(mass_of(xp.reshape(self.gain, (steps, -1)), 1)) * self.grid.time_step
+        return mass_of(self.start) + xp.pad(gains, (1, 0))
 
     @property
     def mean_density(self) -> Any:

@@ -36,7 +36,7 @@ class Local(AbstractTerm):
         # A bare function would be a leaf, which `jax.jit` refuses in a game.
         self.function = jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
-    def running_cost(self, density: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"] | None:
+    def running_cost(self, density: Float[Array, "steps *shape"]) -> Any:
         def function(density: Array) -> Any:
             if (cost := self.function(density)) is None:
                 raise TypeError("Local's function must return the cost, but returns None")
