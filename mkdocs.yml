@@ -6,6 +6,7 @@ nav:
   - Start: index.md
   - Your own data: data.md
   - The game and its solver: model.md
+  - Terms, and your own: terms.md
   - Recovering the map: inverse.md
   - Saving, resuming and devices: running.md
   - Choosing: choosing.md

@@ -1,4 +1,7 @@
-"""The problems behind the sample files. `python tests/files/samples.py` writes those of a new format version."""
+"""The problems behind the sample files.
+
+`PYTHONPATH=benchmarks python tests/files/samples.py` writes those of a new format version.
+"""
 
 import dataclasses
 from pathlib import Path
@@ -9,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import monoop_mfg as mfg
+from monoop_mfg import terms
+
+from games import Power
 
 HERE, GRID = Path(__file__).parent, mfg.Grid((8,), 3, bounds=((0, 2),), horizon=3.0)
 X = np.arange(8) / 8
@@ -44,16 +50,18 @@ def invert(method="search", **options):
     return mfg.invert(**{"unknown": ["mobility", "potential", "congestion"], "progress": False} | options)
 
 
+SUMS = [  # From format 3 on.
+    dataclasses.replace(GAMES[0], target=None, terms=[terms.FinalCost(X * X / 9), terms.Ceiling(2.5)]),
+    dataclasses.replace(MIXED[1], potential=np.outer([1, 0, -1], X / 50), terms=[terms.Local(Power(0.01, 2.5))]),
+]
+OWN = ["mobility", *(mfg.Unknown(name, shared=False) for name in ("entropy", "final_cost", "local.weight"))]
+
 if __name__ == "__main__":
     from monoop_mfg.storage import _checkpoint
     from monoop_mfg.storage._archive import VERSIONS
 
     _checkpoint._PATIENCE = 0  # So that the files hold a late state.
-    for method in reversed(METHODS):
-        fit = invert(
-            method,
-            game=MIXED,
-            observations=MOVING,
-            checkpoint=HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz",
-        )
-    fit.save(HERE / f"fit-{VERSIONS['monoop fit']}.npz")
+    for method in METHODS:
+        if not (path := HERE / f"checkpoint-{VERSIONS['monoop checkpoint']}-{method}.npz").exists():
+            invert(method, game=MIXED, observations=MOVING, checkpoint=path)
+    invert(game=SUMS, observations=MOVING, unknown=OWN).save(HERE / f"fit-{VERSIONS['monoop fit']}.npz")

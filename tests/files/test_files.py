@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -14,7 +15,8 @@ import pytest
 import monoop_mfg as mfg
 from monoop_mfg.storage import _checkpoint
 
-from files.samples import GAMES, GRID, HERE, METHODS, MIXED, MOVING, SEEN, Ramp, X, invert
+from files.samples import GAMES, GRID, HERE, METHODS, MIXED, MOVING, SEEN, SUMS, Ramp, X, invert
+from games import Power
 from problems import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:invert. (the loss had not levelled off|diverged)")
@@ -58,7 +60,21 @@ def test_the_fit_of_each_format_opens(version, games, seen):
     np.testing.assert_allclose(dataclasses.replace(old, _densities={}).predict([2.0], 0), old.predict([2.0], 0), 1e-4)
 
 
-def test_only_format_2_holds_whole_maps_and_their_draws_belong_together():
+def test_a_fit_with_terms_opens_with_or_without_their_code(tmp_path):
+    bare, whole = (mfg.load(HERE / "fit-3.npz", terms=own) for own in ([], [mfg.terms.Local(Power(1.0, 2.0))]))
+    assert eqx.tree_equal(whole.games, SUMS) and contents(bare.observations) == contents(MOVING)
+    low, high = bare.interval(of="local.weight", instance=1)
+    assert 0 < low < bare.estimate("local.weight", instance=1) < high
+    assert bare.sample(2, of="final_cost").shape == (2, 8) and bare.predict([2.0], 1).shape == (1, 8)
+    with pytest.raises(ValueError, match=r"term Local, whose code a file cannot hold: pass one to load"):
+        mfg.solve(bare.fitted_game(1), bare.mobility)
+    with pytest.raises(ValueError, match="does not have the fields and the costs of any saved term"):
+        mfg.load(HERE / "fit-3.npz", terms=[mfg.terms.Local(lambda density: density**2)])
+    bare.save(tmp_path / "again")
+    assert contents(mfg.load(tmp_path / "again", terms=whole.games[1].terms)) == contents(whole)
+
+
+def test_format_1_holds_no_whole_maps_and_later_draws_belong_together():
     with pytest.raises(ValueError, match=r"saved in format 1.*fit it again"):
         mfg.load(HERE / "fit-1.npz").sample(1)
     fit = mfg.load(HERE / "fit-2.npz")

@@ -44,7 +44,7 @@ SOUGHT = {
     "entropy": (GAME, 0.1),
     "terminal": (GAME, 1.0),
     "initial": (GAME, np.ones(16)),
-    "target": (GAME, np.ones(16)),
+    "target": (GAME, np.full(16, np.exp(np.log(1 + X).mean()))),
     "source": (changed(source=np.cos(3 * X) * (1 - TIMES) / 3), np.zeros((6, 16))),
     "final_cost": (changed(target=None, terms=[terms.FinalCost(centred(HOME))]), np.zeros(16)),
     "ceiling": (changed(initial=np.ones(16), terms=[terms.Ceiling(1.2)]), 1.1),
@@ -60,8 +60,8 @@ def test_each_parameter_is_found_within_its_interval_and_saved(name, tmp_path):
     value = parameters(truth)[name].value
     fit = invert(with_values(truth, {name: np.asarray(start)}), seen := film(truth), name)
     low, high = fit.interval(0.99)
-    found = centred(fit.estimate(name)) if name == "seats.wanted" else fit.estimate(name)
-    assert fit.converged and relative_error(found, value) < (0.15 if name == "source" else 0.03)
+    assert (f"The level of {name} moves nobody" in fit.message) == (name in ("target", "final_cost", "seats.wanted"))
+    assert fit.converged and relative_error(fit.estimate(name), value) < (0.15 if name == "source" else 0.03)
     assert np.mean((low < value) & (value < high)) > 0.8 and fit.sample(3).shape == (3, *value.shape)
     assert relative_error(mfg.solve(fit.fitted_game(), MOBILITY).density, seen.densities) < 1e-3
     fit.save(tmp_path / "fit")

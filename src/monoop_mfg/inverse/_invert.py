@@ -29,16 +29,16 @@ from ..unknowns._unknowns import Unknowns, make_unknowns
 from ._fit import Fit, estimated
 
 
-def _floating(unknowns: Unknowns, model: Any) -> list[str]:
+def _held(unknowns: Unknowns, model: Any) -> list[str]:
+    """What the fit fixed, since no data could tell it."""
+    levels = dict.fromkeys(b.sought.name for b in unknowns.blocks if b.centred and b.key != "mobility")
+    found = [f"The level of {' and of '.join(levels)} moves nobody, so it is held."] * bool(levels)
     if not unknowns.floating:
-        return []
-    held = (
-        f" Its geometric mean is fixed at {unknowns.mobility:.3g}"
-        if isinstance(model, CosineMobility)
-        else " The model sets it"
-    )
-    shared = ", and every cost that was sought is relative to that." if len(unknowns.names) > 1 else "."
-    return ["Only ratios are known, since no known cost of the game sets the scale of the mobility." + held + shared]
+        return found
+    fixed = isinstance(model, CosineMobility)
+    held = f"Its geometric mean is fixed at {unknowns.mobility:.3g}" if fixed else "The model sets it"
+    held += ", and every cost that was sought is relative to that." if len(unknowns.names) > 1 else "."
+    return ["Only ratios are known, since no known cost of the game sets the scale of the mobility.", held, *found]
 
 
 def _misfit_sample(instance: Instance) -> Any:
@@ -128,7 +128,7 @@ def invert(
         values, final, best = map(unknowns.values, (outcome.kept, outcome.final, outcome.best))
     blocks = list(zip(unknowns.blocks, outcome.spreads, strict=False))  # Descent has no spreads.
     spreads = {block.key: spread.scaled(block.unit) for block, spread in blocks}
-    notes = _floating(unknowns, model) + untold({block.key: spread for block, spread in blocks if not block.centred})
+    notes = _held(unknowns, model) + untold({block.key: spread for block, spread in blocks if not block.centred})
     return Fit(
         **estimated(values),
         unknown=unknowns.names,

@@ -1,7 +1,8 @@
 """What the data cannot tell apart.
 
 Multiplying the mobility by any factor, while dividing every cost by it, changes no density. If the unknowns can do
-both, one of them must be held. Any other ambiguity depends on the data, and shows in the posterior.
+both, one of them must be held. So must the constant of a map that only adds to a price. Any other ambiguity
+depends on the data, and shows in the posterior.
 """
 
 import itertools
@@ -21,19 +22,32 @@ _UNTOLD = 0.5  # The deviation of a logarithm from which a level counts as not f
 _TIED = 0.9  # The correlation from which another is the cause.
 
 
+def _paid(term: AbstractTerm, whole: Form) -> np.ndarray:
+    found = np.stack([term._prices(whole.grid, share * float(whole.mean_density)) for share in _DENSITIES], -1)
+    return np.where(np.isfinite(found), found, 0)
+
+
+def level_is_free(game: Game, name: str, multiplied: bool, unit: float) -> bool:
+    """Whether a constant in this map of a formula changes what all agents pay alike, and so moves nobody."""
+    ((term, each),) = [(term, each) for term, own in by_term(game) for each in own if each.name == name]
+    if each.kind(game.grid) not in (MAP, MAPS) or not term._adds(game.grid).formulas:
+        return False
+    whole, moved = form_of(game), each.value * np.e if multiplied else each.value + unit
+    change = (_paid(with_leaves(term, {each.place: moved}), whole) - _paid(term, whole)).reshape(
+        game.grid.steps + 1, -1
+    )
+    return bool(np.ptp(change, axis=1).max() < _EXACT * np.abs(change).max())
+
+
 def _scalable(term: AbstractTerm, sought: list[Parameter], whole: Form) -> bool:
     """Whether these parameters can change what an agent pays by a common factor, to first order."""
 
-    def paid(term: AbstractTerm) -> np.ndarray:
-        found = np.stack([term._prices(whole.grid, share * float(whole.mean_density)) for share in _DENSITIES], -1)
-        return np.where(np.isfinite(found), found, 0)
-
     def column(each: Parameter, direction: Any) -> np.ndarray:
         nudge = _NUDGE * direction * np.where(np.isfinite(each.value) & (each.value != 0), each.value, 0)
-        high, low = (paid(with_leaves(term, {each.place: each.value + sign * nudge})) for sign in (1, -1))
+        high, low = (_paid(with_leaves(term, {each.place: each.value + sign * nudge}), whole) for sign in (1, -1))
         return (high - low) / (2 * _NUDGE)
 
-    fields, columns = [], [paid(term)]
+    fields, columns = [], [_paid(term, whole)]
     if not columns[0].any():
         return True
     for each in sought:

@@ -22,9 +22,7 @@ from ._unknowns import Block, Unknowns
 
 _MOST_MODES = 1024  # The curvature is a dense square of this side, and each column costs a linear solve.
 _FIRST_MODES = {1: 40, 2: 100, 3: 128, 4: 128}  # For each number of dimensions. Fewer would only add a round.
-_WIDE = (
-    3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller than at the start.
-)
+_WIDE = 3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller.
 _ALL_WEIGHTS = 256  # A module with no more parameters than this has each as a coordinate.
 
 

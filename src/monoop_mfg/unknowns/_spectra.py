@@ -27,11 +27,9 @@ class Box(NamedTuple):
     def of(grid: Grid, *, changing: bool = False) -> "Box":
         """The horizon counts as long as the longest side."""
         space = Box(grid.shape, grid.periodic, tuple(high - low for low, high in grid.bounds))
-        return (
-            Box((grid.steps, *grid.shape), (False, *grid.periodic), (max(space.sides), *space.sides))
-            if changing
-            else space
-        )
+        if not changing:
+            return space
+        return Box((grid.steps, *grid.shape), (False, *grid.periodic), (max(space.sides), *space.sides))
 
     def widened(self, margin: float) -> "Box":
         shape = tuple(n if wraps else n + 2 * round(margin * n) for n, wraps in zip(*self[:2], strict=True))

@@ -37,12 +37,8 @@ class Spread:
     @property
     def level(self) -> np.ndarray:
         """The field's mean is `z @ level`."""
-        return (
-            self.factor
-            @ overlaps(np.full(self.shape, 1 / math.prod(self.shape)), self.tail.shape, self.periodic).ravel()[
-                self.support
-            ]
-        )
+        means = overlaps(np.full(self.shape, 1 / math.prod(self.shape)), self.tail.shape, self.periodic)
+        return self.factor @ means.ravel()[self.support]
 
     def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
         spectra = np.zeros((len(coefficients), self.tail.size))

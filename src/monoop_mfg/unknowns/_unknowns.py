@@ -9,7 +9,7 @@ import numpy as np
 from ..game._game import MOBILITY, SPECS, Game, as_mobility, by_term, form_of, parameters, restated, with_values
 from ..terms._parameters import MAP, MAPS, NUMBER, Parameter, Scales, shapes_on
 from ..terms._reach import rooms
-from ._ambiguity import scale_is_free
+from ._ambiguity import level_is_free, scale_is_free
 from ._asked import Unknown, resolve
 from ._posing import Posing, Sought
 from ._scales import scales_of, typical_mobility
@@ -187,7 +187,9 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
     games, blocks = started([value for value, *_ in starts]), []
     floating = mobility is None and all(scale_is_free(game, names) for game in games)
     blocks += [_mobility_block(asked[0], games, float(np.log(known)), floating)] if mobility is None else []
-    blocks += [Block(*plan[:3], *start[1:], plan[3].spec.centred) for plan, start in zip(plans, starts, strict=True)]
+    for (sought, each, index, given), (_, level, unit) in zip(plans, starts, strict=True):
+        centred = given.spec.centred or level_is_free(games[index or 0], sought.name, sought.multiplied, unit)
+        blocks.append(Block(sought, each, index, level, unit, centred))
     for game in games:
         _require_balance(game, names)
     opening = any(own.start is not None for game in games for own in _shaping(game, names))
