@@ -76,8 +76,9 @@ def random_game(kind, seed, sizes=SIZES, width=1.0):
         return np.stack([draw(start + (t - 0.5) * way) for t in times]) if has("changing") else draw(start)
 
     walls = np.zeros(shape, bool)
-    if has("walls"):  # In one dimension at a side, and else a plate that the crowd can go round.
-        walls[(shape[0] // 2, slice(random.integers(1, shape[-1] - 1), None)) if kind.ndim > 1 else 0] = True
+    if has("walls"):  # In one dimension at a side, and else a block that the crowd can go round.
+        first, thick = shape[0] // 2 * (kind.ndim > 1), 1 + seed % max(shape[0] // 5, 1)
+        walls[(slice(first, first + thick), slice(random.integers(1, shape[-1] - 1), None))[: kind.ndim]] = True
     background = 0.0 if random.random() < 0.25 else spread(1e-4, 1)
     ends = [(bump(place(), width * random.uniform(0.06, 0.15)) + background) * ~walls for _ in range(2)]
     initial, target = (end / end.mean() for end in ends)

@@ -1,6 +1,8 @@
 """The discrete game written out independently, with sparse matrices and CVXPY."""
 
+import contextlib
 import functools
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -144,12 +146,24 @@ def cvxpy_solution(game, mobility, *, running=power_cost, final=None, **options)
             bound = each_step(term.density)
             constraints.append(density[np.isfinite(bound)] <= bound[np.isfinite(bound)])
         else:
-            objective += sum(cp.sum(running(term, side)) for side in sides) / grid.order
+            # Walls are left out, where a cone would have no interior. So a cost must vanish with the density.
+            objective += sum(cp.sum(running(term, side + 1.0 * walls)[~walls]) for side in sides) / grid.order
             objective += 0 if final is None else cp.sum(final(term, last)) / grid.time_step
     problem = cp.Problem(cp.Minimize(objective), constraints)
     problem.solve(cp.CLARABEL, **options)
     found = np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])
     return found, problem.solution.opt_val * grid.cell_volume * grid.time_step
+
+
+def tight_solution(game, mobility, **costs):
+    """The median of Clarabel's answers with several step lengths, since with any one it may stall or break down."""
+    found, options = [], dict(tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+    for share in (0.95, 0.9, 0.8, 0.7, 0.6):
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            found.append(cvxpy_solution(game, mobility, max_step_fraction=share, **costs, **options))
+    if not found:
+        raise cp.SolverError("Clarabel fails on this game")
+    return tuple(np.median(each, axis=0) for each in zip(*found, strict=True))
 
 
 def cvxpy_density(game, mobility, **options):

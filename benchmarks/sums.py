@@ -3,8 +3,6 @@
 The metric's rules were chosen on the seeds below 2000, and all that is reported here has seeds from there on.
 """
 
-import warnings
-
 import jax
 import numpy as np
 
@@ -12,6 +10,8 @@ import monoop_mfg as mfg
 
 import games
 from common import apart, run
+from oracles import tight_solution
+from problems import relative_error
 
 FIRST, KINDS, EACH = 2000, 30, 10
 
@@ -49,20 +49,16 @@ def ordinary():
 
 
 def gaps(seed):
-    from oracles import cvxpy_solution
-    from problems import relative_error
-
     game, mobility = games.random_game(games.Kind.drawn(seed), seed, games.SMALL, width=2.0)
-    with warnings.catch_warnings(action="ignore"):
-        density, cost = cvxpy_solution(game, mobility, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
-    found = mfg.solve(game, mobility)
-    return relative_error(found.density, density), abs(float(found.cost) / cost - 1)
+    found, (density, cost) = mfg.solve(game, mobility), tight_solution(game, mobility)
+    slopes = games.gradient_errors(game, mobility)
+    return relative_error(found.density, density), abs(float(found.cost) / cost - 1), max(slopes.values())
 
 
 def oracle():
-    """30 random sums of terms on small grids, against CVXPY with Clarabel."""
-    density, cost = np.transpose([apart(gaps, FIRST + k) for k in range(30)])
-    print(f"largest relative error: of the density {density.max():.1e}, of the cost {cost.max():.1e}")
+    """20 random sums of terms on small grids, against CVXPY with Clarabel and against central differences."""
+    density, cost, slope = np.max([apart(gaps, FIRST + k) for k in range(20)], axis=0)
+    print(f"largest relative error: of the density {density:.1e}, of the cost {cost:.1e}, of a gradient {slope:.1e}")
 
 
 def final_cost():

@@ -11,7 +11,7 @@ import monoop_mfg as mfg
 from monoop_mfg import terms
 
 from games import Power
-from oracles import cvxpy_solution, power_cost
+from oracles import power_cost, tight_solution
 
 SHAPE, STEPS = (6, 4), 4
 X, Y = mfg.Grid(SHAPE, STEPS).centres
@@ -69,8 +69,9 @@ PARTS = {
     "local": lambda u: dict(terms=[terms.Local(Power(0.05 * u.rate / u.density**1.5, 2.5))]),
     "kink": lambda u: dict(terms=[terms.Local(Toll(0.1 * u.rate, 1.5 * u.density))]),
     "ceiling": lambda u: dict(
-        potential=0.6 * (X + 0.4) ** 2 * u.rate,
-        terms=[terms.Ceiling(np.where(Y > 0.3, np.inf, 3.2 + X / 2) * u.density)],
+        initial=(1 - X) * u.density,
+        potential=((X + 0.3) ** 2 + Y * Y) * u.rate,
+        terms=[terms.Ceiling(np.where(Y > 0.3, np.inf, 1.8 + X / 2) * u.density)],
     ),
     "own": lambda u: dict(terms=[Seats(0.05 * u.rate / u.density, GOAL * u.density, duration=u.time)]),
 }
@@ -96,5 +97,4 @@ def _final(term, density):
 
 
 def oracle(game, mobility):
-    tight = dict(tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
-    return cvxpy_solution(game, mobility, running=_running, final=_final, **tight)
+    return tight_solution(game, mobility, running=_running, final=_final)

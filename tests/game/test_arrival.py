@@ -9,6 +9,7 @@ import pytest
 import monoop_mfg as mfg
 
 import games
+from oracles import tight_solution
 from problems import relative_error
 
 
@@ -41,6 +42,16 @@ def test_rounding_in_float32_keeps_no_game_from_ending(kind, seed):
     with jax.enable_x64(False):
         found = np.asarray(mfg.solve(game, mobility).density)
     assert relative_error(found, np.asarray(mfg.solve(game, mobility, tol=1e-6).density)) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, 2])
+def test_diffusion_round_a_wall_that_fills_coarse_cells(order):
+    grid, walls = mfg.Grid((16, 12), 5, order=order), np.zeros((16, 12), bool)
+    (x, y), walls[8:12, 4:] = grid.centres, True
+    game = mfg.Game(grid, (1 - x) * ~walls, 1 + x * y, 0.02, 1.0, walls=walls, diffusion=0.03)
+    found = mfg.solve(game, 1.0)
+    assert found.steps < 300 and relative_error(found.density, tight_solution(game, 1.0)[0]) < 1e-6
 
 
 def narrow(dtype):

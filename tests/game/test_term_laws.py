@@ -20,8 +20,6 @@ from files.samples import HERE
 from game.parts import GOAL, PARTS, TIMES, Units, oracle, posed
 from problems import relative_error
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-
 
 def cases(*quick):
     every = [(name, order) for name in PARTS for order in (1, 2)]

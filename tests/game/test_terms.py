@@ -93,7 +93,7 @@ def test_a_formula_that_is_infinite_above_a_density_is_a_ceiling():
 @pytest.mark.slow
 def test_a_gradient_reaches_what_a_function_closes_over():
     def last(term):
-        return jax.grad(lambda weight: mfg.solve(term(weight), 1.0).density[-1, 9])(0.2)
+        return float(jax.grad(lambda weight: mfg.solve(term(weight), 1.0).density[-1, 9])(0.2))
 
     closed = last(lambda weight: game(HOME, congestion=weight))
     assert last(lambda weight: game(HOME, terms.Local(lambda r: weight * r * r / 2))) == pytest.approx(closed, 1e-6)

@@ -48,7 +48,7 @@ def _outflow(sides: Sides, at: Shifted, sign: int = -1) -> Array:
 
 
 class Heat(eqx.Module):
-    """Time is counted in steps, and closed faces conduct 0.
+    """Time is counted in steps, and the box's sides conduct 0.
 
     Attributes:
         weight: `W`.
@@ -136,7 +136,8 @@ class Heat(eqx.Module):
 
         ways = [both(way)[1] if j == k else jnp.add(*both(way)) / 2 for j, (_, way) in enumerate(self.ways)]
         inside, between = both(self.faces[k][1])
-        along = (between + (inside + axis.following(inside)) / 2) / 4 * (ways[k] > 0)
+        # Nothing is interpolated through a closed face, so it keeps the little that it conducts.
+        along = jnp.where(ways[k] > 0, (between + (inside + axis.following(inside)) / 2) / 4, between)
         faces = [along if j == k else self.restrict(face, k) for j, (_, face) in enumerate(self.faces)]
         rates = [rate / 4 if j == k else rate for j, rate in enumerate(self.rates)]
         weight, faces, ways = jax.tree.map(stored, (self.restrict(self.weight, k), faces, ways))

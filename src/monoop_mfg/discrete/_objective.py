@@ -25,9 +25,6 @@ def _lagrangian(form: Form, mobility: Array, density: Array, phi: Array) -> Scal
     """At the best fluxes for this density and multiplier. It errs by the square of their errors, and divides by no
     density, as the cost of moving would in a vacuum."""
     scheme, (K, b), (pinned, value) = scheme_of(form.grid), continuity(form), pins(form, density.dtype)
-    if form.most is not None:  # A density at its bound moves with it, and elsewhere a move has no effect.
-        most = jnp.where(jnp.isfinite(form.most), form.most, 1)
-        density *= most / jax.lax.stop_gradient(most)
     density, prices = jnp.where(pinned, value, density), K.T.mv(phi)
     squares = map(jnp.multiply, scheme.carriers(form, density), best_speeds(form, prices))
     gained = jnp.sum(prices.density * density - phi * b - scheme.share / 2 * mobility * sum(squares))
@@ -42,7 +39,14 @@ def _stationary(form: Form, mobility: Array, density: Array, phi: Array) -> Scal
 @_stationary.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     # By the envelope theorem, the equilibrium's own change has no effect, so a gradient needs no linear solve.
-    return jax.jvp(lambda *given: _lagrangian(*given, *primals[2:]), primals[:2], tangents[:2])
+    def moved(form: Form, mobility: Array) -> Scalar:
+        density, phi = primals[2:]
+        if form.most is not None:  # A density at its bound moves with it, and elsewhere a move has no effect.
+            most = jnp.where(jnp.isfinite(form.most), form.most, 1)
+            density *= most / jax.lax.stop_gradient(most)
+        return _lagrangian(form, mobility, density, phi)
+
+    return jax.jvp(moved, primals[:2], tangents[:2])
 
 
 def least_cost(form: Form, mobility: Array, density: Array, phi: Array) -> Scalar:

@@ -24,6 +24,7 @@ _DEGREES = 0.5, 6.0, 30.0, 300.0, 1500.0
 _MOST_DOUBLINGS = 3  # In one dimension a coarser grid is only twice as cheap.
 _MILD = 6.0  # Below this stiffness, and without walls, the cycle exceeds the inverse by less than the margin.
 _PROBES, _MARGIN = 12, 1.08  # Lanczos steps, and the room left above what they find. Five can miss a sixth.
+_BROKEN = 1e6  # A cycle that must be scaled by more would freeze the multiplier, which could pass for converged.
 _EXHAUSTED = 1e-3  # A Lanczos vector this short means that the cycle is exact, and what follows is rounding.
 _RIDGE = 64  # In rounding units, of the diagonal on the coarsest grid.
 
@@ -115,7 +116,7 @@ class Parabolic(eqx.Module):
         estimate = functools.partial(_largest_eigenvalue, finest, functools.partial(_cycle, self.levels, self.coarsest))
         mild = (finest.stiffness < _MILD) & spreading.uniform | (not self.levels)
         largest = jax.lax.cond(mild, lambda probe: jnp.ones((), probe.dtype), estimate, probe)
-        self.factor = 1 / (_MARGIN * jnp.maximum(largest, 1))
+        self.factor = jnp.where(largest > _BROKEN, jnp.nan, 1 / (_MARGIN * jnp.maximum(largest, 1)))
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         return self.factor * _cycle(self.levels, self.coarsest, b)

@@ -132,7 +132,8 @@ class AbstractMatched(eqx.Module):
         for lag, slots, price in zip(scheme.lags, scheme.layers(flow), masses, strict=True):
             mass = jnp.maximum(mass, at_carrier(price, lag))
             kinetic += at_carrier(sum(m * m for m in slots) / (scheme.share * mobility * price), lag)
-        energy, curvature = jnp.mean(kinetic) + 1e-3 * floor**0.25, _curvature(cost, formulas, mass, residual)
+        energy, thin = jnp.mean(kinetic) + 1e-3 * floor**0.25, jnp.abs(flow.density) + floor
+        curvature = _curvature(cost, formulas, thin, residual)
         crowding = jnp.mean(curvature / running * mass * mass) / jnp.mean(mass)
         # 1 for a crowd that its own repulsion governs, up to 21 for one that transport does.
         transport = 1 + energy / (form.running.logarithmic + crowding + 0.05 * energy)
@@ -144,7 +145,7 @@ class AbstractMatched(eqx.Module):
             weight = cost.logarithmic + jnp.mean(curvature + rounding, space, keepdims=True) + 0.2 * running * energy
             steps, pinned = scheme.filled(self.density_step / weight, gain), jnp.all(pinned, space, keepdims=True)
         else:
-            around, thin = blur(mass, form.grid), jnp.abs(flow.density) + floor
+            around = blur(mass, form.grid)
             local = 0.7 * (blur(kinetic, form.grid) + energy * floor) / around + 0.3 * running * energy
             hessian = (cost.logarithmic + curvature * mass + 0.2 * local + rounding) / mass
             hessian += _barriers(form, mobility, phi, thin, mass, residual)
