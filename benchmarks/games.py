@@ -172,7 +172,7 @@ def homeward(ndim, cells, pull=0.5, start=-0.1, home=0.4, width=0.07):
 def homeward_errors(ndim, cells):
     """The relative errors of the density and the cost, and in cells the largest of 200 agents of the crowd."""
     game, density, cost, paths = homeward(ndim, cells)
-    found, starts = mfg.solve(game, 1.0), np.random.default_rng(0).normal(-0.1, 0.07, (200, ndim))
+    found, starts = mfg.solve(game, 1.0, tol=1e-4), np.random.default_rng(0).normal(-0.1, 0.07, (200, ndim))
     gap = np.linalg.norm(found.paths(starts) - paths(starts), axis=-1).max() * cells
     return np.linalg.norm(found.density - density) / np.linalg.norm(density), abs(float(found.cost) / cost - 1), gap
 

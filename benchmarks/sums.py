@@ -63,7 +63,7 @@ def oracle():
 
 def final_cost():
     """A Gaussian crowd drawn by a quadratic final cost, against the exact answer."""
-    for ndim, sizes in ((1, (32, 64, 128, 256)), (2, (24, 48, 96))):
+    for ndim, sizes in ((1, (32, 64, 128, 256)), (2, (48, 96))):
         errors = np.array([games.homeward_errors(ndim, cells) for cells in sizes])
         for cells, row in zip(sizes, errors, strict=True):
             print(f"{ndim}D, {cells} cells: density {row[0]:.1e}, cost {row[1]:.1e}, paths {row[2]:.3f} of a cell")
