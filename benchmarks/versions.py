@@ -3,6 +3,7 @@
 The cases are those of `forward.py`, `orders.py` and `peers.py`. Compiled, they are timed in turns.
 """
 
+import dataclasses
 import functools
 import importlib
 import sys
@@ -19,15 +20,8 @@ def cases(chosen):
         del sys.modules[name]
     mfg, peers, problems = map(importlib.import_module, ("monoop_mfg", "peers", "problems"))
 
-    def solve(case, tol, order=1, gradient=False):
-        game = problems.game_of(case)
-        game = mfg.Game(
-            mfg.Grid(game.grid.shape, game.grid.steps, order=order),
-            game.initial,
-            game.target,
-            game.entropy,
-            game.terminal,
-        )
+    def solve(case, tol, order=1, gradient=False, **keywords):
+        game = dataclasses.replace(problems.game_of(case, order), **keywords)
 
         def loss(mobility):
             found = mfg.solve(game, mobility, tol=tol)
@@ -45,6 +39,10 @@ def cases(chosen):
         "smooth": functools.partial(solve, smooth, 1e-9),
         "peaked": functools.partial(solve, peaked, 1e-6),
         "order-2": functools.partial(solve, peaked, 1e-6, 2),
+        "smooth-2": functools.partial(solve, smooth, 1e-8, 2),
+        "potential": functools.partial(solve, peaked, 1e-8, 2, potential=0.1 * peaked.mobility),
+        "diffusion": functools.partial(solve, peaked, 1e-8, 2, diffusion=0.01),
+        "transport": functools.partial(solve, peaked, 1e-8, 2, entropy=0.0),
         "gradient": functools.partial(solve, peaked, 1e-6, 2, True),
         "lasso": functools.partial(composed, "lasso", "fista"),
         "nnls": functools.partial(composed, "nnls", "fista"),

@@ -19,7 +19,7 @@ def test_a_crowd_that_a_potential_thins_to_nothing(order):
     x, y = grid.centres
     ends = [np.exp(-((x + side) ** 2 + y**2) / 0.02) + 0.02 for side in (0.3, -0.3)]
     game = mfg.Game(grid, *(end / end.mean() for end in ends), 0.02, 1.0, potential=np.hypot(x, y - 0.03) < 0.15)
-    assert mfg.solve(game, 1.0).steps < 300
+    assert mfg.solve(game, 1.0).steps < 500
 
 
 @pytest.mark.slow

@@ -84,7 +84,9 @@ def test_the_released_manual_runs(code, tmp_path, monkeypatch):
 @pytest.mark.parametrize("examples", each("docstrings"))
 def test_the_released_docstrings_run(examples):
     public = {name: getattr(m, name) for m in (monoop.functions, monoop, monoop_mfg) for name in m.__all__}
-    test = doctest.DocTest([doctest.Example(*pair) for pair in examples], public, "released", None, None, None)
+    test = doctest.DocTest(
+        [doctest.Example(*pair) for pair in examples], public | {"np": np}, "released", None, None, None
+    )
     assert doctest.DocTestRunner().run(test) == (0, len(examples))
 
 
@@ -111,4 +113,6 @@ def test_the_released_fit_tells_what_it_told():
 @pytest.mark.parametrize("method", samples.METHODS)
 def test_the_released_checkpoints_end_where_they_ended(method, tmp_path):
     path = shutil.copy(samples.HERE / "8453c38" / f"checkpoint-{method}.npz", tmp_path)
-    np.testing.assert_allclose(samples.invert(method, path).mobility, ANSWERS[f"{method} mobility"], rtol=0.01)
+    gap = np.log(samples.invert(method, path).mobility / ANSWERS[f"{method} mobility"])
+    low, high = np.log(ANSWERS["mobility interval"])  # The search stops once the data can tell no further gain.
+    assert (np.abs(gap) < ((high - low) / 20 if method == "search" else 0.01)).all()
