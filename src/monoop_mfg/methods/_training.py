@@ -137,7 +137,7 @@ class Training:
     def inputs(self, index: Any) -> tuple[Instance, np.ndarray, PyTree]:
         return (
             self.likelihood.instances[index],
-            np.flatnonzero(self.likelihood.unknowns.rows(index)),
+            np.flatnonzero(self.likelihood.unknowns.rows(int(index))),
             self.states[index],
         )
 
