@@ -42,7 +42,7 @@ def cases(chosen):
         "smooth-2": functools.partial(solve, smooth, 1e-8, 2),
         "potential": functools.partial(solve, peaked, 1e-8, 2, potential=0.1 * peaked.mobility),
         "diffusion": functools.partial(solve, peaked, 1e-8, 2, diffusion=0.01),
-        "transport": functools.partial(solve, peaked, 1e-8, 2, entropy=0.0),
+        "transport": functools.partial(solve, peaked, 1e-4, 2, entropy=0.0),
         "gradient": functools.partial(solve, peaked, 1e-6, 2, True),
         "lasso": functools.partial(composed, "lasso", "fista"),
         "nnls": functools.partial(composed, "nnls", "fista"),

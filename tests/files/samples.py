@@ -1,6 +1,6 @@
 """The problems behind the sample files.
 
-`PYTHONPATH=benchmarks python tests/files/samples.py` writes those of a new format version.
+`python tests/files/samples.py` writes those of a new format version.
 """
 
 import dataclasses
@@ -13,8 +13,6 @@ import numpy as np
 
 import monoop_mfg as mfg
 from monoop_mfg import terms
-
-from games import Power
 
 HERE, GRID = Path(__file__).parent, mfg.Grid((8,), 3, bounds=((0, 2),), horizon=3.0)
 X = np.arange(8) / 8
@@ -45,6 +43,14 @@ class Ramp(eqx.Module):
         return jnp.exp(self.weights[0] + self.weights[1] * point[0])
 
 
+class Power(eqx.Module):
+    weight: np.ndarray
+    power: np.ndarray
+
+    def __call__(self, density):
+        return self.weight * density**self.power
+
+
 def invert(method="search", **options):
     options = dict(game=GAMES, observations=SEEN, model=Ramp(np.zeros(2)), method=METHODS[method]) | options
     return mfg.invert(**{"unknown": ["mobility", "potential", "congestion"], "progress": False} | options)
@@ -52,7 +58,9 @@ def invert(method="search", **options):
 
 SUMS = [  # From format 3 on.
     dataclasses.replace(GAMES[0], target=None, terms=[terms.FinalCost(X * X / 9), terms.Ceiling(2.5)]),
-    dataclasses.replace(MIXED[1], potential=np.outer([1, 0, -1], X / 50), terms=[terms.Local(Power(0.01, 2.5))]),
+    dataclasses.replace(
+        MIXED[1], potential=np.outer([1, 0, -1], X / 50), terms=[terms.Local(Power(np.array(0.01), np.array(2.5)))]
+    ),
 ]
 OWN = ["mobility", *(mfg.Unknown(name, shared=False) for name in ("entropy", "final_cost", "local.weight"))]
 

@@ -15,8 +15,7 @@ import pytest
 import monoop_mfg as mfg
 from monoop_mfg.storage import _checkpoint
 
-from files.samples import GAMES, GRID, HERE, METHODS, MIXED, MOVING, SEEN, SUMS, Ramp, X, invert
-from games import Power
+from files.samples import GAMES, GRID, HERE, METHODS, MIXED, MOVING, SEEN, SUMS, Power, Ramp, X, invert
 from problems import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:invert. (the loss had not levelled off|diverged)")
@@ -61,7 +60,9 @@ def test_the_fit_of_each_format_opens(version, games, seen):
 
 
 def test_a_fit_with_terms_opens_with_or_without_their_code(tmp_path):
-    bare, whole = (mfg.load(HERE / "fit-3.npz", terms=own) for own in ([], [mfg.terms.Local(Power(1.0, 2.0))]))
+    bare, whole = (
+        mfg.load(HERE / "fit-3.npz", terms=own) for own in ([], [mfg.terms.Local(Power(np.array(1.0), np.array(2.0)))])
+    )
     assert eqx.tree_equal(whole.games, SUMS) and contents(bare.observations) == contents(MOVING)
     low, high = bare.interval(of="local.weight", instance=1)
     assert 0 < low < bare.estimate("local.weight", instance=1) < high

@@ -23,7 +23,7 @@ import newton
 from game.test_discrete import flat, random_game, random_like, seeds
 from game.test_rich_games import GRID, MOBILITY, TIGHT, WALL, X, Y, game
 from game.test_sources import SOURCE
-from oracles import cvxpy_density
+from oracles import cvxpy_density, tight_solution
 from problems import bridge, game_of, relative_error, wandering_gaussian
 
 slow = pytest.mark.slow
@@ -44,7 +44,7 @@ TERMS = {
 @pytest.mark.parametrize("name", TERMS)
 def test_the_equilibrium_equals_cvxpys(name, order, grid):
     given = game(order, grid=grid, **TERMS[name])
-    assert relative_error(mfg.solve(given, MOBILITY).density, cvxpy_density(given, MOBILITY, **TIGHT)) < 1e-6
+    assert relative_error(mfg.solve(given, MOBILITY).density, tight_solution(given, MOBILITY)[0]) < 1e-6
 
 
 @slow
