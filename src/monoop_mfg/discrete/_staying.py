@@ -40,8 +40,9 @@ class Formulas(eqx.Module):
 
 def staying(form: Form, dtype: Any) -> tuple[Cost, Formulas | None]:
     """The running and the final cost together, for each unit of time: the closed forms, and the rest."""
-    grid, scheme, (running, final) = form.grid, scheme_of(form.grid), with_precision((form.running, form.final), dtype)
-    pairs = zip(running[:-1], final[:-1], strict=True)
+    grid, scheme = form.grid, scheme_of(form.grid)
+    running, final, fee = with_precision((form.running, form.final, form.fee), dtype)
+    pairs = zip(running[:-1], final._replace(linear=final.linear + fee)[:-1], strict=True)
     cost = Cost(*(scheme.at_slices(a) + jnp.where(last_slice(form), b / grid.time_step, 0) for a, b in pairs))
     return cost, Formulas(running.formulas, final.formulas, scheme.lags, grid.time_step) if form.formulas else None
 
@@ -49,7 +50,7 @@ def staying(form: Form, dtype: Any) -> tuple[Cost, Formulas | None]:
 def cost_of_staying(form: Form, density: Array) -> Scalar:
     """Summed over all cells and slices, the initial one included."""
     (cost, formulas), form = staying(form, density.dtype), with_precision(form, density.dtype)
-    total = _plain(cost, density).sum() + form.fee * density[-1].sum() / form.grid.time_step
+    total = _plain(cost, density).sum()
     total += 0 if formulas is None else formulas(thickened(density)).sum()
     if opening := float(scheme_of(form.grid).quadrature()[0]):
         start = jnp.broadcast_to(form.start, density.shape)

@@ -42,7 +42,7 @@ class Form(NamedTuple):
 
     Attributes:
         start: The first density.
-        fee: What every agent pays at the end. It moves nobody, so it is kept apart, where it costs no digits.
+        fee: What every agent pays at the end. It moves nobody, so the units take it off, and it costs no digits.
         goal: The shape, of mean 1, that the last density is drawn to.
         held: The cells in which the last density must be the goal, times its own mean.
         most: The bound on the density.
