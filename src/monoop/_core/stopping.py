@@ -23,8 +23,8 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     max_steps_reached = (
-        "the iteration did not converge within max_steps. Check that the problem has a solution, raise max_steps, "
-        "or loosen tol. With throw=False the last iterate is returned."
+        "the iteration did not converge within max_steps. Check that the problem has a solution, or raise "
+        "max_steps. With throw=False the last iterate is returned."
     )
     nonfinite = (
         "the iteration produced NaN or infinity. Check the inputs for NaN, and that the steps are safe. "

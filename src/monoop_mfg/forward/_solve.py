@@ -72,7 +72,7 @@ def _explained(failure: str, game: Game) -> str:
     if not np.all(form_of(game).start):
         causes.append("Mass crosses only faces beside which there is some, so few time steps may not span a vacuum.")
     if not form_of(game).running.logarithmic:
-        causes.append("Without entropy, sharp edges are slow to settle: a little helps.")
+        causes.append("Without entropy, sharp edges are slow to settle: add a little, or loosen tol.")
     return " ".join([failure, *filter(None, dict.fromkeys(causes))])
 
 

@@ -127,6 +127,13 @@ class Regridding:
             return np.exp(self.values(np.log(field)))
         return np.maximum(self.values(field), 0) if np.all(np.asarray(field) >= 0) else self.values(field)
 
+    def limited(self, field: Any) -> np.ndarray:
+        """Values that leave their cell's by no more than those around it do, both up and down. A jump stays one."""
+        field, modes = self._filled(field), ["wrap" if wraps else "nearest" for wraps in self.old.periodic]
+        low, high = (f(field, 3, mode=modes) for f in (scipy.ndimage.minimum_filter, scipy.ndimage.maximum_filter))
+        play = np.minimum(field - low, high - field)
+        return np.clip(self.values(field), *(cell_means(field + side * play, self.new.shape, 2) for side in (-1, 1)))
+
     def mask(self, cells: Any) -> np.ndarray:
         """It suits only a finer grid, since a coarse cell cannot be both wall and gap."""
         return cell_means(cells, self.new.shape, 2) > 0.5

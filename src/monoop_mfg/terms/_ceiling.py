@@ -16,7 +16,7 @@ from ._parameters import MAP, NUMBER, POSITIVE_OR_INFINITE, declared
 def _regrid(change: Regridding, ceiling: Any) -> np.ndarray:
     """By the room that each agent needs, which is finite everywhere."""
     with np.errstate(divide="ignore"):
-        return 1 / change.signed(1 / np.asarray(ceiling))
+        return 1 / np.abs(change.limited(1 / np.asarray(ceiling)))
 
 
 class Ceiling(AbstractTerm):
