@@ -13,7 +13,7 @@ from ..terms._form import Form
 from ._flow import Flow, field_structure
 from ._scheme import scheme_of
 from ._spreading import Spreading
-from ._stencil import pad, plus_outflow, previous
+from ._stencil import pad, plus_outflow, previous, stored
 
 
 class _Divergence(eqx.Module):
@@ -23,7 +23,7 @@ class _Divergence(eqx.Module):
     def __call__(self, x: Flow) -> Float[Array, "steps *shape"]:
         before, fluxes = previous(x.density, 0), scheme_of(self.grid).faces(x)
         if self.spreading is not None:
-            fluxes = list(map(jnp.add, fluxes, self.spreading.fluxes(before, x.density)))
+            fluxes = [stored(a + b) for a, b in zip(fluxes, self.spreading.fluxes(before, x.density), strict=True)]
         return plus_outflow((x.density - before) * (1 / self.grid.time_step), self.grid, fluxes)
 
 

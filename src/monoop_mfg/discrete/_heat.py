@@ -5,7 +5,6 @@ Linear interpolation is too rough for that, so cells are merged in pairs and int
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,23 +17,10 @@ from ._lines import Coupling, TimeLines
 from ._multigrid import pairs
 from ._scheme import scheme_of
 from ._spreading import Spreading
-from ._stencil import Axis, axes_of, following, stored
+from ._stencil import Axis, Shifted, axes_of, following, shifted, stored
 
 _LEAST_SHARE = 0.2  # In `(a + b)² <= a² / share + b² / (1 - share)`, of the difference in time.
 Sides = list[tuple[Array, Array]]  # For each axis, the conductances of a cell's lower and upper face.
-Shifted = Callable[..., Array]
-
-
-def _shifted(u: Array, axes: tuple[Axis, ...]) -> Shifted:
-    """Reads `u` so many steps later and one cell along an axis. From one padded copy, that is five times faster."""
-    wide = jnp.pad(u, [(1, 1), *((0, 0) if axis.wraps else (1, 1) for axis in axes)])
-    wide = stored(jnp.pad(wide, [(0, 0), *((1, 1) if axis.wraps else (0, 0) for axis in axes)], "wrap"))
-
-    def read(later: int, index: int = 0, side: int = 0) -> Array:
-        starts = [1 + (later if k == 0 else side * (k == index)) for k in range(u.ndim)]
-        return jax.lax.slice(wide, starts, [start + n for start, n in zip(starts, u.shape, strict=True)])
-
-    return read
 
 
 def _outflow(sides: Sides, at: Shifted, sign: int = -1) -> Array:
@@ -91,15 +77,15 @@ class Heat(eqx.Module):
         return [(rate * lower, rate * upper) for rate, (lower, upper) in zip(self.rates, self.ways, strict=True)]
 
     def outflow(self, sides: Sides, u: Array, sign: int = -1) -> Array:
-        return _outflow(sides, functools.partial(_shifted(u, self.axes), 0), sign)
+        return _outflow(sides, functools.partial(shifted(u, self.axes), 0), sign)
 
     def __call__(self, phi: Array) -> Array:
         def heat(u: Shifted, other: int, share: Array) -> Array:
             spread = _outflow(self.spreading, lambda *at: (1 - self.early) * u(0, *at) + share * u(other, *at))
             return u(0) - u(other) + spread
 
-        u = _shifted(phi, self.axes)
-        density = _shifted(self.weight * heat(u, 1, following(self.early, 0)), self.axes)
+        u = shifted(phi, self.axes)
+        density = shifted(self.weight * heat(u, 1, following(self.early, 0)), self.axes)
         return heat(density, -1, self.early) + _outflow(self.faces, functools.partial(u, 0))
 
     def bound(self) -> TimeLines:

@@ -16,7 +16,7 @@ from ._direct import Direct
 from ._flow import Flow
 from ._lines import TimeLines
 from ._scheme import scheme_of
-from ._stencil import Axis, axes_of, pad
+from ._stencil import Axis, axes_of, pad, shifted
 
 _DAMPING = 0.8
 # In a slice. Each level is slow to compile, but from 32 cells on OpenBLAS starts threads, which contend with XLA's.
@@ -75,9 +75,10 @@ class _Level(eqx.Module):
 
     def excess(self, u: Array) -> Array:
         """The smoother's matrix minus the operator, applied to `u`: the residual that smoothing leaves."""
-        total = self.own * u
+        at = shifted(u, self.axes)
+        total = self.own * at(0)
         for axis, (lower, upper) in zip(self.axes, self.neighbours, strict=True):
-            total += lower * axis.previous(u) + upper * axis.following(u)
+            total += lower * at(0, axis.index, -1) + upper * at(0, axis.index, 1)
         return total
 
 
