@@ -26,7 +26,7 @@ class _Memory(NamedTuple):
 
 def _products(stack: PyTree, x: PyTree) -> Float[Array, " depth"]:
     def products(rows: Array, leaf: Array) -> Array:
-        return tree.matmul(rows.reshape(len(rows), -1), tree.conj(leaf.ravel())).real.astype(tree.wide(x))
+        return tree.matmul(rows, tree.conj(leaf.ravel())).real.astype(tree.wide(x))
 
     parts = jax.tree.map(products, stack, x)
     return jax.tree.reduce(jnp.add, parts)
@@ -50,11 +50,14 @@ class Anderson(AbstractAccelerator):
 
     def _start(self, z: PyTree) -> PyTree:
         zero, dtype = tree.zeros(z), tree.wide(z)
-        stack = jax.tree.map(lambda leaf: jnp.zeros((self.depth, *leaf.shape), leaf.dtype), z)
+        stack = jax.tree.map(lambda leaf: jnp.zeros((self.depth, leaf.size), leaf.dtype), z)
         last, gram = Move(zero, zero, zero, jnp.zeros((), dtype)), jnp.zeros((self.depth, self.depth), dtype)
         return _Memory(last, stack, stack, gram[0], gram, jnp.array(0))
 
     def _propose(self, memory: PyTree, move: Move) -> tuple[PyTree, PyTree]:
+        def with_row(rows: Array, new: Array) -> Array:  # XLA copies a stack that is reshaped or scattered into.
+            return jax.lax.dynamic_update_index_in_dim(rows, new.ravel().astype(rows.dtype), slot, 0)
+
         last, eps = memory.last, tree.epsilon(move.image)
         rejected = (memory.moves >= 2) & ~(move.length < (1 - 1e-4) * last.length)
         moves = jnp.where(rejected, 0, memory.moves + 1)
@@ -62,9 +65,7 @@ class Anderson(AbstractAccelerator):
         image, residual, weighted = tree.sub(tuple(move[:3]), tuple(last[:3]))
         span = tree.length(residual, weighted)
         image, residual, weighted = tree.scale(tree.quotient(jnp.ones_like(span), span), (image, residual, weighted))
-        images, residuals = jax.tree.map(
-            lambda rows, new: rows.at[slot].set(new), (memory.images, memory.residuals), (image, residual)
-        )
+        images, residuals = jax.tree.map(with_row, (memory.images, memory.residuals), (image, residual))
         row, spans = _products(residuals, weighted), memory.spans.at[slot].set(span)
         gram = memory.gram.at[slot].set(row).at[:, slot].set(row)
 
@@ -76,7 +77,7 @@ class Anderson(AbstractAccelerator):
         weights = jnp.where(jnp.isfinite(weights).all(), weights, 0)
 
         def extrapolate(rows: Array, image: Array, residual: Array) -> Array:
-            jump = jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest")
+            jump = jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest").reshape(image.shape)
             share = tree.quotient(_MOST_GROWTH * tree.peak((image, residual)), tree.peak(jump), 1.0)
             return image - jnp.minimum(share, 1) * jump
 
