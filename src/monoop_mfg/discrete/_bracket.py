@@ -22,12 +22,16 @@ _BESIDE = 64  # In rounding units: how far from a root its two sides are compare
 
 class _Search(NamedTuple):
     r: Array
+    previous: Array
     low: Array
     high: Array
-    last: Array  # The relative sizes of the last two moves.
-    before: Array
-    done: Array
+    before: Array  # The relative size of the move before the last.
     tries: Array
+
+    @property
+    def done(self) -> Array:
+        """Told from the carried values. XLA computes a try anew for each of its uses, and they may round apart."""
+        return self.r == self.previous
 
 
 def _slopes(formulas: Formulas, r: Array) -> tuple[Array, Array]:
@@ -49,7 +53,6 @@ def bracketed_root(equation: Equation, step: Array, formulas: Formulas, guess: A
 
     def attempt(search: _Search) -> _Search:
         r = search.r
-        # Computed anew for each use, they would round differently, and a cell could be both done and not.
         g, slope, size = map(stored, _sides(equation, step, formulas, r))
         # The slope is at least 1, so the root is no further away than the value is large.
         reach = jnp.abs(g) + 4 * eps * size
@@ -61,13 +64,13 @@ def bracketed_root(equation: Equation, step: Array, formulas: Formulas, guess: A
         new = jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high))
         met = jnp.isfinite(g) & ((jnp.abs(g) <= 4 * eps * size) | (jnp.abs(move) <= 2 * eps))
         new = jnp.where(search.done | met | jnp.isnan(g), r, jnp.where(high <= low * (1 + 8 * eps), low, new))
-        new = stored(new)
-        return _Search(new, low, high, jnp.abs(jnp.log(new / r)), search.last, new == r, search.tries + 1)
+        return _Search(new, r, low, high, jnp.abs(jnp.log(r / search.previous)), search.tries + 1)
 
     low = jnp.full_like(guess, floor)
     least = _sides(equation, step, formulas, low)[0]
     start = jnp.where((least < 0) & (guess > floor) & (guess < most), guess, floor)
-    search = _Search(start, low, jnp.full_like(low, most), low + jnp.inf, low + jnp.inf, ~(least < 0), jnp.array(0))
+    previous = jnp.where(least < 0, jnp.inf, start)
+    search = _Search(start, previous, low, jnp.full_like(low, most), low + jnp.inf, jnp.array(0))
     found = jax.lax.while_loop(lambda search: ~search.done.all() & (search.tries < _MOST_TRIES), attempt, search)
     r = jnp.where(found.r <= floor, jnp.where(equation.logarithmic > 0, low, 0), found.r)
     return jnp.where(found.done & ~jnp.isnan(least), r, jnp.nan)
