@@ -21,9 +21,9 @@ from monoop_mfg.unknowns._spectra import pointwise_variance, to_fields
 import baseline
 import newton
 from game.test_discrete import flat, random_game, random_like, seeds
-from game.test_rich_games import GRID, MOBILITY, TIGHT, WALL, X, Y, game
+from game.test_rich_games import GRID, MOBILITY, WALL, X, Y, game
 from game.test_sources import SOURCE
-from oracles import cvxpy_density, tight_solution
+from oracles import tight_solution
 from problems import bridge, game_of, relative_error, wandering_gaussian
 
 slow = pytest.mark.slow
@@ -53,7 +53,7 @@ def test_the_equilibrium_equals_cvxpys(name, order, grid):
 def test_a_torus_with_a_source_and_a_wall_that_only_the_seam_gets_round(order, diffusion):
     grid, wall = dataclasses.replace(GRID, periodic=True), np.abs(X - 0.7) < 0.1
     given = dataclasses.replace(game(order, wall, grid=grid, diffusion=diffusion), source=SOURCE)
-    assert relative_error(mfg.solve(given, MOBILITY).density, cvxpy_density(given, MOBILITY, **TIGHT)) < 1e-6
+    assert relative_error(mfg.solve(given, MOBILITY).density, tight_solution(given, MOBILITY)[0]) < 1e-6
     with pytest.raises(ValueError, match="unreachable"):
         game(order, wall, math.inf)
     assert game(order, wall, math.inf, grid=RING).walls.any()

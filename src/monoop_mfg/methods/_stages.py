@@ -18,6 +18,7 @@ _log = logging.getLogger("monoop_mfg")
 
 _FREE_ROUNDS = 8  # At one size. After them the noise and the prior stay as they are, so that the rounds must end.
 _PRIOR_ROUNDS = 2  # The same for the prior of a map at rest. With an inexact curvature, more choices can cycle.
+_SHARPER = 10.0  # After such a fall of the temperature it is chosen anew, or its own bias would pass for noise.
 _COOLING = 300.0  # The most that the temperature falls in a round. Less avoids poor minima, but takes more rounds.
 _NEARLY_COOL = 3.0  # The factor above its goal within which the temperature counts as final.
 _CORRELATION_POWER = 0.3  # Of the residuals' inflation, for the fit. More flattens the map, and less roughens it.
@@ -96,10 +97,11 @@ def choose_noise(state: State, problem: Problem) -> State:
 def choose_prior(state: State, problem: Problem) -> State:
     """By the marginal likelihood of the linearised fit, which at the starting map says too little."""
     chosen = min(state.rounds_at_size, state.round - 1) >= _PRIOR_ROUNDS and state.moved < LINEAR and not state.cooling
-    if chosen or _fixed(state) or not state.round:
+    if (chosen and state.prior_temperature < _SHARPER * state.temperature) or _fixed(state) or not state.round:
         return state
     curvature, gradient = state.curvature / state.temperature, state.gradient / state.temperature
-    return state.but(prior=likeliest_settings(state.basis.prior, state.prior, curvature, gradient, state.coordinates))
+    prior = likeliest_settings(state.basis.prior, state.prior, curvature, gradient, state.coordinates)
+    return state.but(prior=prior, prior_temperature=state.temperature)
 
 
 def tighten(state: State, problem: Problem) -> State:

@@ -68,6 +68,7 @@ class State:
         theta: The parameters.
         size: How many coordinates are in use.
         prior: The prior's settings.
+        prior_temperature: That at which they were chosen.
         curvature: The loss's.
         built: The parameters at which it was built.
         corrected: The fields at which the grid's error was estimated.
@@ -101,6 +102,7 @@ class State:
     source: int = int(Source.NONE)
     dispersion: float = np.inf
     temperature: float = np.inf
+    prior_temperature: float = 0.0
     inflation: float = 1.0
     cooling: bool = True
     tol: float = LOOSEST_TOL
@@ -169,7 +171,7 @@ def from_arrays(arrays: Arrays, problem: Problem) -> State:
         counts = {name: int(arrays[name]) for name in ("size", "steps", "round")}
         kept = dict(theta=arrays["theta"], prior=arrays["prior"], history=arrays["rows"].reshape(-1, 4))
         return first_state(problem, margin=0.0, **kept, **counts)
-    plain = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN}
+    plain = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _PLAIN if name in arrays}
     sums = [arrays[name] for name in arrays if name.startswith("point.")]
     solved = scatter_states(problem.likelihood.devices, arrays, problem.likelihood.structures())
     point = Point(sums[0], float(sums[1]), sums[2], Pooled.from_leaves(sums[4:]), Detail(int(sums[3])), solved)
