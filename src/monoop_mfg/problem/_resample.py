@@ -129,7 +129,8 @@ class Regridding:
 
     def limited(self, field: Any) -> np.ndarray:
         """Values that leave their cell's by no more than those around it do, both up and down. A jump stays one."""
-        field, modes = self._filled(field), ["wrap" if wraps else "nearest" for wraps in self.old.periodic]
+        field = self._filled(field)
+        modes: Any = ["wrap" if wraps else "nearest" for wraps in self.old.periodic]
         low, high = (f(field, 3, mode=modes) for f in (scipy.ndimage.minimum_filter, scipy.ndimage.maximum_filter))
         play = np.minimum(field - low, high - field)
         return np.clip(self.values(field), *(cell_means(field + side * play, self.new.shape, 2) for side in (-1, 1)))
