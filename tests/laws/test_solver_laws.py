@@ -201,6 +201,20 @@ def test_no_leaf_hides_the_residual_of_another(watch, accelerator, dtype, exampl
             assert_close(solution.value["u"], 1.0, doubt * (3e-4 if dtype == np.float32 else 3e-7) / (1 - arguments[0]))
 
 
+def test_one_number_that_pauses_at_a_turn_has_not_converged():
+    c, s = 0.41008796 * np.array([np.cos(0.5817321), np.sin(0.5817321)], np.float32)
+
+    def T(z):
+        u, v = z["u"] - 1, z["v"] - 2
+        return dict(u=1 + c * u - s * v, v=2 + s * u + c * v, large=1e12 + (z["large"] - 1e12) / 2)
+
+    with in_precision(np.float32):
+        solution = mo.fixed_point(
+            T, dict(u=0.0, v=0.0, large=0.0), accelerator=mo.Anderson(), error_in=lambda z: z["u"]
+        )
+    assert_close(solution.value["u"], 1.0, 1e-3)
+
+
 @cases("adjoint", ADJOINTS[:2])
 def test_no_cotangent_hides_another(adjoint, examples):
     @jax.jit

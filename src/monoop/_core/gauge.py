@@ -58,14 +58,16 @@ class Gauge(NamedTuple):
             moves = norms(tree.sub(watched, self.latest)).astype(length.dtype)
             leaves = tree.where(first, self.leaves._replace(mark=sizes), self.leaves.after(moves, sizes, eps))
             gauge, own = gauge._replace(latest=watched, leaves=leaves), leaves.residual.max()
-            own = jnp.maximum(
-                own, jnp.where(leaves.residual > 0, tree.quotient(self.leaves.latest, leaves.scale), 0).max()
-            )
+            before = jnp.where(leaves.residual > 0, tree.quotient(self.leaves.latest, leaves.scale), 0)
+            own = jnp.maximum(own, before.max())
             each = jnp.where(leaves.residual > 0, tree.quotient(changes, leaves.scale), 0)
             moved = jnp.maximum(moved, each.max() / LAG)
             # The state's residual may collapse while the quantity creeps on. Its own rate tells what is left at least.
             remaining = tree.quotient(moves, jnp.maximum(self.leaves.latest - moves, moves / LAG), LAG)
             least = jnp.max(leaves.residual * jnp.maximum(remaining / LAG, 1 / MOST_LAG))
+            # One number can pause at a turn, so its move before the last counts too.
+            if sum(map(jnp.size, jax.tree.leaves(watched))) == 1:
+                least = jnp.maximum(least, own / MOST_LAG)
         fall, residual = gauge.older_length - length, jnp.maximum(progress.residual, own / MOST_LAG)
         # A start at the solution shows no fall. Its residual is rounding noise, of which only steady drift is error.
         drift = jnp.where(
