@@ -127,7 +127,7 @@ def gradient_errors(game, mobility, nudge=1e-5):
     (paths, structure), gradients, errors = jax.tree.flatten_with_path(point), jax.tree.leaves(both(point)[1]), {}
     for (path, value), gradient in zip(paths, gradients, strict=True):
         way = np.where(np.isfinite(value), value, 0) * random.normal(size=value.shape)
-        if np.isinf(game.terminal) and way.ndim:  # A binding target leaves the masses no freedom.
+        if np.isinf(game.terminal) and way.ndim and way.any():  # A binding target leaves the masses no freedom.
             way -= np.where(way != 0, np.abs(value), 0) * way.sum() / np.abs(value)[way != 0].sum()
         if way.any():
             moved = [[leaf + s * nudge * way if at == path else leaf for at, leaf in paths] for s in (1, -1)]

@@ -151,6 +151,8 @@ def cvxpy_solution(game, mobility, *, running=power_cost, final=None, **options)
             objective += 0 if final is None else cp.sum(final(term, last)) / grid.time_step
     problem = cp.Problem(cp.Minimize(objective), constraints)
     problem.solve(cp.CLARABEL, **options)
+    if problem.status == cp.USER_LIMIT:  # CVXPY hands over the last iterate, which need not even keep the mass.
+        raise cp.SolverError("Clarabel ran out of iterations")
     found = np.concatenate([game.initial[None], density.value.reshape(grid.steps, *grid.shape)])
     return found, problem.solution.opt_val * grid.cell_volume * grid.time_step
 
