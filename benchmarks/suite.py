@@ -196,8 +196,7 @@ def problem(name, order, noisy=True, seed=0):
 
 
 def demo_arrays():
-    game, truth = GAMES["ridge"].on(CELLS, 2)
-    arrays = dict(initial=game.initial, target=game.target, mobility=truth, snapshots=stored("ridge")[0][2::2])
+    arrays = dict(mobility=GAMES["ridge"].on(CELLS, 2)[1], snapshots=stored("ridge")[0])
     return {name: array.astype(np.float32) for name, array in arrays.items()}
 
 
