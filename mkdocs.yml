@@ -5,6 +5,7 @@ theme:
 nav:
   - Start: index.md
   - Your own data: data.md
+  - A film alone: films.md
   - The game and its solver: model.md
   - Terms, and your own: terms.md
   - Recovering the map: inverse.md

@@ -21,8 +21,9 @@ from .methods._descent import Descent
 from .methods._gauss_newton import GaussNewton
 from .problem._grid import Grid
 from .problem._observations import Observations, Vectors
+from .study._film import study_snapshots
 from .study._result import Study
-from .study._study import study_tracks
+from .study._tracks import study_tracks
 from .theory._case import paper_case
 from .unknowns._asked import Unknown
 from .unknowns._models import CosineMobility, NeuralMobility
@@ -58,6 +59,7 @@ __all__ = [
     "restrict",
     "schur_metric",
     "solve",
+    "study_snapshots",
     "study_tracks",
     "terms",
 ]

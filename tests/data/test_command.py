@@ -86,8 +86,7 @@ def test_the_order_reaches_the_fit_and_a_checkpoint_keeps_its_own(tmp_path, monk
         orders.append(game[0].grid.order)
         raise KeyboardInterrupt
 
-    for module in ("cli._fitting", "study._study"):
-        monkeypatch.setattr(f"monoop_mfg.{module}.invert", interrupted)
+    monkeypatch.setattr("monoop_mfg.study._plan.invert", interrupted)
     for options in ([], ["--order", "1"]):
         main(["invert", path, "--out", str(tmp_path), *options])
     shutil.copy(HERE / "checkpoint-1-search.npz", tmp_path / "checkpoint.npz")

@@ -81,7 +81,7 @@ def test_every_format_gives_the_same_scene(tmp_path):
             4,
         ]
         np.testing.assert_array_equal(np.where(scene.observations.mask, scene.observations.densities, np.nan), film)
-        assert scene.game.initial[0, 0] in (film[0, 0, 1], film[0, 1, 0]) and "1 unobserved cells" in str(scene)
+        assert np.nanmin(film[0]) < scene.game.initial[0, 0] < np.nanmax(film[0]) and "23.6% unobserved" in str(scene)
 
 
 def test_a_file_can_state_its_game_and_a_thin_wall_survives_restriction(tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import monoop_mfg as mfg
 from monoop_mfg.cli import main
 from monoop_mfg.data._scatter import diffusion_of
-from monoop_mfg.study._study import plan
+from monoop_mfg.study._tracks import plan_tracks
 
 BOX = ((0, 2), (0, 1))
 
@@ -37,7 +37,7 @@ def test_noise_alone_is_not_taken_for_diffusion_and_a_clock_converts_it():
     random = np.random.default_rng(0)
 
     def used(tracks, **weights):
-        return plan([tracks], weights=weights, split=False).scenes[0].game.diffusion
+        return plan_tracks([tracks], weights=weights, split=False).scenes[0].game.diffusion
 
     assert used(tracks_of(circling(0, 0.02, random))) is None
     filmed = tracks_of(circling(0.05, 0.01, random), np.arange(101))._but(frame_rate=25)
@@ -69,7 +69,7 @@ def test_agents_cross_the_seam_at_their_speed_and_shifting_them_shifts_the_scene
 
 
 def test_opposing_flows_on_a_ring_are_split_and_drawn_in_pieces():
-    planned = plan([tracks_of(corridor((3.1, -3.1)) % (2, 1))], weights={}, bounds=BOX, periodic="x")
+    planned = plan_tracks([tracks_of(corridor((3.1, -3.1)) % (2, 1))], weights={}, bounds=BOX, periodic="x")
     assert [scene.agents for scene in planned.scenes] == [100, 100]
     assert np.nanmax(np.abs(np.diff(planned.crowds[0].lines(), axis=0))) < 0.1
     with pytest.raises(ValueError, match="periodic sides need bounds"):

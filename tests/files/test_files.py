@@ -148,13 +148,15 @@ def test_an_interrupted_fit_resumes_to_the_same_result(method, tmp_path, monkeyp
     )
 
 
-@pytest.mark.parametrize(("version", "games", "rows"), [(1, GAMES, "rows"), (2, MIXED, "history")])
+@pytest.mark.parametrize(
+    ("version", "games", "rows"), [(1, GAMES, "rows"), (2, MIXED, "history"), (3, MIXED, "history")]
+)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_checkpoints_of_each_format_resume_from_their_maps(method, version, games, rows, tmp_path):
     path = shutil.copy(HERE / f"checkpoint-{version}-{method}.npz", tmp_path)
     with np.load(path) as stored:
         losses = stored[f"state/{rows}"][:, 0] if method == "search" else stored["state/losses"]
-    resumed = invert(method, game=games, observations=(SEEN, MOVING)[version - 1], checkpoint=path).history.loss
+    resumed = invert(method, game=games, observations=(SEEN, MOVING)[version > 1], checkpoint=path).history.loss
     assert len(losses) and resumed[: len(losses)].tolist() == losses.tolist()
     assert method == "descent" or resumed[len(losses)] == pytest.approx(losses[-1], rel=0.05)
 

@@ -7,7 +7,7 @@ from monoop_mfg.likelihood._devices import Devices
 from monoop_mfg.likelihood._likelihood import Likelihood
 from monoop_mfg.methods._progress import Progress
 from monoop_mfg.methods._state import Problem, first_state
-from monoop_mfg.unknowns._bases import make_basis
+from monoop_mfg.unknowns._joint_basis import make_basis
 from monoop_mfg.unknowns._unknowns import make_unknowns
 
 

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from ..data._tracks import Tracks
-from ..data.scenes._scene import describe
-from ..game._game import Game
-from ..inverse._invert import invert
-from ..problem._grid import Grid
-from ..problem._observations import Observations
+from ..data.scenes._snapshots import from_snapshots
+from ..study._film import plan_film
+from ..study._verdict import centred
 from ..theory._table import statement_table
 from ._inputs import read
 from ._results import prepare, write
+
+_DEMO_NOISE = 0.002
 
 
 def demo(options: argparse.Namespace) -> int:
@@ -26,17 +26,18 @@ def demo(options: argparse.Namespace) -> int:
     # The snapshots are those of the continuous game, from far finer grids. `benchmarks/suite.py` makes them.
     with resources.files("monoop_mfg.cli").joinpath("demo.npz").open("rb") as file:
         data = {name: array.astype(float) for name, array in np.load(file).items()}
-    grid, noise, truth, clean = Grid((32, 32), steps=16, order=2), 0.005, data["mobility"], data["snapshots"]
-    game = Game(grid, data["initial"], data["target"])
-    seen = Observations(grid.times[2::2], clean + np.random.default_rng(0).normal(0, noise, clean.shape))
-    fit = invert(game, seen)
-    low, high = fit.interval(0.9)
+    truth, clean, mass = data["mobility"], data["snapshots"], data["snapshots"].mean(0)
+    scene = from_snapshots(clean + np.random.default_rng(0).normal(0, _DEMO_NOISE, clean.shape))
+    fit = plan_film([scene], {}, unknown=["mobility"]).run(None, progress=True).fit
+    gap, (low, high) = centred(np.log(fit.mobility / truth), mass), np.log(fit.interval(0.9))
+    error, constant = (np.sqrt(np.average(each**2, weights=mass)) for each in (gap, centred(np.log(truth), mass)))
+    covered = np.average(np.abs(gap) <= (high - low) / 2, weights=mass)
     lines = [
-        f"Data: {len(clean)} snapshots of a continuous game, with noise {noise} (estimated: {fit.noise:.2g})",
-        f"Error of the map: {100 * np.linalg.norm(fit.mobility - truth) / np.linalg.norm(truth):.2f} %",
-        f"The 90 % interval holds the true map in {100 * np.mean((low <= truth) & (truth <= high)):.0f} % of the cells",
+        f"Data: a film of a continuous game, with noise {_DEMO_NOISE} (estimated: {fit.noise:.2g}), and nothing else",
+        f"Error of the map: {100 * error:.2f} %, after the best common factor. A constant has {100 * constant:.0f} %",
+        f"The 90 % interval holds the true map for {100 * covered:.0f} % of the mass",
     ]
-    return write(folder, fit, [*lines, describe(grid, {})], options.overwrite, truth=truth)
+    return write(folder, fit, [*lines, str(scene)], options.overwrite, truth=fit.mobility / np.exp(gap))
 
 
 def theorems(options: argparse.Namespace) -> int:

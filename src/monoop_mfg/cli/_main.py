@@ -64,7 +64,7 @@ def _add_fitting(command: Any) -> None:
     add("--hold", action="store_true", default=None, help="hold agents in place beyond their tracks; fit snapshots")
     add("--no-split", dest="split", action="store_false", default=None, help="keep opposing flows in one game")
     add = command.add_argument_group("the fit").add_argument
-    add("--unknown", nargs="+", choices=NAMES, help="default: the mobility, and for snapshots of tracks the potential")
+    add("--unknown", nargs="+", choices=NAMES, help="default: the mobility, and what else the data call for")
     add("--mobility", type=float, metavar="VALUE", help="a known constant mobility")
     add(
         "--entropy",
@@ -76,10 +76,10 @@ def _add_fitting(command: Any) -> None:
         "--terminal",
         type=float,
         metavar="WEIGHT",
-        help="inf makes the last snapshot binding (default: inf; for snapshots 1)",
+        help="inf makes the last snapshot binding (default: inf; for snapshots of tracks 1)",
     )
-    add("--congestion", type=float, metavar="WEIGHT", help="default: 0")
-    add("--diffusion", type=float, metavar="RATE", help="default: from the scatter of tracks; for snapshots 0")
+    add("--congestion", type=float, metavar="WEIGHT", help="default: chosen from a film; for tracks 0")
+    add("--diffusion", type=float, metavar="RATE", help="default: from the scatter of tracks, or chosen from a film")
     add("--fit-every", type=int, metavar="N", help="fit every Nth snapshot, no velocities, and test on the rest")
 
 

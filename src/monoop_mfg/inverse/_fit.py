@@ -15,6 +15,7 @@ from ..discrete._moments import locate, locate_in_steps
 from ..discrete._motion import motion_from_outflows
 from ..forward._solve import solve
 from ..game._game import SPECS, Game, as_terms, form_of, restated, with_values
+from ..likelihood._channels import Camera
 from ..plots._subject import Sought, Subject
 from ..problem._checks import as_count
 from ..problem._grid import Grid
@@ -22,6 +23,7 @@ from ..problem._limits import require_memory
 from ..problem._observations import Observations, movements
 from ..storage import _export
 from ..storage._saving import read_fit, write_fit
+from ..unknowns._ends import ENDS
 from ..unknowns._spread import Spread
 from ..unknowns._unknowns import key_of
 from ._scores import Scores, score
@@ -41,6 +43,7 @@ class Fit:
         unknown: The names of what was recovered. `estimate` gives each.
         converged: Whether the method's stopping rule was met.
         message: How the fit ended, and at order 2 whether the noise or the grid limits the map.
+        doubts: How the residuals differ from noise. It is empty if the game fits, and for `Descent`.
         history: A record array with a row for each iterate. `loss` is the mean misfit. `GaussNewton` adds
             `objective`, `prior` (rows with one number share one prior) and `modes`.
         final_mobility: The last iterate.
@@ -60,6 +63,7 @@ class Fit:
     unknown: tuple[str, ...]
     converged: bool
     message: str
+    doubts: tuple[str, ...] = ()
     history: np.recarray
     final_mobility: np.ndarray
     best_mobility: np.ndarray
@@ -68,6 +72,7 @@ class Fit:
     games: list[Game]
     observations: list[Observations]
     _estimates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _ends: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # Those that were known only from a film.
     _added: tuple[str, ...] = ()
     _deviations: dict[str, np.ndarray]
     _densities: dict[int, np.ndarray]
@@ -145,8 +150,9 @@ class Fit:
 
     def fitted_game(self, instance: int = 0) -> Game:
         """Game number `instance` with the estimates in place of the values that it was given."""
-        game, found = self._instance(instance), self._all()
-        own = {name: found.get(name, found.get(key_of(name, instance))) for name in self.unknown if name != "mobility"}
+        game, found = self._instance(instance), self._all() | self._ends
+        names = [name for name in (*self.unknown, *ENDS) if name != "mobility"]
+        own = {name: found.get(name, found.get(key_of(name, instance))) for name in names}
         return restated(
             with_values(game, {name: np.asarray(value) for name, value in own.items() if value is not None})
         )
@@ -187,7 +193,7 @@ class Fit:
         )
 
     def plot(self, instance: int = 0) -> Any:
-        """A matplotlib figure of the map, its uncertainty, the loss, and observed beside predicted snapshots."""
+        """A matplotlib figure of the map, its uncertainty, the loss, and some snapshots with their residuals."""
         from ..plots._fit import plot_fit
 
         return plot_fit(subject(self, instance))
@@ -241,10 +247,14 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
 
     maps = [key for key in keys if key != "mobility" and np.shape(fit._all()[key])[-fit.grid.ndim :] == fit.grid.shape]
     low, high = map(still, fit._interval("mobility", 0.9)) if "mobility" in fit._deviations else (None, None)
+    seen = fit.observations[instance]
+    gains = np.ones(len(seen.times))
+    if key_of("initial", instance) in fit._ends:
+        gains = np.asarray(Camera.of(seen.densities, seen.mask).gains(fit.predict(seen.times, instance)))
     return Subject(
         grid=game.grid,
         walls=None if game.walls is None else np.asarray(game.walls),
-        seen=fit.observations[instance],
+        seen=seen,
         mobility=still(fit.mobility),
         interval=None if low is None or high is None else (low, high),
         others=list(map(sought, maps)),
@@ -252,6 +262,9 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
         predict=functools.partial(fit.predict, instance=instance),
         trouble=None if fit.converged else fit.message,
         passed=np.concatenate(moves).sum(0) if moves else None,
+        warning=f"The game does not fit: {'; '.join(fit.doubts)}." if fit.doubts else None,
+        gains=gains,
+        imposed=form_of(game).bound and not ("target" in fit.unknown or key_of("target", instance) in fit._ends),
     )
 
 

@@ -24,9 +24,12 @@ from ..storage._checkpoint import Checkpoint, signature_of
 from ..storage._terms import sample_of
 from ..unknowns._ambiguity import untold
 from ..unknowns._asked import Unknown
+from ..unknowns._ends import ENDS
 from ..unknowns._models import CosineMobility
 from ..unknowns._unknowns import Unknowns, make_unknowns
 from ._fit import Fit, estimated
+
+CANDIDATES = "congestion", "diffusion", "potential"  # The terms that a film may need, and a study tries.
 
 
 def _held(unknowns: Unknowns, model: Any) -> list[str]:
@@ -39,6 +42,23 @@ def _held(unknowns: Unknowns, model: Any) -> list[str]:
     held = f"Its geometric mean is fixed at {unknowns.mobility:.3g}" if fixed else "The model sets it"
     held += ", and every cost that was sought is relative to that." if len(unknowns.names) > 1 else "."
     return ["Only ratios are known, since no known cost of the game sets the scale of the mobility.", held, *found]
+
+
+def _doubts(outcome: Outcome) -> tuple[str, ...]:
+    several = len(outcome.verdicts) > 1
+    return tuple(f"in game {k} " * several + doubt for k, own in enumerate(outcome.verdicts) for doubt in own.doubts)
+
+
+def _ending(outcome: Outcome, unknowns: Unknowns) -> str:
+    """How the fit ended, and what limits the map or else why the game does not fit."""
+    if not (doubts := _doubts(outcome)):
+        return f"{outcome.message}. {outcome.limit}" if outcome.limit else outcome.message
+    lacking = [name for name in CANDIDATES if name not in unknowns.names]
+    causes = [f"{', '.join(lacking)} (study_snapshots tries these)"] * bool(lacking)
+    causes += ["the right ends"] * (len(unknowns.filmed(0)) < len(ENDS))
+    causes += ["order 2" if unknowns.games[0].grid.order == 1 else "a finer grid", "a drift"]
+    advice = f"What may be missing: {'; '.join(causes)}."
+    return f"{outcome.message.removesuffix('.')}. THE GAME DOES NOT FIT: {'; '.join(doubts)}. {advice}"
 
 
 def _misfit_sample(instance: Instance) -> Any:
@@ -73,7 +93,7 @@ def invert(
 ) -> Fit:
     """Recover the mobility under which `game` reproduces `observations`. It computes in float64.
 
-    A fit that did not converge warns, and says why in `fit.message`.
+    A fit that did not converge, or whose game does not fit the data, warns and says why in `fit.message`.
 
     Args:
         game: A `Game`, or a list of games that share one map.
@@ -97,7 +117,8 @@ def invert(
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be an instance of GaussNewton or Descent, not {method!r}")
     with without_mesh():
-        unknowns, seed, devices = make_unknowns(games, unknown, mobility), as_count("seed", seed, 0), Devices(mesh)
+        unknowns = make_unknowns(games, unknown, mobility, seen if method._has_priors else ())
+        seed, devices = as_count("seed", seed, 0), Devices(mesh)
     if jax.default_backend() == "cpu":
         grids = [game.grid for index, game in enumerate(games) if devices.holds(index)]
         needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
@@ -122,18 +143,23 @@ def invert(
         outcome = method._run(
             Task(likelihood, fitted, misfit, model, seed, Checkpoint(checkpoint, signature, devices), report)
         )
-    if not outcome.converged:
-        warnings.warn(f"invert: {outcome.message}", RuntimeWarning, stacklevel=2)
+    doubts, said = _doubts(outcome), _ending(outcome, unknowns)
+    if doubts or not outcome.converged:
+        warnings.warn(f"invert: {said}", RuntimeWarning, stacklevel=2)
     with without_mesh():
         values, final, best = map(unknowns.values, (outcome.kept, outcome.final, outcome.best))
     blocks = list(zip(unknowns.blocks, outcome.spreads, strict=False))  # Descent has no spreads.
     spreads = {block.key: spread.scaled(block.unit) for block, spread in blocks}
-    notes = _held(unknowns, model) + untold({block.key: spread for block, spread in blocks if not block.centred})
+    notes = list(dict.fromkeys(note for verdict in outcome.verdicts for note in verdict.notes))
+    notes += _held(unknowns, model) + untold({block.key: spread for block, spread in blocks if not block.centred})
+    ends = {block.key: values.pop(block.key) for block in unknowns.blocks if block.end is not None}
     return Fit(
         **estimated(values),
+        _ends=ends,
         unknown=unknowns.names,
         converged=outcome.converged,
-        message=" ".join([outcome.message.removesuffix(".") + ".", *notes]) if notes else outcome.message,
+        message=" ".join([said.removesuffix(".") + ".", *notes]) if notes else said,
+        doubts=doubts,
         history=outcome.history,
         final_mobility=np.asarray(final["mobility"]),
         best_mobility=np.asarray(best["mobility"]),
@@ -141,7 +167,7 @@ def invert(
         model=outcome.model,
         games=games,
         observations=seen,
-        _added=tuple(block.key for block in unknowns.blocks if not block.sought.multiplied),
+        _added=tuple(block.key for block in unknowns.blocks if not (block.sought.multiplied or block.end)),
         _deviations={key: spread.deviation().reshape(values[key].shape) for key, spread in spreads.items()},
         _spreads=spreads,
         _densities={index: own[0] for index, own in enumerate(outcome.predictions)},

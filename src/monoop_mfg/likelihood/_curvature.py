@@ -24,13 +24,15 @@ from ..game._regrid import follows
 from ..problem._checks import Field
 from ..problem._grid import Grid, cell_count
 from ..problem._resample import cell_means, point_values
+from ._channels import Camera
 from ._likelihood import Likelihood, Point
 from ._programs import program
 from ._solving import Posed, setting
 
 ROUNDING = 2e-6  # Relative to the densities. Against noise below this, the rounding in `J` would pass for information.
-_CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
+CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
 _RTOL = 0.1  # Of the truncation.
+_FILM_RTOL = 1e-4  # Where ends and costs cancel most of a map's effect. At 2e-3 the error passes for information.
 _DEEPEST = 400
 _RESIDUAL = 0.01  # The metric is that for a state with this residual, which keeps its contrast within float32.
 MOST_ROWS = 2**15  # More are added up with random signs. An eigenvalue then errs by about 2 sqrt(size / rows).
@@ -40,21 +42,23 @@ _FINEST_WAVE = 0.8  # The most half-waves a cell that a coarser grid is trusted 
 _BLUR = 0.05  # The most that a coarser grid may lose of the densities, in relative L2 norm.
 _COARSE_TOL = 1e-4
 
+Sight = tuple[View, Camera | None]
 _log = logging.getLogger("monoop_mfg")
 
 
 @program(hasty_up_to=0)
 def _responses(
-    posed: Posed, z: PyTree, views: list[View], roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
+    posed: Posed, z: PyTree, sights: list[Sight], roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
 ) -> Array:
     """`sqrt(W) J map` for the first `count` maps."""
     build, units, z = setting(posed.game, posed.posing, posed.fields, z, detail, jnp.float32)
     J = mo.linearise(lambda fields: build(fields)(z, jnp.float32(_RESIDUAL)), posed.fields, z, depth=depth)
 
     def observe(z: PyTree, fields: Field) -> Array:
-        moving, (form, _) = any(view.kind != "densities" for view in views), posed.posing.pose(posed.game, fields)
+        moving, (form, _) = any(view.kind != "densities" for view, _ in sights), posed.posing.pose(posed.game, fields)
         motion = motion_of(form, physical_state(units, z)[0], moving=moving)
-        return jnp.concatenate([view.smooth(motion, form).ravel() for view in views]) * roots
+        found = [(camera or jnp.asarray)(view.smooth(motion, form)) for view, camera in sights]
+        return jnp.concatenate([each.ravel() for each in found]) * roots
 
     _, seen = jax.linearize(observe, z, posed.fields)
 
@@ -70,23 +74,23 @@ class _Linearised:
 
     posed: Posed
     z: PyTree
-    views: list[View]
+    sights: list[Sight]
     roots: Field
     detail: Detail
 
     def respond(self, maps: np.ndarray, depth: int) -> np.ndarray:
-        padded = np.zeros((_CHUNK, *self.posed.fields.shape))
+        padded = np.zeros((CHUNK, *self.posed.fields.shape))
         padded[: len(maps)] = point_values(maps, self.posed.game.grid.shape, self.posed.game.grid.periodic)
-        arguments = self.posed, self.z, self.views, self.roots, self.detail
+        arguments = self.posed, self.z, self.sights, self.roots, self.detail
         rows = _responses(*arguments, np.asarray(depth), padded, np.asarray(len(maps)))
         return np.asarray(rows)[: len(maps)]
 
-    def depth(self, probe: np.ndarray) -> int:
-        """The depth from which the answer to `probe` changes by less than `_RTOL`."""
+    def depth(self, probe: np.ndarray, rtol: float) -> int:
+        """The depth from which the answer to `probe` changes by less than `rtol`."""
         depth, answer = 4, self.respond(probe, 4)
         while depth < _DEEPEST:
             deeper = self.respond(probe, depth + depth // 2)
-            if np.linalg.norm(deeper - answer) <= _RTOL * np.linalg.norm(deeper):
+            if np.linalg.norm(deeper - answer) <= rtol * np.linalg.norm(deeper):
                 break
             depth, answer = depth + depth // 2, deeper
         return depth
@@ -119,21 +123,23 @@ def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndar
         if (found := coarse.solve(_COARSE_TOL, point.detail, "state")) is not None:
             posed, z = coarse, found
     grid = posed.game.grid
-    views = [View.on(grid, kind, channel.times) for kind, channel in instance.channels.items()]
-    weights = np.concatenate([cell_means(solved.weights[view.kind], grid.shape, 2).ravel() for view in views])
+    sights = [
+        (View.on(grid, kind, own.times), own.camera and own.camera.on(grid)) for kind, own in instance.channels.items()
+    ]
+    weights = np.concatenate([cell_means(solved.weights[view.kind], grid.shape, 2).ravel() for view, _ in sights])
     weights *= math.prod(game.grid.shape) / math.prod(grid.shape)
-    return _Linearised(posed, z, views, np.sqrt(np.maximum(weights, 0)), point.detail)
+    return _Linearised(posed, z, sights, np.sqrt(np.maximum(weights, 0)), point.detail)
 
 
 def prepare_curvature(likelihood: Likelihood, fields: np.ndarray) -> None:
     """Compile for the first instance, by asking for no column at a cold start."""
     instance, cold = likelihood.instances[0], likelihood.cold_start(0)
-    posed, views = (
+    posed, sights = (
         Posed(instance.game, instance.posing, fields[likelihood.unknowns.rows(0)]),
-        [own.view for own in instance.channels.values()],
+        [(own.view, own.camera) for own in instance.channels.values()],
     )
     roots = np.zeros(sum(weights.size for weights in cold.weights.values()))
-    _Linearised(posed, cold.z, views, roots, likelihood.detail(fields)).respond(np.zeros((0, *posed.fields.shape)), 1)
+    _Linearised(posed, cold.z, sights, roots, likelihood.detail(fields)).respond(np.zeros((0, *posed.fields.shape)), 1)
 
 
 def is_small(grid: Grid) -> bool:
@@ -149,26 +155,47 @@ def pooling(entries: int, seed: int) -> Callable[[np.ndarray], np.ndarray]:
     return lambda rows: np.add.reduceat(rows[:, order] * signs, np.arange(0, entries, folds), axis=1)
 
 
+@dataclasses.dataclass(frozen=True)
+class Jacobian:
+    """One instance's. `pooled` brings further responses to the entries that its `columns` have."""
+
+    linearised: _Linearised
+    depth: int
+    pooled: Callable[[np.ndarray], np.ndarray]
+    columns: np.ndarray
+
+
 def curvature(
-    likelihood: Likelihood, point: Point, push: Callable[[np.ndarray], np.ndarray], size: int, waves: np.ndarray
+    likelihood: Likelihood,
+    point: Point,
+    push: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    waves: np.ndarray,
+    kept: dict[int, Jacobian] | None = None,
 ) -> Float[np.ndarray, "size size"]:
-    """Along the `size` coordinates that `push` turns into maps, which have at most `waves` half-waves on each axis."""
-    probe, chunks = push(np.random.default_rng(0).normal(size=(1, size))), range(0, size, _CHUNK)
+    """Along the `size` coordinates that `push` turns into maps, which have at most `waves` half-waves on each axis.
+
+    Each instance's Jacobian is left in `kept`.
+    """
+    probe, chunks = push(np.random.default_rng(0).normal(size=(1, size))), range(0, size, CHUNK)
 
     def work(index: int) -> list[np.ndarray]:
         linearised = _linearised(likelihood, index, point, waves)
         rows = likelihood.unknowns.rows(index)
-        depth, seen = linearised.depth(probe[:, rows]), np.flatnonzero(linearised.roots)
+        depth = linearised.depth(probe[:, rows], _FILM_RTOL if likelihood.unknowns.filmed(index) else _RTOL)
+        seen = np.flatnonzero(linearised.roots)
         _log.debug("curvature %d: grid %s, depth %d", index, linearised.posed.game.grid.shape, depth)
         pool = pooling(len(seen), index)
         columns = np.zeros((size, pool(np.zeros((1, len(seen)))).size), np.float32)
 
         def fill(first: int) -> None:
-            maps = push(np.eye(min(_CHUNK, size - first), size, first))[:, rows]
+            maps = push(np.eye(min(CHUNK, size - first), size, first))[:, rows]
             if len(own := np.flatnonzero(maps.reshape(len(maps), -1).any(1))):  # The others belong to other games.
                 columns[first + own] = pool(linearised.respond(maps[own], depth)[:, seen])
 
         likelihood.devices.together(fill, chunks, small=cell_count(linearised.posed.game.grid) <= 4 * _SMALL)
+        if kept is not None:
+            kept[index] = Jacobian(linearised, depth, lambda rows: pool(rows[:, seen]), columns)
         # In float64 the product stays semidefinite down to directions that the data hardly inform.
         blocks = (block.astype(float) for block in np.array_split(columns, 8, axis=1))
         return [np.asarray(sum(block @ block.T for block in blocks))]

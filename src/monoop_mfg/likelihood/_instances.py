@@ -38,7 +38,7 @@ class Instance(eqx.Module):
         return motion_of(form, flow, moving=self.moving)
 
     def predict(self, form: Form, motion: Motion) -> dict[str, Any]:
-        return {kind: channel.view.of(motion, form) for kind, channel in self.channels.items()}
+        return {kind: channel.predict(motion, form) for kind, channel in self.channels.items()}
 
     def loss(self, predicted: dict[str, Any], balance: dict[str, Any] | None = None) -> Scalar:
         """The misfit, summed over the observed entries. Each kind's is multiplied by its `balance`."""
@@ -87,5 +87,5 @@ def make_instances(
     def make(index: int, game: Game, channels: dict[str, Channel]) -> Instance:
         return devices.place(index, Instance(in_float64(game), channels, unknowns.posings[index]))
 
-    pairs = zip(unknowns.games, make_channels(unknowns.games, observations, misfit, unknowns.opening), strict=True)
+    pairs = zip(unknowns.games, make_channels(unknowns, observations, misfit), strict=True)
     return [make(index, *pair) for index, pair in enumerate(pairs)]

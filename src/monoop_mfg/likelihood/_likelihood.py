@@ -24,6 +24,7 @@ from ..problem._checks import Field
 from ..problem._observations import KINDS, Observations
 from ..terms._parameters import MAP, MAPS
 from ..unknowns._unknowns import Unknowns
+from ._adequacy import Verdict, judge
 from ._channels import Channel
 from ._devices import Devices
 from ._instances import Instance, make_instances
@@ -83,6 +84,12 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
 @program(hasty_up_to=0)
 def _motion(instance: Instance, fields: Field, z: PyTree) -> Motion:
     return instance.motion(instance.posing.pose(instance.game, fields)[0], z[0])
+
+
+@program(hasty_up_to=0)
+def _slopes(instance: Instance, plain: Field) -> Array:
+    channel = instance.channels["densities"]
+    return jax.grad(channel.loss)(plain if channel.camera is None else channel.camera(plain))
 
 
 def _residuals(channel: Channel, entries: tuple) -> Residuals:
@@ -187,6 +194,28 @@ class Likelihood:
         loss, gradient, *residuals = (np.sum(parts, 0) for parts in zip(*self.each(work), strict=True))
         finite = np.isfinite(loss) and np.isfinite(gradient).all()
         return Point(fields, float(loss), gradient, Pooled.from_leaves(residuals), detail, kept) if finite else None
+
+    def _seen(self, index: int, point: Point, *, corrected: bool = True) -> dict[str, np.ndarray]:
+        """Each kind's prediction, before any camera."""
+        motion, channels = jax.tree.map(np.asarray, self.motion(index, point)), self.instances[index].channels
+        motion = jax.tree.map(np.add, motion, point.solved[index].correction) if corrected else motion
+        form = form_of(self.games[index])
+        return {kind: np.asarray(jax.device_get(own.view).of(motion, form)) for kind, own in channels.items()}
+
+    def slopes(self, index: int, point: Point) -> np.ndarray:
+        """Of the densities' misfit, in each of their predictions."""
+        return np.asarray(_slopes(self.instances[index], self._seen(index, point)["densities"]))
+
+    def verdicts(self, point: Point, counted: Sequence[bool]) -> list[Verdict]:
+        """On each instance's residuals."""
+
+        def work(index: int) -> list[np.ndarray]:
+            found, plain = self._seen(index, point), self._seen(index, point, corrected=False)
+            channels = jax.device_get(self.instances[index].channels)
+            each = [judge(own, found[k], found[k] - plain[k], counted[index]) for k, own in channels.items()]
+            return [np.array([text for own in part for text in own], str) for part in zip(*each, strict=True)]
+
+        return [Verdict(doubts.tolist(), notes.tolist()) for doubts, notes in self.each(work)]
 
     def predictions(self, point: Point) -> list[Any]:
         """Each instance's densities, and its velocities if any movement was observed."""

@@ -12,7 +12,8 @@ from ..likelihood._likelihood import Likelihood
 from ..problem._grid import Grid
 from ..problem._observations import Observations, Vectors, movements
 from ..problem._resample import cell_means
-from ..unknowns._bases import AbstractBasis, Resampled
+from ..unknowns._bases import AbstractBasis
+from ..unknowns._joint_basis import Resampled
 from ._stages import one_round
 from ._state import LINEAR, NoStart, Problem, State, first_state
 
@@ -76,7 +77,9 @@ def start(problem: Problem, observations: list[Observations], misfit: Any) -> St
         return first_state(problem)
     shape = (grid := coarse.games[0].grid).shape
     problem.progress.doing(f"starting on {' x '.join(map(str, shape))} cells")
-    rough = dataclasses.replace(problem, likelihood=coarse, basis=lambda _: Resampled(basis, grid), correct=False)
+    rough = dataclasses.replace(
+        problem, likelihood=coarse, basis=lambda _: Resampled(basis, grid), correct=False, jacobians=None
+    )
     try:
         state = first_state(rough)
     except NoStart:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..likelihood._adequacy import UNEXPLAINED
 from ..likelihood._correction import Source, grid_errors, resized, with_corrections
-from ._state import LINEAR, Problem, State, rms
+from ._state import LINEAR, Problem, State
 
 # The share of the grid's error that a correction leaves and the map can absorb. It is treated as further noise.
 _REMAINDER = {Source.FINER: 0.06, Source.COARSER: 0.24, Source.NONE: 1.0}
-_UNEXPLAINED = 0.2  # On narrow peaks it leaves up to this share in the residuals, where no map can explain it.
 _DOUBTED = 0.1  # Of the grid's temperature, for the map at which it is estimated. Less risks feedback, more a bias.
 _MOST_CORRECTIONS = 4  # More gain nothing measurable, and would let any feedback grow.
 _OUTDATED = 0.005  # The root mean square change of that map that calls for a new estimate.
@@ -50,7 +50,7 @@ def correct_for_grid(state: State, problem: Problem) -> State:
         return state
     point, fields = state.point, sure_fields(state)
     weight = min(grid_temperature(state) / (_MINOR * state.temperature * state.inflation), 1)
-    if state.corrections and rms(fields - state.corrected) * weight**0.5 < _OUTDATED:
+    if state.corrections and problem.distance(fields - state.corrected) * weight**0.5 < _OUTDATED:
         return state
     problem.progress.doing("estimating the grid's error")
     sure = problem.evaluate(fields, point.solved, point.detail, state.tol) or point
@@ -72,7 +72,7 @@ def what_limits(state: State, problem: Problem) -> str:
     caveat = " The grid's error was estimated from a coarser grid, since a finer one would not fit in memory."
     caveat *= state.source == Source.COARSER
     grid, residuals = grid_temperature(state), state.point.residuals
-    noisy = residuals.square > _UNEXPLAINED**2 * residuals.corrected
+    noisy = residuals.square > UNEXPLAINED**2 * residuals.corrected
     noise = state.temperature * state.inflation - grid if noisy else 0.0
     if grid <= noise:
         return "The noise limits the map, not the grid." + caveat

@@ -14,7 +14,7 @@ from ..likelihood._correction import prepare_correction
 from ..likelihood._curvature import is_small, prepare_curvature
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, fit_bytes
-from ..unknowns._bases import make_basis
+from ..unknowns._joint_basis import make_basis
 from ._coarse_start import start
 from ._extrapolate import what_limits
 from ._method import AbstractMethod, Outcome, Task, table
@@ -64,6 +64,10 @@ class GaussNewton(AbstractMethod):
     def _speaks_of_densities(self) -> bool:
         return self.noise is not None
 
+    @property
+    def _has_priors(self) -> bool:
+        return True
+
     def _signature(self) -> dict[str, Any]:
         return {"class": "GaussNewton"} | {name: getattr(self, name) for name in ("noise", "tol", "adjoint", "correct")}
 
@@ -81,7 +85,9 @@ class GaussNewton(AbstractMethod):
         noise = None if self.noise is None else 2 * (self.noise / unit) ** 2
         basis = functools.partial(make_basis, task.model, likelihood.games[0].grid, likelihood.unknowns, task.seed)
         correct = self.correct and any(game.grid.order == 2 for game in likelihood.games)
-        problem = Problem(likelihood, basis, task.progress, noise, self.tol, self.max_steps, self.adjoint, correct)
+        problem = self._problem(
+            likelihood, basis, task.progress, noise, self.tol, self.max_steps, self.adjoint, correct
+        )
         saved = task.checkpoint.load()
         task.progress.doing("compiling")
         with likelihood.devices.meanwhile([] if saved else _preparations(problem)):
@@ -89,21 +95,29 @@ class GaussNewton(AbstractMethod):
             while True:
                 task.checkpoint.offer(functools.partial(to_arrays, state, problem))
                 before, state = state, one_round(state, problem)
-                if found := ending(before, state, problem):
+                if found := self._ending(before, state, problem):
                     break
-        (converged, message), limit = found, what_limits(state, problem)
+        (converged, message), state = found, state.but(size=len(state.curvature))
         return Outcome(
             kept=state.point.fields,
             final=state.point.fields,
             best=state.best,
             converged=converged,
-            message=f"{message}. {limit}" if converged and limit else message,
+            message=message,
             history=table(state.history, loss=float, objective=float, prior=int, modes=int),
             model=state.basis.model(state.theta),
             spreads=state.spreads(),
             noise=None if misfit is None else unit * float(np.sqrt(state.dispersion / 2)),
             predictions=likelihood.predictions(state.point),
+            limit=what_limits(state, problem) if converged else "",
+            verdicts=likelihood.verdicts(state.point, [seen.counted for seen in task.observations]),
         )
+
+    def _problem(self, *parts: Any) -> Problem:
+        return Problem(*parts)
+
+    def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
+        return ending(before, after, problem)
 
 
 def _preparations(problem: Problem) -> list[Callable[[], None]]:

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..likelihood._adequacy import Verdict
 from ..likelihood._likelihood import Likelihood
 from ..problem._grid import Grid
 from ..problem._observations import Observations
@@ -32,7 +33,10 @@ class Task:
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """`kept`, `final` and `best` are fields, and `spreads` their posterior's."""
+    """`kept`, `final` and `best` are fields, and `spreads` their posterior's.
+
+    `limit` says what limits the map if the game fits, and `verdicts` whether it does.
+    """
 
     kept: np.ndarray
     final: np.ndarray
@@ -44,6 +48,8 @@ class Outcome:
     spreads: list[Spread] = dataclasses.field(default_factory=list)
     noise: float | None = None
     predictions: list[Any] = dataclasses.field(default_factory=list)
+    limit: str = ""
+    verdicts: list[Verdict] = dataclasses.field(default_factory=list)
 
 
 class AbstractMethod(eqx.Module):
@@ -56,6 +62,11 @@ class AbstractMethod(eqx.Module):
     @property
     def _speaks_of_densities(self) -> bool:
         """Whether a setting is about the densities, which asks for them to be fitted beside any velocities."""
+        return False
+
+    @property
+    def _has_priors(self) -> bool:
+        """Without them, ends that are known only from a film are imposed."""
         return False
 
     @abc.abstractmethod

@@ -6,7 +6,7 @@ The curvature only steers: where the descent ends is decided by error-controlled
 import numpy as np
 
 from ..unknowns._posterior import Posterior
-from ._state import LINEAR, Problem, State, rms
+from ._state import LINEAR, Problem, State
 
 _ROUND_STEPS = 30  # After so many steps the curvature is likely to be worth building again.
 _LONGEST = 1.0  # The most that a step may change a field, and so the mobility's logarithm, in any cell.
@@ -78,20 +78,26 @@ def descend(state: State, problem: Problem) -> State:
     for _ in range(min(_ROUND_STEPS, problem.max_steps - state.steps)):
         slope = _slope(state)
         step = quasi_newton(posterior, slope, pairs)
-        change, promise = state.basis.push(state.theta, step[None]), -float(slope @ step) / 2
+        (change,), promise = state.basis.push(state.theta, step[None]), -float(slope @ step) / 2
         # After a large fall there is another round in any case, at a better prior.
-        nearly = promise < _NEARLY * (objective(first) - objective(state)) and rms(change) < _THOROUGH * LINEAR
-        if settled := nearly or promise < _THOROUGH * negligible or rms(change) < _THOROUGH**2 * problem.tol:
+        nearly = (
+            promise < _NEARLY * (objective(first) - objective(state)) and problem.distance(change) < _THOROUGH * LINEAR
+        )
+        if (
+            settled := nearly
+            or promise < _THOROUGH * negligible
+            or problem.distance(change) < _THOROUGH**2 * problem.tol
+        ):
             break
         share = min(1.0, _LONGEST / float(np.abs(change).max()))
         found = _backtrack(state, problem, step, share, _THOROUGH * negligible)
         if found is None:
             # The objective has kinks, where a cell empties or a flux turns. One near the minimum will do.
-            settled = promise < max(negligible, state.inflation) or rms(change) < problem.tol
+            settled = promise < max(negligible, state.inflation) or problem.distance(change) < problem.tol
             break
         state, share = _recorded(found[0]), found[1]
         problem.progress.step(state.steps, state.history[-1, 0])
         if step @ (_slope(state) - slope) > _BEND * share * 2 * promise:
             pairs.append((share * step, _slope(state) - slope))
-    fall, moved = objective(first) - objective(state), rms(state.point.fields - first.point.fields)
+    fall, moved = objective(first) - objective(state), problem.distance(state.point.fields - first.point.fields)
     return state.but(settled=bool(settled), fall=fall, moved=moved)

@@ -12,7 +12,7 @@ from ..likelihood._curvature import curvature
 from ..unknowns._posterior import likeliest_settings
 from ._extrapolate import correct_for_grid, grid_temperature, within_grid_error
 from ._minimise import descend, negligible_fall
-from ._state import LINEAR, LOOSEST_TOL, Problem, State, rms
+from ._state import LINEAR, LOOSEST_TOL, Problem, State
 
 _log = logging.getLogger("monoop_mfg")
 
@@ -53,13 +53,13 @@ def balance_kinds(state: State, problem: Problem) -> State:
 
 def update_curvature(state: State, problem: Problem) -> State:
     """Build it if there are new coordinates, the map has moved, or it could not steer the last descent to its end."""
-    moved = rms(state.point.fields - state.basis.field(state.built))
+    moved = problem.distance(state.point.fields - state.basis.field(state.built))
     if len(state.curvature) == state.size and moved <= LINEAR and (state.settled or not moved):
         return state
     problem.progress.doing(f"curvature in {state.size} coordinates")
     basis = state.basis.centred(state.theta)
     push = functools.partial(basis.push, state.theta)
-    found = curvature(problem.likelihood, state.point, push, state.size, basis.waves(state.size))
+    found = curvature(problem.likelihood, state.point, push, state.size, basis.waves(state.size), problem.jacobians)
     return state.but(basis=basis, built=state.theta, curvature=found)
 
 
@@ -114,24 +114,28 @@ def tighten(state: State, problem: Problem) -> State:
     return state.but(tol=tol, point=problem.evaluate(point.fields, point.solved, point.detail, tol) or point)
 
 
-def _finest(state: State) -> slice:
-    return slice(int((1 - _FINEST) * state.size), state.size)
+def _finest(state: State) -> np.ndarray:
+    asked = np.flatnonzero(state.basis.asked(state.size))
+    return asked[int((1 - _FINEST) * len(asked)) :]
 
 
 def informed_size(state: State, problem: Problem) -> int:
     """How many coordinates the data would inform, if they told as much of the next as of the finest in use."""
-    variances = state.basis.prior.variances(state.prior, state.basis.limit)
+    asked = state.basis.asked(state.basis.limit)
+    variances = state.basis.prior.variances(state.prior, state.basis.limit) * asked
     learnt = state.posterior(state.temperature).learnt()[_finest(state)]
     precision = np.median(learnt / np.maximum(1 - learnt, 1e-12) / variances[_finest(state)])
     each = [spread.fitted_variance() for spread in state.spreads()]
     uncertainty = np.median([np.resize(own, max(map(np.size, each))) for own in each])
     matters = np.cumsum(variances[::-1])[::-1] > _MATTERS * max(problem.tol**2, uncertainty)
-    return state.size + int(np.sum(((precision * variances > _INFORMED) & matters)[state.size :]))
+    count = np.sum(((precision * variances > _INFORMED) & matters)[state.size :])
+    return state.size + int(np.searchsorted(np.cumsum(asked[state.size :]), count)) + bool(count)
 
 
 def hidden_pattern(state: State, problem: Problem) -> int | None:
     """The first coordinate out of use that the residuals clearly pull on, as they can beyond a gap in the spectrum."""
     pull = state.basis.pull(state.theta, state.point.gradient, state.basis.limit)[state.size :]
+    pull = pull * state.basis.asked(state.basis.limit)[state.size :]
     stiffness = np.diag(state.curvature)[_finest(state)].mean()
     # The densities answer a map's gradient, so the stiffness may grow as the square of the frequency.
     frequency = (1 + np.arange(len(pull)) / state.size) ** (1 / (state.point.fields.ndim - 1))

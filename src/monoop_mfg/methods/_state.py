@@ -11,7 +11,7 @@ import monoop as mo
 
 from ..forward._detail import Detail
 from ..likelihood._correction import Source
-from ..likelihood._curvature import ROUNDING
+from ..likelihood._curvature import ROUNDING, Jacobian
 from ..likelihood._likelihood import Likelihood, Point
 from ..likelihood._noise import Pooled
 from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states
@@ -32,13 +32,12 @@ class NoStart(RuntimeError):
     """Nothing can be computed at the starting map."""
 
 
-def rms(change: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(change**2)))
-
-
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What stays the same throughout a fit. `noise` is a given dispersion of the densities, in the misfit's units."""
+    """What stays the same throughout a fit. `noise` is a given dispersion of the densities, in the misfit's units.
+
+    If there are `jacobians`, each curvature leaves its own there.
+    """
 
     likelihood: Likelihood
     basis: Callable[[float], AbstractBasis]  # With a given margin.
@@ -48,10 +47,15 @@ class Problem:
     max_steps: int
     adjoint: mo.AbstractAdjoint | None
     correct: bool
+    jacobians: dict[int, Jacobian] | None = None
 
     @property
     def margin(self) -> float:
         return max(_MARGINS[game.grid.order] for game in self.likelihood.games)
+
+    def distance(self, change: np.ndarray) -> float:
+        """The root mean square of a change of the fields that were asked for."""
+        return float(np.sqrt(np.mean(change[: self.likelihood.unknowns.asked_rows] ** 2)))
 
     def evaluate(self, fields: np.ndarray, starts: list[Any], detail: Detail, tol: float) -> Point | None:
         return self.likelihood.evaluate(fields, starts, detail, tol, self.adjoint or _GRADIENT_RTOL)

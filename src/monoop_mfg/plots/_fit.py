@@ -65,20 +65,25 @@ def _draw_snapshots(panel: Any, painter: Painter, fit: Subject) -> None:
     later = [k for k in np.argsort(seen.times) if seen.times[k] > 0 and seen.mask[k].any()]
     chosen = [later[k] for k in np.unique(np.linspace(0, len(later) - 1, _SNAPSHOTS).round().astype(int))]
     observed = np.where(seen.mask[chosen], seen.densities[chosen], np.nan)
-    both = np.stack([observed, fit.predict(seen.times[chosen])])
-    norm = density_scale(both)
-    axes, drawn = panel.subplots(2, len(chosen), squeeze=False, sharex=True, sharey=True), None
+    predicted = fit.predict(seen.times[chosen]) * fit.gains[chosen].reshape(-1, *[1] * fit.grid.ndim)
+    densities, reach = density_scale(np.stack([observed, predicted])), np.nanmax(np.abs(observed - predicted)) or 1.0
+    rows = [(observed, densities, "magma"), (predicted, densities, "magma")]
+    rows.append((observed - predicted, Normalize(-reach, reach), "RdBu_r"))
+    axes, drawn = panel.subplots(3, len(chosen), squeeze=False, sharex=True, sharey="row"), {}
     for (row, column), cell in np.ndenumerate(axes):
-        title = f"{('Observed', 'Predicted')[row]}, {painter.moment(seen.times[chosen[column]])}"
-        drawn = painter.draw(cell, both[row, column], title, norm=norm, cmap="magma")
+        (fields, norm, colours), time = rows[row], seen.times[chosen[column]]
+        imposed = fit.imposed and np.isclose(time / fit.grid.horizon, 1)
+        name = ("Observed", "Imposed" if imposed else "Predicted", "Residual")[row]
+        drawn[row] = painter.draw(cell, fields[column], f"{name}, {painter.moment(time)}", norm=norm, cmap=colours)
         cell.label_outer()
-    painter.add_scale(axes, drawn, painter.density_name)
+    painter.add_scale(axes[:2], drawn[1], painter.density_name)
+    painter.add_scale(axes[2:], drawn[2], "observed - predicted")
 
 
 def plot_fit(fit: Subject, truth: np.ndarray | None = None) -> Figure:
-    figure, painter = Figure(figsize=(14, 10.5), layout="constrained"), Painter(fit)
+    figure, painter = Figure(figsize=(14, 13), layout="constrained"), Painter(fit)
     if np.any(fit.seen.mask[fit.seen.times > 0]):
-        top, bottom = figure.subfigures(2, 1, height_ratios=(2, 3) if fit.tracks else (1, 2))  # pyright: ignore
+        top, bottom = figure.subfigures(2, 1, height_ratios=(4, 9) if fit.tracks else (1, 3))  # pyright: ignore
         _draw_maps(top, painter, fit, truth)
         _draw_snapshots(bottom, painter, fit)
     else:

@@ -47,6 +47,8 @@ class Subject:
         passed: The weight of the movement that was observed in each cell, in any game. `None` if none was.
         tracks: For each crowd, the points of some tracks, with NaN between them.
         warning: Why the map should not be trusted, or `None`.
+        gains: For each snapshot, the factor of its prediction.
+        imposed: Whether the last density was given to the fit, and so is no prediction.
     """
 
     grid: Grid
@@ -61,3 +63,5 @@ class Subject:
     passed: np.ndarray | None
     tracks: Sequence[np.ndarray] = ()
     warning: str | None = None
+    gains: np.ndarray
+    imposed: bool

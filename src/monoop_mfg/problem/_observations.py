@@ -83,6 +83,7 @@ class Observations(eqx.Module):
     counted: bool
     velocities: Vectors | None
     fluxes: Vectors | None
+    _ends: dict[str, np.ndarray]  # Those of a game that were estimated from these snapshots, by their keywords.
 
     def __init__(
         self,
@@ -98,7 +99,7 @@ class Observations(eqx.Module):
     ) -> None:
         require_nonnegative("accuracy", accuracy)
         self.accuracy, self.counted, self.velocities, self.fluxes = float(accuracy), bool(counted), velocities, fluxes
-        self.labels = {str(key): str(text) for key, text in dict(labels or {}).items()}
+        self.labels, self._ends = {str(key): str(text) for key, text in dict(labels or {}).items()}, {}
         for name, vectors in zip(MOVEMENTS, (velocities, fluxes), strict=True):
             if not isinstance(vectors, Vectors | None):
                 raise TypeError(f"{name} must be Vectors(times, values, weights), not {type(vectors).__name__}")
@@ -129,7 +130,11 @@ class Observations(eqx.Module):
         Velocities and fluxes are left out, since they would give away the other snapshots.
         """
         kept = dict(accuracy=self.accuracy, labels=self.labels, counted=self.counted)
-        return Observations(self.times[which], self.densities[which], self.mask[which], **kept)
+        return with_ends(Observations(self.times[which], self.densities[which], self.mask[which], **kept), self._ends)
+
+
+def with_ends(seen: Observations, ends: dict[str, np.ndarray]) -> Observations:
+    return eqx.tree_at(lambda each: each._ends, seen, dict(ends), is_leaf=lambda part: part is seen._ends)
 
 
 def movements(seen: Observations) -> dict[str, Vectors]:
@@ -140,6 +145,7 @@ def numbers(seen: Observations) -> dict[str, Any]:
     """All on which a fit depends, as arrays by name. What is absent or false has no entry."""
     found = {name: getattr(seen, name) for name in ("times", "densities", "mask", "accuracy")}
     found |= {"counted": True} if seen.counted else {}
+    found |= {f"ends.{name}": end for name, end in seen._ends.items()}
     parts = ("times", "values", "weights")
     return found | {f"{kind}.{part}": getattr(each, part) for kind, each in movements(seen).items() for part in parts}
 
@@ -149,4 +155,5 @@ def from_numbers(arrays: dict[str, Any], labels: dict[str, str]) -> Observations
     for kind in MOVEMENTS:
         if parts := {name.split(".")[1]: array for name, array in arrays.items() if name.startswith(f"{kind}.")}:
             found[kind] = Vectors(**parts)
-    return Observations(**found, labels=labels)
+    ends = {name.split(".")[1]: array for name, array in arrays.items() if name.startswith("ends.")}
+    return with_ends(Observations(**found, labels=labels), ends)

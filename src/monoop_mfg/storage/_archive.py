@@ -9,7 +9,7 @@ import numpy as np
 
 from ..problem._files import atomically
 
-VERSIONS = {"monoop fit": 3, "monoop checkpoint": 2}
+VERSIONS = {"monoop fit": 3, "monoop checkpoint": 3}
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any], *, overwrite: bool) -> None:

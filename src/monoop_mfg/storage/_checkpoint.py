@@ -88,6 +88,12 @@ def read_checkpoint(path: Path) -> tuple[Arrays, Arrays]:
     return current_problem(header["version"], problem), state
 
 
+def sought_in(path: Any) -> list[str]:
+    """The unknowns of the fit whose checkpoint this is, if there is one."""
+    problem = read_checkpoint(Path(path))[0] if isinstance(path, str | os.PathLike) and Path(path).exists() else {}
+    return [str(value) for name, value in problem.items() if name.startswith("unknown.")]
+
+
 class Checkpoint:
     """With no path it does nothing. Only the leading process touches the file."""
 

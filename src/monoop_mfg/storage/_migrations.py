@@ -22,7 +22,8 @@ def current_fit(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any],
             parts = {"periodic": np.array([False]), "shape": np.array([1]), "tail": np.zeros(1)}
         arrays |= {f"spread/{name}/{part}": value for part, value in parts.items()}
     instances = [each | {"terms": []} for each in header["instances"]]
-    return header | {"instances": instances, "added": ["potential"] * ("potential" in header["unknown"])}, arrays
+    added = ["potential"] * ("potential" in header["unknown"])
+    return header | {"instances": instances, "added": added, "doubts": []}, arrays
 
 
 def current_problem(version: int, problem: Arrays) -> Arrays:

@@ -17,7 +17,7 @@ from ._migrations import current_fit
 from ._terms import Record, record_of, with_code, with_records
 
 _KIND = "monoop fit"
-_PLAIN = ("converged", "message", "unknown", "noise")
+_PLAIN = ("converged", "message", "unknown", "noise", "doubts")
 _MAPS = ("final_mobility", "best_mobility")
 _SPREAD = ("support", "factor", "tail", "periodic", "shape")
 
@@ -41,6 +41,7 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
     groups = {
         "": {name: fit[name] for name in _MAPS} | {"mobility": fit["mobility"]},
         "estimate/": {key: value for key, value in fit["estimates"].items() if key != "mobility"},
+        "end/": fit["_ends"],
         "history/": {name: fit["history"][name] for name in fit["history"].dtype.names},
         "deviation/": fit["_deviations"],
         **{f"spread/{key}/": vars(spread) for key, spread in fit["_spreads"].items()},
@@ -85,9 +86,11 @@ def read_fit(path: Path, like: Any, terms: tuple[AbstractTerm, ...]) -> dict[str
         fit |= {
             "estimates": {"mobility": arrays["mobility"]} | group("estimate/"),
             "unknown": tuple(header["unknown"]),
+            "doubts": tuple(header["doubts"]),
             "history": np.rec.fromarrays(list(history.values()), [(name, a.dtype) for name, a in history.items()]),
             "observations": [from_numbers(group(f"observations/{k}/"), each["labels"]) for k, each in instances],
             "_added": tuple(header["added"]),
+            "_ends": group("end/"),
             "_deviations": group("deviation/"),
             "_spreads": {key: spread(key) for key in group("deviation/") if f"spread/{key}/factor" in arrays},
             "_densities": {int(index): density for index, density in group("predicted/").items()},

@@ -1,1 +1,1 @@
-"""From tracks to a map, with a test of whether it can be believed."""
+"""From tracks or a film to a map, with a test of whether it can be believed."""

@@ -1,6 +1,5 @@
 """Two halves of the agents, as a test of each other."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from ..problem._observations import Vectors
 from . import _verdict
 from ._scenes import Crowd
 
-_SHARED = 0.5  # The share of the posterior variance that stands for errors which both halves make alike.
 _WALKED = 0.02  # The share of the mean traffic from which a cell counts as walked.
 
 
@@ -61,19 +59,6 @@ def _error_without_drift(fits: Sequence[Fit], halves: list[list[Scene]], scatter
 
     found = [diffusing(fit, index) for fit in fits for index in range(len(fit.games))]
     return _verdict.velocity_error(found, [own for half in reversed(halves) for own in velocities_of(half)], scatter)
-
-
-def with_relative_spread(fit: Fit, halves: Sequence[Fit], traffic: np.ndarray) -> Fit:
-    """With the uncertainty of the map's ratios alone, scaled to what the two halves' difference shows."""
-    if "mobility" not in fit._spreads or fit.mobility.shape != traffic.shape:
-        return fit
-    spread = fit._spreads["mobility"].without_level(traffic)
-    if halves:
-        gap = _verdict.centred(np.log(halves[0].mobility / halves[1].mobility), traffic) / 2
-        ratio = np.average((gap / spread.deviation()) ** 2, weights=traffic)
-        spread = spread.scaled(float(np.sqrt(_SHARED + ratio)))
-    spreads, deviations = {"mobility": spread}, {"mobility": spread.deviation()}
-    return dataclasses.replace(fit, _spreads=fit._spreads | spreads, _deviations=fit._deviations | deviations)
 
 
 def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy: bool) -> Trial:

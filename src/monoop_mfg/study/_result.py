@@ -1,6 +1,7 @@
-"""The result of `study_tracks`."""
+"""The result of a study."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,17 @@ from . import _verdict
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Study:
-    """A map from tracks, and how it stood its test. Print it for the verdict.
+    """A map from tracks or a film, and how it stood its test. Print it for the verdict.
 
     The errors are relative L2 errors of the velocities of one half of the agents, as predicted from the other half.
     For agents who wander, they leave out what is chance.
 
     Attributes:
-        fit: The fit to all agents. Its intervals and samples leave out the mobility's common factor.
+        fit: The fit to all the data. Its intervals and samples leave out the mobility's common factor,
+            unless a film's own game gives that a meaning.
         scenes: One for each of its games: each crowd of each run.
         doubts: Why the map should not be trusted. It is empty if nothing speaks against it.
-        error: That of the fit. This and the next three are NaN if the agents could not be halved.
+        error: That of the fit. This and the next three are NaN for a film, or if the agents could not be halved.
         constant: That of the best constant map.
         mean_field: That of the smoothed mean velocity at each place.
         agreement: The correlation of the two halves' log maps where agents walk.
@@ -39,10 +41,11 @@ class Study:
     agreement: float = np.nan
     diffusion: float = 0.0
     notes: tuple[str, ...]
-    _tracks: list[np.ndarray] = dataclasses.field(repr=False)
+    _tracks: Sequence[np.ndarray] = dataclasses.field(default=(), repr=False)
+    _passed: str = dataclasses.field(default="The map passed its tests.", repr=False)
 
     def __str__(self) -> str:
-        lines = [_verdict.headline(self.doubts) if self.doubts else "The map passed its tests, where agents walked."]
+        lines = [_verdict.headline(self.doubts) if self.doubts else self._passed]
         if np.isfinite(self.error):
             others = f"a constant map: {self.constant:.3g}; the mean velocity field: {self.mean_field:.3g}"
             lines.append(f"Held-out error of velocities: {self.error:.3g} ({others})")
@@ -50,7 +53,7 @@ class Study:
         return "\n".join([*lines, *self.notes])
 
     def plot(self, instance: int = 0) -> Any:
-        """As `Fit.plot`, with the tracks over the map."""
+        """As `Fit.plot`, with any tracks over the map."""
         from ..plots._fit import plot_fit
 
         return plot_fit(picture_of(self, instance))

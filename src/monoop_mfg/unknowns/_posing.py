@@ -12,6 +12,7 @@ from ..problem._grid import Grid
 from ..problem._resample import cell_means
 from ..terms._form import Form
 from ..terms._parameters import MAP, MAPS
+from ._denoise import latent_of, softened
 
 
 class Sought(NamedTuple):
@@ -21,6 +22,7 @@ class Sought(NamedTuple):
         multiplied: Whether the rows are a logarithm by whose exponential its starting value is multiplied,
             or else are added to that value.
         outside: As in its `Spec`.
+        soft: Whether they are added to a density's latent field, so that it stays positive.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Sought(NamedTuple):
     shape: tuple[int, ...]
     multiplied: bool
     outside: bool
+    soft: bool = False
 
     @property
     def rows(self) -> int:
@@ -50,6 +53,7 @@ class Posing(eqx.Module):
         mobility: The known map, or else the constant at which the search starts.
         levels: For each that is sought, the value of its rows at the start.
         units: What a row's unit is worth, for those that are added.
+        softness: In the same units, for those that are soft.
     """
 
     sought: tuple[Sought, ...] = eqx.field(static=True)
@@ -57,6 +61,7 @@ class Posing(eqx.Module):
     mobility: Field
     levels: Field
     units: Field
+    softness: Field
 
     def values(self, game: Game, fields: Field) -> dict[str, Any]:
         """The mobility, and all else that is sought, in the units of `game`, which holds their starting values."""
@@ -69,6 +74,9 @@ class Posing(eqx.Module):
             start = values[each.name] if each.name == "mobility" else starts[each.name].value
             if each.multiplied:  # What is infinite stays so, and gives no NaN to a derivative.
                 values[each.name] = start * xp.exp(xp.where(xp.isinf(start), 0, change))
+            elif each.soft:
+                latent = latent_of(xp.where(start > 0, start / self.units[k], 1), self.softness[k]) + change
+                values[each.name] = xp.where(start > 0, self.units[k] * softened(latent, self.softness[k]), 0)
             else:
                 values[each.name] = start + self.units[k] * change
         return values

@@ -1,7 +1,6 @@
 """The posterior's spread about a fitted field, in a form that needs no model and can be saved."""
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -37,8 +36,11 @@ class Spread:
     @property
     def level(self) -> np.ndarray:
         """The field's mean is `z @ level`."""
-        means = overlaps(np.full(self.shape, 1 / math.prod(self.shape)), self.tail.shape, self.periodic)
-        return self.factor @ means.ravel()[self.support]
+        return self.mean(np.ones(self.shape))
+
+    def mean(self, weights: np.ndarray) -> np.ndarray:
+        """The same with weights. The cosines of the tail are too fine to move it."""
+        return self.factor @ overlaps(weights / weights.sum(), self.tail.shape, self.periodic).ravel()[self.support]
 
     def _spectra(self, coefficients: np.ndarray) -> np.ndarray:
         spectra = np.zeros((len(coefficients), self.tail.size))
@@ -59,11 +61,10 @@ class Spread:
         (fitted,) = self._spectra(shared.normal(size=(1, len(self.factor))) @ self.factor)
         return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), self.shape, self.periodic)
 
-    def without_level(self, weights: np.ndarray) -> "Spread":
-        """That of the field less its weighted mean. The cosines of the tail are too fine to move that."""
-        means = overlaps(weights / weights.sum(), self.tail.shape, self.periodic).ravel()[self.support]
+    def shifted(self, level: np.ndarray) -> "Spread":
+        """That of the field plus the constant `z @ level`."""
         factor = self.factor.copy()
-        factor[:, self.support == 0] -= (self.factor @ means)[:, None]
+        factor[:, self.support == 0] += level[:, None]
         return dataclasses.replace(self, factor=factor)
 
     def scaled(self, unit: float) -> "Spread":

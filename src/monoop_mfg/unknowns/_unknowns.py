@@ -2,15 +2,19 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..game._game import MOBILITY, SPECS, Game, as_mobility, by_term, form_of, parameters, restated, with_values
+from ..problem._observations import Observations
 from ..terms._parameters import MAP, MAPS, NUMBER, Parameter, Scales, shapes_on
 from ..terms._reach import rooms
 from ._ambiguity import level_is_free, scale_is_free
 from ._asked import Unknown, resolve
+from ._denoise import Denoised
+from ._ends import filmed
 from ._posing import Posing, Sought
 from ._scales import scales_of, typical_mobility
 
@@ -27,6 +31,7 @@ class Block(NamedTuple):
     Attributes:
         level: Their value at the start.
         centred: Whether their mean stays at it.
+        end: What a film shows of it, if it is an end that nobody asked for.
     """
 
     sought: Sought
@@ -35,6 +40,7 @@ class Block(NamedTuple):
     level: float
     unit: float
     centred: bool
+    end: Denoised | None = None
 
     @property
     def key(self) -> str:
@@ -59,7 +65,16 @@ class Unknowns:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(block.sought.name for block in self.blocks))
+        return tuple(dict.fromkeys(block.sought.name for block in self.blocks if block.end is None))
+
+    def filmed(self, index: int) -> list[str]:
+        """The ends of this game that are known only from its film."""
+        return [block.sought.name for block in self.blocks if block.end is not None and block.game == index]
+
+    @functools.cached_property
+    def asked_rows(self) -> int:
+        """How many of the fields come before those of such ends."""
+        return sum(block.sought.rows for block in self.blocks if block.end is None)
 
     @functools.cached_property
     def _owners(self) -> np.ndarray:
@@ -75,8 +90,9 @@ class Unknowns:
         def posing(index: int, game: Game) -> Posing:
             own = [block for block in self.blocks if block.game in (None, index)]
             code = tuple(formula.fingerprint() for formula in form_of(game).formulas)
-            levels, units = np.array([(block.level, block.unit) for block in own], float).reshape(-1, 2).T
-            return Posing(tuple(block.sought for block in own), code, self.mobility, levels, units)
+            numbers = [(block.level, block.unit, block.end.softness if block.end else 0) for block in own]
+            numbers = np.array(numbers, float).reshape(-1, 3).T
+            return Posing(tuple(block.sought for block in own), code, self.mobility, *numbers)
 
         return [posing(*pair) for pair in enumerate(self.games)]
 
@@ -158,7 +174,13 @@ def _mobility_block(asked: Unknown, games: list[Game], level: float, floating: b
     return Block(_sought(asked, given, games[0], games), asked, None, level, 1.0, floating)
 
 
-def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
+def _end_block(name: str, index: int, end: Denoised) -> Block:
+    sought = Sought(name, MAP, end.density.shape, multiplied=False, outside=False, soft=True)
+    return Block(sought, Unknown(name), index, 0.0, end.unit, False, end)
+
+
+def make_unknowns(games: list[Game], unknown: Any, mobility: Any, films: Sequence[Observations] = ()) -> Unknowns:
+    """The ends that the games took from their `films` are sought too."""
     asked = resolve(unknown, _offered(games))
     names = [each.name for each in asked]
     if "mobility" in names and mobility is not None:
@@ -192,5 +214,10 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any) -> Unknowns:
         blocks.append(Block(sought, each, index, level, unit, centred))
     for game in games:
         _require_balance(game, names)
+    for index, (game, seen) in enumerate(zip(games, films, strict=False)):
+        ends = {name: end for name, end in filmed(game, seen).items() if name not in names}
+        games[index] = with_values(game, {name: end.density for name, end in ends.items()})
+        blocks += [_end_block(name, index, end) for name, end in ends.items()]
+    names = [block.sought.name for block in blocks]
     opening = any(own.start is not None for game in games for own in _shaping(game, names))
     return Unknowns(blocks, games, known, floating, opening)

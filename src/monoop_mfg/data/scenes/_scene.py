@@ -22,8 +22,9 @@ class Scene:
 
     Attributes:
         game: It starts at the first snapshot and has the last as its target. Its time 0 is the window's start.
-            Its weights set the scale of the mobility: `terminal = 1` and `entropy = 0.01 / horizon`, unless the scene
-            is a `Study`'s. Those who enter or leave are its source.
+            `entropy = 0.01 / horizon` sets the scale of the mobility. A film's target binds, and `invert` fits both its
+            ends anew. From tracks `terminal = 1`, unless the scene is a `Study`'s, and those who enter or leave are
+            its source.
         observations: The snapshots. From tracks they are in agents per unit volume, and velocities come with them.
         window: The first and last time, in the data's own unit.
         notes: What was done to the data.
@@ -103,5 +104,10 @@ def grid_in(
     return grid
 
 
+def usual_entropy(grid: Grid) -> float:
+    """It is only the unit of the mobility: their product is fitted."""
+    return 0.01 / grid.horizon
+
+
 def usual_game(grid: Grid, initial: np.ndarray, target: np.ndarray, **given: Any) -> Game:
-    return Game(grid, initial, target, **{"entropy": 0.01 / grid.horizon, "terminal": 1.0} | given)
+    return Game(grid, initial, target, **{"entropy": usual_entropy(grid), "terminal": 1.0} | given)

@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from ...problem._checks import as_count, as_field, require
 from ...problem._grid import Grid
-from ...problem._observations import Observations
 from ...problem._resample import cell_means, nearest_outside
+from ...unknowns._ends import ENDS
 from .._deposit import out_of_walls
 from ..readers._snapshots import read_snapshots
 from ..readers._walls import is_outline
-from ._scene import Scene, check_window, usual_game
+from ._film import game_of_film
+from ._scene import Scene, check_window
 from ._walls import wall_cells
 from ._window import in_own_unit
 
@@ -54,7 +55,7 @@ def _box(settings: dict[str, Any], shape: tuple[int, ...]) -> Any:
 
 
 def _complete(name: str, snapshot: np.ndarray, walls: np.ndarray | None, grid: Grid, notes: list[str]) -> np.ndarray:
-    """A snapshot as one end of the game, which needs a density in every cell."""
+    """An end that the file states. The game needs a density in every cell."""
     unseen = np.isnan(snapshot)
     if not np.nansum(snapshot) > 0:
         raise ValueError(f"the {name} snapshot has no observed mass: choose another window")
@@ -144,15 +145,15 @@ def from_snapshots(
         return out_of_walls(restrict(snapshots, grid.shape), walls, grid)
 
     densities = on_grid(fine[chosen])
-    ends = [
-        _complete(key, on_grid(settings[key][None])[0] if key in settings else densities[k], walls, grid, notes)
-        for key, k in (("initial", 0), ("target", -1))
-    ]
-    weights = {key: np.squeeze(settings[key]) for key in ("entropy", "terminal") if key in settings}
     labels = {key: text for key, text in film.stack.labels.items() if text} | {"start": _start(times[0], clock)}
+    stated = {
+        key: _complete(key, on_grid(settings[key][None])[0], walls, grid, notes) for key in ENDS if key in settings
+    }
+    stated |= {key: np.squeeze(settings[key]) for key in ("entropy", "terminal") if key in settings}
+    game, seen, own_notes = game_of_film(grid, times - times[0], densities, walls, stated, labels)
     return Scene(
-        game=usual_game(grid, *ends, walls=walls, **weights),
-        observations=Observations(times - times[0], densities, ~np.isnan(densities), labels=labels),
+        game=game,
+        observations=seen,
         window=(float(times[0]), float(times[-1])),
-        notes=(*notes, *wall_notes, *_summary(times, densities, grid)),
+        notes=(*notes, *wall_notes, *_summary(times, densities, grid), *own_notes),
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ import numpy as np
 from ..data._tracks import Tracks, require_tracks
 from ..data.scenes._scene import Scene
 from ..inverse._fit import Fit
-from ..inverse._invert import invert
 from ..likelihood._devices import Devices
 from ..methods._gauss_newton import GaussNewton
 from ..methods._progress import reporting
 from ..unknowns._asked import names_in
 from ..unknowns._models import CosineMobility
 from . import _verdict
-from ._halves import Trial, halve, judge, velocities_of, with_relative_spread
+from ._halves import Trial, halve, judge, velocities_of
+from ._plan import AbstractPlan, Findings
 from ._result import Study
 from ._scenes import Crowd, lay_out, wandering, with_weights
 
@@ -73,24 +73,21 @@ def study_tracks(
     runs = list(tracks) if isinstance(tracks, list | tuple) and tracks else [tracks]
     given = dict(entropy=entropy, terminal=terminal, congestion=congestion, diffusion=diffusion)
     weights = {name: value for name, value in given.items() if value is not None}
-    planned = plan(runs, split=split, weights=weights, unknown=unknown, mobility=mobility, periodic=periodic, **scene)
+    planned = plan_tracks(
+        runs, split=split, weights=weights, unknown=unknown, mobility=mobility, periodic=periodic, **scene
+    )
     return planned.run(checkpoint, progress)
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """A study whose input has been checked."""
-
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TracksPlan(AbstractPlan):
     crowds: list[Crowd]
-    scenes: list[Scene]
     weights: dict[str, Any]
-    unknown: Any
-    mobility: Any
     notes: list[str]
 
-    def _fitted(self, scenes: list[Scene], **options: Any) -> Fit:
-        pairs = [with_weights(scene.game, **self.weights) for scene in scenes], [scene.observations for scene in scenes]
-        return invert(*pairs, **{"method": _METHOD, "progress": False} | options)
+    def _fitted(self, scenes: Sequence[Scene], **options: Any) -> Fit:
+        weighted = [dataclasses.replace(scene, game=with_weights(scene.game, **self.weights)) for scene in scenes]
+        return super()._fitted(weighted, **{"method": _METHOD, "progress": False} | options)
 
     def _test(self, halves: list[list[Scene]], progress: bool) -> Trial:
         """That of the unknowns that were asked for, or of the potential too if only then the map passes."""
@@ -114,26 +111,27 @@ class Plan:
     def _agents(self) -> int:
         return sum(scene.agents for scene in self.scenes)
 
-    def run(self, checkpoint: Any, progress: bool) -> Study:
+    def _findings(self, checkpoint: Any, progress: bool) -> Findings:
         untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
         unknown, fits, found, doubts = self._test(halves, progress) if (halves := halve(self.crowds)) else untested
         fit = self._fitted(
             self.scenes, unknown=unknown, mobility=self.mobility, checkpoint=checkpoint, progress=progress
         )
-        doubts = [*_verdict.too_few(self._agents), *doubts, *["the fit did not converge"] * (not fit.converged)]
         rough = ["A half's fit did not converge, so the test is only rough"] * (not all(f.converged for f in fits))
-        return Study(
-            fit=with_relative_spread(fit, fits, _verdict.traffic_map(velocities_of(self.scenes))),
-            scenes=self.scenes,
-            doubts=tuple(doubts),
-            diffusion=float(fit.fitted_game().diffusion or 0),
-            notes=(*rough, *self.notes),
-            _tracks=[crowd.lines() for crowd in self.crowds],
-            **found,
+        lines = [crowd.lines() for crowd in self.crowds]
+        return Findings(
+            fit=fit,
+            doubts=[*_verdict.too_few(self._agents), *doubts],
+            notes=[*rough, *self.notes],
+            weights=_verdict.traffic_map(velocities_of(self.scenes)),
+            halves=fits,
+            fields=found | {"_tracks": lines, "_passed": "The map passed its tests, where agents walked."},
         )
 
 
-def plan(runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobility: Any = None, **layout: Any) -> Plan:
+def plan_tracks(
+    runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobility: Any = None, **layout: Any
+) -> TracksPlan:
     for run in runs:
         if require_tracks(run).ids is None:
             raise ValueError("points without ids have no velocities: fit them by from_tracks and invert")
@@ -149,7 +147,7 @@ def plan(runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobil
         weights["diffusion"] = rate
         notes.append(f"Diffusion: {rate:.3g} by the scatter of the steps, which held-out agents confirm")
     scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in scenes]
-    return Plan(crowds, scenes, weights, unknown, mobility, notes)
+    return TracksPlan(crowds=crowds, scenes=scenes, weights=weights, unknown=unknown, mobility=mobility, notes=notes)
 
 
 def _both(work: Callable[[list[Scene]], Fit], halves: list[list[Scene]]) -> list[Fit]:

@@ -1,0 +1,131 @@
+"""`study_snapshots`."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.scenes._scene import Scene, usual_entropy
+from ..data.scenes._snapshots import from_snapshots
+from ..game._game import parameters
+from ..inverse._fit import Fit
+from ..inverse._invert import CANDIDATES
+from ..methods._gauss_newton import GaussNewton
+from ..storage._checkpoint import sought_in
+from ..unknowns._ends import noise_of
+from . import _verdict
+from ._evidence import Evidence, is_map
+from ._plan import AbstractPlan, Findings, with_relative_spread
+from ._result import Study
+from ._scenes import with_weights
+from ._terms import choose_terms
+
+_VAGUE = 0.7  # Of a map's own variation: with errors this large, it is hardly nearer the truth than a constant.
+_SLIGHT = 0.05  # In log(mobility). A map that is known so well is known, even if it is flat.
+_FADING = 0.02  # Of a film's strongest change: the least that a second one amounts to, if anything travels.
+_FAINT = 0.15  # The same, relative to the noise.
+
+
+def study_snapshots(source: Any, *, checkpoint: Any = None, progress: bool = True, **reading: Any) -> Study:
+    """Fit a map to a film alone, with whichever of congestion, diffusion and a potential the film supports.
+
+    `study.fit.unknown` names the terms that were kept, and `study.fit.interval(of=...)` gives their strengths.
+
+    Args:
+        source: As in `from_snapshots`.
+        checkpoint: As in `invert`. The study resumes with the terms that it was trying.
+        progress: As in `invert`.
+        **reading: The other arguments of `from_snapshots`.
+    """
+    scene = from_snapshots(source, **reading)
+    study = plan_film([scene], {}).run(checkpoint, progress)
+    if study.fit.doubts or not study.fit.converged:
+        warnings.warn(f"invert: {study.fit.message}", RuntimeWarning, stacklevel=2)
+    return study
+
+
+def _mass_map(scenes: Sequence[Scene]) -> np.ndarray:
+    """Where the crowds were seen, on average."""
+    sums = sum(np.where(scene.observations.mask, scene.observations.densities, 0).sum(0) for scene in scenes)
+    return np.maximum(sums, 0) / np.maximum(sum(scene.observations.mask.sum(0) for scene in scenes), 1)
+
+
+def _noise(scenes: Sequence[Scene]) -> float:
+    """Relative to the mean density."""
+    levels = [noise_of(scene.observations, scene.game.walls) for scene in scenes]
+    return float(np.max(levels) / np.mean([scene.game.initial.mean() for scene in scenes]))
+
+
+def _only_fades(fit: Fit, index: int) -> bool:
+    """Whether every snapshot is a blend of the same two patterns."""
+    film = fit.predict(times := np.unique(fit.observations[index].times), index).reshape(len(times), -1)
+    sizes = np.sqrt(np.abs(np.linalg.eigvalsh(film @ film.T))[::-1] / film.size)
+    return len(sizes) > 2 and bool(sizes[2] < max(_FADING * sizes[1], _FAINT * (fit.noise or 0)))
+
+
+def _doubts(fit: Fit, evidence: dict[str, Evidence], mass: np.ndarray) -> list[str]:
+    def size(field: np.ndarray) -> float:
+        return float(np.sqrt(np.average(field**2, weights=mass)))
+
+    if len(np.unique(np.concatenate([seen.times / seen.times.max() for seen in fit.observations]))) < 3:
+        return ["two snapshots show nothing of the way between them"]
+    found = ["the film only fades from one pattern to another, so nothing shows how the crowd travels"]
+    found *= not fit.doubts and all(_only_fades(fit, index) for index in range(len(fit.games)))
+    if "mobility" not in fit.unknown or fit.mobility.shape != mass.shape:
+        return found
+    most = max(_VAGUE * size(_verdict.centred(np.log(fit.mobility), mass)), _SLIGHT)
+    if (error := size(with_relative_spread(fit, (), mass)._deviations["mobility"])) > most:
+        return [*found, "the map is about as uncertain as it is uneven"]
+    rivals = [name for name, each in evidence.items() if np.hypot(error, each.shift) > most]
+    return found + [f"this film cannot tell the mobility from a {name}" for name in rivals]
+
+
+def _notes(fit: Fit, terms: Sequence[str], tried: Sequence[str], evidence: dict[str, Evidence]) -> list[str]:
+    def kept(name: str) -> str:
+        low, high = fit.interval(0.9, of=name)
+        if is_map(name):
+            span, width = np.ptp(fit.estimate(name)), np.median(high - low)
+            return f"Kept a {name}: it spans {span:.3g}, give or take {width / 2:.2g}"
+        return f"Kept {name}: {fit.estimate(name):.3g}, with the 90 % interval {low:.3g} to {high:.3g}"
+
+    left = [name for name in tried if name not in terms]
+    notes = [*map(kept, terms), *[f"Left out, since the film does not call for them: {', '.join(left)}"] * bool(left)]
+    shifts = {name: each.shift for name, each in evidence.items() if each.shift}
+    return notes + [f"A {name} too faint to show could move the map by {shift:.1%}" for name, shift in shifts.items()]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FilmPlan(AbstractPlan):
+    candidates: Sequence[str]
+    scaled: bool  # Whether a known cost gives the mobility's scale a meaning.
+
+    def _findings(self, checkpoint: Any, progress: bool) -> Findings:
+        asked, mass, fits = self.unknown or ["mobility"], _mass_map(self.scenes), 0
+
+        def fitted(terms: Sequence[str], method: GaussNewton) -> Fit:
+            nonlocal fits
+            if fits and checkpoint is not None:  # It is that of the fit before, which is done with.
+                Path(checkpoint).unlink(missing_ok=True)
+            fits, options = fits + 1, dict(mobility=self.mobility, checkpoint=checkpoint, progress=progress)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "invert: ")
+                return self._fitted(self.scenes, unknown=[*asked, *terms], method=method, **options)
+
+        begun = [name for name in self.candidates if name in sought_in(checkpoint)]
+        fit, terms, evidence = choose_terms(fitted, self.candidates, begun, mass, _noise(self.scenes))
+        doubts, notes = _doubts(fit, evidence, mass), _notes(fit, terms, self.candidates, evidence)
+        return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass)
+
+
+def plan_film(scenes: list[Scene], weights: dict[str, Any], unknown: Any = None, mobility: Any = None) -> FilmPlan:
+    """What has a weight is not tried, and nothing is if `unknown` says what to seek."""
+    usual = all(scene.game.entropy == usual_entropy(scene.game.grid) for scene in scenes)
+    shared = {"entropy": scenes[0].game.entropy} if usual else {}  # One map needs one unit, whatever the horizons.
+    scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **shared | weights)) for scene in scenes]
+    stated = not (usual and all(np.isinf(parameters(scene.game)["terminal"].value) for scene in scenes))
+    scaled = stated or bool({"entropy", "congestion"} & set(weights))
+    candidates = [] if unknown else [name for name in CANDIDATES if name not in weights]
+    return FilmPlan(scenes=scenes, unknown=unknown, mobility=mobility, candidates=candidates, scaled=scaled)

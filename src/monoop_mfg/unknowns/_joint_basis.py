@@ -1,0 +1,143 @@
+"""The coordinates of all that a fit seeks."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..problem._grid import Grid
+from ..problem._resample import point_values, point_values_transposed
+from ._bases import MOST_MODES, AbstractBasis, Entries, series
+from ._end_basis import EndWaves
+from ._models import CosineMobility, bind, box_of
+from ._module_basis import Weights
+from ._priors import Product
+from ._spectra import Box
+from ._spread import Spread
+from ._unknowns import Block, Unknowns
+
+_LAGGING = 3  # The ends' number of waves grows only as this root of the map's: finer ones hardly pass for a map.
+_WIDE = 3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller.
+
+
+class _Joint(AbstractBasis):
+    """One basis for each block of fields. Their coordinates are interleaved, so that all are refined together."""
+
+    def __init__(self, parts: list[AbstractBasis], shape: tuple[int, ...]) -> None:
+        self._shape, self._own = shape, [part.field(part.start).shape for part in parts]
+        ranks = [np.arange(part.limit) / part.first_size for part in parts]
+        ranks = np.concatenate(
+            [np.maximum(r, r**_LAGGING) if p.incidental else r for p, r in zip(parts, ranks, strict=True)]
+        )
+        owners = np.repeat(np.arange(len(parts)), [part.limit for part in parts])
+        self._parts, self._owners = parts, owners[np.argsort(ranks, kind="stable")]
+        self.first_size = sum(part.first_size for part in parts)
+        self.limit = max(min(len(ranks), MOST_MODES), self.first_size)
+        self.start = np.concatenate([part.start for part in parts])
+        self.prior = self._priors = Product([part.prior for part in parts], self._owners)
+
+    def _each(self, theta: np.ndarray, size: int = 0) -> list[tuple[AbstractBasis, np.ndarray, np.ndarray]]:
+        """Each basis, its parameters, and which of the first `size` coordinates are its own."""
+        own = np.split(theta, np.cumsum([len(part.start) for part in self._parts[:-1]], dtype=int))
+        return [(part, own[k], np.flatnonzero(self._owners[:size] == k)) for k, part in enumerate(self._parts)]
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.field(own).reshape(-1, *self._shape) for part, own, _ in self._each(theta)])
+
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        result = np.zeros(size)
+        for part, own, mine in self._each(theta, size):
+            result[mine] = part.coordinates(own, len(mine))
+        return result
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.moved(own, step[mine]) for part, own, mine in self._each(theta, len(step))])
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        pushed = [part.push(own, steps[:, mine]) for part, own, mine in self._each(theta, steps.shape[1])]
+        return np.concatenate([rows.reshape(len(steps), -1, *self._shape) for rows in pushed], 1)
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        result = np.zeros(size)
+        blocks = np.split(gradient.ravel(), np.cumsum([math.prod(shape) for shape in self._own[:-1]], dtype=int))
+        for (part, own, mine), block, shape in zip(self._each(theta, size), blocks, self._own, strict=True):
+            result[mine] = part.pull(own, block.reshape(shape), len(mine))
+        return result
+
+    def waves(self, size: int) -> np.ndarray:
+        found = [part.waves(len(mine))[-len(self._shape) :] for part, _, mine in self._each(self.start, size)]
+        return np.max(found, axis=0)
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        each = zip(self._each(theta, root.shape[1]), self._priors.split(settings), strict=True)
+        return [found for (part, own, mine), (_, set_) in each for found in part.spreads(own, root[:, mine], set_)]
+
+    def owners(self, size: int) -> np.ndarray:
+        return self._owners[:size]
+
+    def asked(self, size: int) -> np.ndarray:
+        return ~np.array([part.incidental for part in self._parts])[self._owners[:size]]
+
+    def centred(self, theta: np.ndarray) -> "AbstractBasis":
+        return _Joint([part.centred(own) for part, own, _ in self._each(theta)], self._shape)
+
+    def model(self, theta: np.ndarray) -> eqx.Module | None:
+        part, own, _ = self._each(theta)[0]
+        return part.model(own)
+
+
+class Resampled(AbstractBasis):
+    """Another basis's fields, at the centres of another grid."""
+
+    def __init__(self, basis: AbstractBasis, grid: Grid) -> None:
+        self._basis, self._grid, self._own = basis, grid, basis.field(basis.start).shape[1:]
+        self.first_size = self.limit = basis.first_size
+        self.start, self.prior = basis.start, basis.prior
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return point_values(self._basis.field(theta), self._grid.shape, self._grid.periodic)
+
+    def coordinates(self, theta: np.ndarray, size: int) -> np.ndarray:
+        return self._basis.coordinates(theta, size)
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return self._basis.moved(theta, step)
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return point_values(self._basis.push(theta, steps), self._grid.shape, self._grid.periodic)
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        return self._basis.pull(theta, point_values_transposed(gradient, self._own, self._grid.periodic), size)
+
+    def waves(self, size: int) -> np.ndarray:
+        return self._basis.waves(size)
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+        return self._basis.spreads(theta, root, settings)
+
+    def asked(self, size: int) -> np.ndarray:
+        return self._basis.asked(size)
+
+    def centred(self, theta: np.ndarray) -> AbstractBasis:
+        return Resampled(self._basis.centred(theta), self._grid)
+
+
+def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: float) -> AbstractBasis:
+    """The cosines reach beyond each side by the share `margin`, unless the model counts them."""
+
+    def part(block: Block) -> AbstractBasis:
+        if block.end is not None:
+            return EndWaves(block.end, Box.of(grid))
+        asked, box = block.asked, box_of(block, unknowns)
+        variation = None if asked.variation is None else asked.variation / block.unit
+        if box is None:
+            return Entries(block.sought.rows, grid.shape, block.level, variation or _WIDE)
+        if block.key != "mobility":
+            own = CosineMobility(smoothness=asked.smoothness, variation=variation, length=asked.length)
+            return series(own, box, margin, centred=block.centred, each_step=block.centred and box != Box.of(grid))
+        if isinstance(model, CosineMobility):
+            return series(model, box, 0.0 if model.modes else margin, block.level, centred=block.centred)
+        return Weights(bind(model, grid, unknowns, seed), grid)
+
+    return _Joint(list(map(part, unknowns.blocks)), grid.shape)
