@@ -13,11 +13,11 @@ from monoop_mfg.cli import main
 TRUTH = 0.7 - 0.3 * np.cos(2 * np.pi * X)
 
 
-def line(noise=0.0005, **terms):
+def line(noise=0.0005, entropy=0.02, terminal=0.2, **terms):
     """17 snapshots from a grid four times finer, of a crowd that stops well short of its target."""
     grid = mfg.Grid((96,), 32, order=2)
     (x,) = grid.centres
-    game = mfg.Game(grid, 1 - x, 1 + x, 0.02, 0.2, **terms)
+    game = mfg.Game(grid, 1 - x, 1 + x, entropy, terminal, **terms)
     world = mfg.solve(game, 0.7 - 0.3 * np.cos(2 * np.pi * x)).density
     return mfg.restrict(world[::2], (24,)) + np.random.default_rng(0).normal(0, noise, (17, 24))
 
@@ -84,6 +84,13 @@ def test_a_film_of_no_game_is_doubted(film, spoil, doubt):
     with pytest.warns(RuntimeWarning, match=f"DOES NOT FIT.*{doubt}"):
         fit = fitted(spoil(film))
     assert fit.doubts and "noise limits" not in fit.message and doubt in fit.plot().get_suptitle().replace("\n", " ")
+
+
+def test_a_misfit_is_doubted_however_light_the_noise():
+    """A wrong map mimics the missing diffusion to within a thousandth of the density, which is twice the noise."""
+    with pytest.warns(RuntimeWarning, match="DOES NOT FIT"):
+        fit = fitted(line(entropy=0.01, terminal=0.1, diffusion=0.02))
+    assert fit.noise < 0.002 and error(fit) > 1
 
 
 @pytest.mark.slow

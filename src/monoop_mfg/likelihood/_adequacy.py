@@ -18,6 +18,7 @@ _CHANCE = 1e-5  # The same as a probability, where there are too few terms for a
 _LARGER = 1.2  # The factor of the noise from which residuals count as larger, however surely they are.
 _STRUCTURED = 1.5  # The same for the variance of their sums over blocks.
 _NEGLIGIBLE = 2e-3  # Of the data's size. A fit does not pursue exact data much further.
+_EXACT = 2e-4  # The same for the noise of data that count as exact. Others are pursued down to their noise.
 _OF_MASS = 0.125  # The share of the unexplained that must lie in the snapshots' means, for the mass to be blamed.
 _LASTING = 0.25  # The least correlation from one snapshot to the next that a missing term leaves.
 _CLOSE = 8  # Fewer snapshots than this are too far apart for that.
@@ -75,11 +76,9 @@ def _residuals(kind: str, channel: Channel, predicted: np.ndarray, correction: n
     noise = min(grain(errors, 1.0 * seen), grain(observed, weights))
     size, slack = typical_size(errors[seen]), _LARGER + _SURE / np.sqrt(max(noise.samples, 1))
     larger = size**2 - noise.level**2 if noise.samples and size > slack * noise.level else 0.0
-    allowed = [
-        UNEXPLAINED * roots * correction,
-        _NEGLIGIBLE * roots * observed,
-        np.asarray(channel.accuracy) + 0 * roots,
-    ]
+    signal = float(np.sqrt(np.mean((roots * observed)[seen] ** 2)))
+    pardoned = min(_NEGLIGIBLE * signal, noise.level if noise.level > _EXACT * signal else np.inf)
+    allowed = [UNEXPLAINED * roots * correction, np.hypot(pardoned, channel.accuracy) + 0 * roots]
     unexplained = max(larger, _structure(errors, seen))
     if not unexplained > sum(np.mean(each[seen] ** 2) for each in allowed):
         return []
