@@ -1,6 +1,6 @@
 """Convex functions, each with a value, a prox and a conjugate, and rules that combine them."""
 
-from ._base import AbstractFunction, Scaled, Stretched
+from ._base import AbstractFunction, Scaled
 from ._calculus import Framed, MoreauEnvelope, Regularised, SeparableSum, Support, Tilted, Translated
 from ._cones import ExponentialCone, Kinetic, SecondOrderCone, SemidefiniteCone
 from ._distances import Distance, SquaredDistance
@@ -12,6 +12,7 @@ from ._own import Proximable, Smooth
 from ._quadratics import AffineSet, LeastSquares, Quadratic
 from ._sets import Box, CappedSimplex, Consensus, HalfSpace, Hyperplane, Orthant, Point, Simplex
 from ._spectral import NuclearNorm, OfEigenvalues, OfSingularValues
+from ._stretched import Stretched
 from ._structured import (
     ElasticNet,
     GroupBall,

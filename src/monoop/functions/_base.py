@@ -1,8 +1,6 @@
 """What a convex function is, and the rules that its own methods return."""
 
 import abc
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,50 +16,12 @@ from .._core.constants import (
     concrete,
     inverse,
     inverse_or_one,
-    largest,
     lift,
     number,
-    require,
-    require_finite,
-    require_positive,
     require_size,
-    smallest,
 )
 from .._core.direct import Direct
-
-parameter = functools.partial(eqx.field, converter=tree.as_parameter)
-
-
-def indicator(violation: Array, size: ArrayLike) -> Array:
-    """0 where `violation` is at most rounding error in numbers of this `size`, and infinity elsewhere."""
-    inside = violation <= float(jnp.finfo(violation.dtype).eps) ** 0.6 * size
-    return tree.spoil(jnp.where(inside, jnp.zeros_like(violation), jnp.inf), jnp.isnan(violation))
-
-
-def weighted(prox: Callable[..., Any], weight: ArrayLike, x: PyTree, step: PyTree) -> PyTree:
-    """`prox(weight * step)`, which is `x` itself for a weight of 0."""
-    absent = jnp.equal(weight, 0)
-    return tree.where(absent, x, prox(tree.scale(jnp.where(absent, 1, weight), step)))
-
-
-def times(weight: Array, value: Array) -> Array:
-    """`weight * value`. A term of weight 0 vanishes even where it is infinite."""
-    return weight * jnp.where((weight == 0) & jnp.isinf(value), 0, value)
-
-
-def prox_arguments(x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
-    """Check the arguments of a prox. The step stays a scalar, or takes the structure of `x`."""
-    require_positive("step", step)
-    x = tree.as_point(x)
-    return x, tree.as_step(step, x)
-
-
-def require_one_step(owner: object, step: PyTree) -> None:
-    if not tree.is_scalar(step):
-        raise ValueError(
-            f"{type(owner).__name__} couples its entries, so its prox takes one scalar step, not one per entry. "
-            "For a prox in another metric use resolvent(Subdifferential(f), metric=Metric(matrix))."
-        )
+from ._shared import indicator, parameter, prox_arguments, times, weighted
 
 
 class AbstractFunction(eqx.Module):
@@ -314,79 +274,6 @@ class _Perspective(AbstractRule):
     @property
     def _quadratic(self) -> bool:
         return False
-
-
-class Stretched(AbstractRule):
-    """`function(diagonal * x)`, for a nonzero scalar or one nonzero factor per entry."""
-
-    diagonal: PyTree = parameter()
-
-    def __check_init__(self) -> None:
-        require_finite("diagonal", self.diagonal)
-        require("diagonal", self.diagonal, lambda d: d != 0, "nonzero")
-
-    def __call__(self, x: PyTree) -> Scalar:
-        return self.function(tree.scale(self.diagonal, tree.as_point(x)))
-
-    def gradient(self, x: PyTree) -> PyTree:
-        return tree.scale(self.diagonal, self.function.gradient(tree.scale(self.diagonal, tree.as_point(x))))
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x, step = prox_arguments(x, step)
-        diagonal = tree.as_step(self.diagonal, x, "diagonal")
-        longer = tree.product(step, tree.product(diagonal, diagonal))
-        return tree.scale(tree.reciprocal(diagonal), self.function.prox(tree.scale(diagonal, x), longer))
-
-    def conjugate(self) -> AbstractFunction:
-        return Stretched(self.function.conjugate(), tree.reciprocal(self.diagonal))
-
-    @property
-    def _squares(self) -> PyTree:
-        return jax.tree.map(lambda d: d * d, self.diagonal)
-
-    @property
-    def strong_convexity(self) -> Number:
-        return self.function.strong_convexity * smallest(self._squares)
-
-    @property
-    def smoothness(self) -> Constant:
-        return lift(lambda bound: bound * largest(self._squares), self.function.smoothness)
-
-
-class AbstractDerived(AbstractFunction):
-    """A function that is another one under its usual name."""
-
-    @property
-    @abc.abstractmethod
-    def _definition(self) -> AbstractFunction: ...
-
-    def __call__(self, x: PyTree) -> Scalar:
-        return self._definition(self._point(x))
-
-    def gradient(self, x: PyTree) -> PyTree:
-        return self._definition.gradient(x)
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return self._definition.prox(self._point(x), step)
-
-    def conjugate(self) -> AbstractFunction:
-        return self._definition.conjugate()
-
-    @property
-    def strong_convexity(self) -> Number:
-        return self._definition.strong_convexity
-
-    @property
-    def smoothness(self) -> Constant:
-        return self._definition.smoothness
-
-    @property
-    def _entrywise(self) -> bool:
-        return self._definition._entrywise
-
-    @property
-    def _quadratic(self) -> bool:
-        return self._definition._quadratic
 
 
 class Conjugate(AbstractFunction):

@@ -24,16 +24,9 @@ from .._core.constants import (
     smallest,
 )
 from .._core.linear import Linear
-from ._base import (
-    AbstractDerived,
-    AbstractFunction,
-    AbstractRule,
-    indicator,
-    parameter,
-    prox_arguments,
-    require_function,
-    require_one_step,
-)
+from ._base import AbstractFunction, AbstractRule, require_function
+from ._derived import AbstractDerived
+from ._shared import indicator, parameter, prox_arguments, require_one_step
 
 
 class Translated(AbstractRule):

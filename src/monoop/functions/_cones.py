@@ -8,18 +8,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_size
-from ._base import (
-    AbstractDerived,
-    AbstractFunction,
-    indicator,
-    parameter,
-    prox_arguments,
-    require_one_step,
-    times,
-    weighted,
-)
+from ._base import AbstractFunction
+from ._derived import AbstractDerived
 from ._roots import increasing_root
 from ._sets import Orthant
+from ._shared import indicator, parameter, prox_arguments, require_one_step, times, weighted
 from ._spectral import OfEigenvalues
 
 

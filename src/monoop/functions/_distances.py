@@ -5,17 +5,11 @@ from jaxtyping import ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_size
-from ._base import (
-    AbstractDerived,
-    AbstractFunction,
-    Scaled,
-    parameter,
-    prox_arguments,
-    require_function,
-    require_one_step,
-)
+from ._base import AbstractFunction, Scaled, require_function
 from ._calculus import MoreauEnvelope
+from ._derived import AbstractDerived
 from ._norms import L2Ball
+from ._shared import parameter, prox_arguments, require_one_step
 
 
 class Distance(AbstractFunction):

@@ -16,10 +16,12 @@ from .._core.constants import (
     require_positive_scalar,
     require_size,
 )
-from ._base import AbstractDerived, AbstractFunction, Scaled, indicator, parameter, weighted
+from ._base import AbstractFunction, Scaled
+from ._derived import AbstractDerived
 from ._forms import AbstractJoint, AbstractWeighted
 from ._roots import increasing_root, wright_omega
 from ._sets import Simplex
+from ._shared import indicator, parameter, weighted
 from ._spectral import OfEigenvalues
 
 _SERIES_WITHIN, _SERIES_TERMS = 0.1, 8  # The first term left out is 1e-16 of the sum.

@@ -10,7 +10,8 @@ from jaxtyping import Array, Inexact, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_nonnegative
-from ._base import AbstractFunction, indicator, prox_arguments, times
+from ._base import AbstractFunction
+from ._shared import indicator, prox_arguments, times
 
 
 class _AbstractParametrised(AbstractFunction):

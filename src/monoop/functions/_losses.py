@@ -17,12 +17,14 @@ from .._core.constants import (
     require_positive_scalar,
     require_size,
 )
-from ._base import AbstractDerived, AbstractFunction, Scaled, indicator, parameter
+from ._base import AbstractFunction, Scaled
 from ._calculus import MoreauEnvelope, Tilted
+from ._derived import AbstractDerived
 from ._forms import AbstractEntrywise, AbstractWeighted
 from ._norms import L1Norm, L2Norm, soft_threshold
 from ._roots import increasing_root
 from ._sets import Box, Discs, Point
+from ._shared import indicator, parameter
 
 
 class Zero(AbstractDerived):

@@ -8,10 +8,11 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import Constant, Number, largest, require_nonnegative, require_size, smallest
-from ._base import AbstractFunction, indicator, parameter
+from ._base import AbstractFunction
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import increasing_root, water_level
 from ._sets import Discs
+from ._shared import indicator, parameter
 
 
 def soft_threshold(x: Array, amount: Array) -> Array:

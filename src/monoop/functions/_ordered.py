@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import concrete, require_nonnegative, require_size
-from ._base import AbstractFunction, indicator, parameter, prox_arguments, require_one_step
+from ._base import AbstractFunction
 from ._forms import AbstractJoint
+from ._shared import indicator, parameter, prox_arguments, require_one_step
 
 
 def _run_means(totals: Float[Array, " n"], weights: Float[Array, " n"], ends: Bool[Array, " n"]) -> Float[Array, " n"]:

@@ -10,7 +10,8 @@ from jaxtyping import ArrayLike, PyTree, Scalar
 
 from .._core import inner, tree
 from .._core.constants import Constant, Number, lift, number, require_moduli
-from ._base import AbstractFunction, prox_arguments, require_one_step
+from ._base import AbstractFunction
+from ._shared import prox_arguments, require_one_step
 
 
 class Smooth(AbstractFunction):

@@ -19,7 +19,8 @@ from .._core.constants import (
 )
 from .._core.direct import Direct, solve_shifted
 from .._core.linear import Linear
-from ._base import AbstractFunction, indicator, prox_arguments
+from ._base import AbstractFunction
+from ._shared import indicator, prox_arguments
 
 
 def _pseudo_solve(matrix: Array, b: Array, size: Scalar) -> tuple[Array, Scalar]:

@@ -18,9 +18,10 @@ from .._core.constants import (
     require_positive_scalar,
     require_scalar,
 )
-from ._base import AbstractFunction, indicator, parameter, prox_arguments
+from ._base import AbstractFunction
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import search_root, water_level
+from ._shared import indicator, parameter, prox_arguments
 
 
 class Box(AbstractEntrywise):

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree, Scalar
 from .._core import tree
 from .._core.constants import Constant, Number, require_size
 from .._core.derivative import hoist
-from ._base import AbstractFunction, indicator, parameter, prox_arguments, require_one_step
+from ._base import AbstractFunction
 from ._norms import L1Norm
+from ._shared import indicator, parameter, prox_arguments, require_one_step
 
 
 def _slopes(rise: Array, run: Array, limit: Array, size: Array) -> Array:

@@ -9,10 +9,12 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_nonnegative, require_size
-from ._base import AbstractDerived, AbstractFunction, Scaled, parameter, prox_arguments
+from ._base import AbstractFunction, Scaled
 from ._calculus import Regularised
+from ._derived import AbstractDerived
 from ._norms import L1Ball, L1Norm, L2Ball, L2Norm, LinfNorm
 from ._sets import Box, Discs, Simplex
+from ._shared import parameter, prox_arguments
 from ._spectral import OfEigenvalues, OfSingularValues
 
 

@@ -22,7 +22,7 @@ from .._core.constants import (
     smallest,
 )
 from .._core.direct import Direct
-from ..functions._base import weighted
+from ..functions._shared import weighted
 
 
 class Moduli(NamedTuple):

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from ..._core import tree
 from ..._core.constants import Constant, Number
-from ...functions._base import AbstractFunction, prox_arguments, require_one_step
+from ...functions._base import AbstractFunction
+from ...functions._shared import prox_arguments, require_one_step
 from ...operators._base import Moduli
 
 _RIDGE = 4  # In rounding units. It decides among the weights that give one point.

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from ..._core.constants import as_count
-from ...functions._base import AbstractFunction, indicator
+from ...functions._base import AbstractFunction
+from ...functions._shared import indicator
 from ...metrics._primal_dual import PrimalDualMetric
 from .._linearisation import Linearisation
 from .._search import generator
