@@ -11,7 +11,7 @@ import numpy as np
 from ..data._tracks import Tracks
 from ..data.scenes._snapshots import from_snapshots
 from ..study._film import plan_film
-from ..study._verdict import centred
+from ..study._verdict import centred, size
 from ..theory._table import statement_table
 from ._inputs import read
 from ._results import prepare, write
@@ -30,7 +30,7 @@ def demo(options: argparse.Namespace) -> int:
     scene = from_snapshots(clean + np.random.default_rng(0).normal(0, _DEMO_NOISE, clean.shape))
     fit = plan_film([scene], {}, unknown=["mobility"]).run(None, progress=True).fit
     gap, (low, high) = centred(np.log(fit.mobility / truth), mass), np.log(fit.interval(0.9))
-    error, constant = (np.sqrt(np.average(each**2, weights=mass)) for each in (gap, centred(np.log(truth), mass)))
+    error, constant = size(gap, mass), size(centred(np.log(truth), mass), mass)
     covered = np.average(np.abs(gap) <= (high - low) / 2, weights=mass)
     lines = [
         f"Data: a film of a continuous game, with noise {_DEMO_NOISE} (estimated: {fit.noise:.2g}), and nothing else",

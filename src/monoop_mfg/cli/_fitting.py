@@ -1,7 +1,6 @@
 """The command `invert`: from its files and options to a study."""
 
 import argparse
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -58,7 +57,7 @@ def _plan(runs: list[Any], options: argparse.Namespace, *, hold_out: bool) -> Ab
         return plan_tracks(runs, weights=weights, **sought, **given(options, *FOR_BOTH, "smoothing", "split"))
     scenes = _scenes(runs, options)
     shared = {"entropy": scenes[0].game.entropy} if tracks else {}  # One map needs one unit, whatever the horizons.
-    scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **shared | weights)) for scene in scenes]
+    scenes = with_weights(scenes, shared | weights)
     return HeldOutPlan(scenes=scenes, held=[held_out(scene.observations, every) for scene in scenes], **sought)
 
 

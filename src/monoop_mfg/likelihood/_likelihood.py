@@ -195,22 +195,22 @@ class Likelihood:
         finite = np.isfinite(loss) and np.isfinite(gradient).all()
         return Point(fields, float(loss), gradient, Pooled.from_leaves(residuals), detail, kept) if finite else None
 
-    def _seen(self, index: int, point: Point, *, corrected: bool = True) -> dict[str, np.ndarray]:
-        """Each kind's prediction, before any camera."""
-        motion, channels = jax.tree.map(np.asarray, self.motion(index, point)), self.instances[index].channels
-        motion = jax.tree.map(np.add, motion, point.solved[index].correction) if corrected else motion
-        form = form_of(self.games[index])
-        return {kind: np.asarray(jax.device_get(own.view).of(motion, form)) for kind, own in channels.items()}
+    def _seen(self, index: int, point: Point) -> list[dict[str, np.ndarray]]:
+        """Each kind's prediction before any camera: with the correction for the grid, and without it."""
+        plain, form = jax.tree.map(np.asarray, self.motion(index, point)), form_of(self.games[index])
+        views = {kind: jax.device_get(own.view) for kind, own in self.instances[index].channels.items()}
+        motions = jax.tree.map(np.add, plain, point.solved[index].correction), plain
+        return [{kind: np.asarray(view.of(motion, form)) for kind, view in views.items()} for motion in motions]
 
     def slopes(self, index: int, point: Point) -> np.ndarray:
         """Of the densities' misfit, in each of their predictions."""
-        return np.asarray(_slopes(self.instances[index], self._seen(index, point)["densities"]))
+        return np.asarray(_slopes(self.instances[index], self._seen(index, point)[0]["densities"]))
 
     def verdicts(self, point: Point, counted: Sequence[bool]) -> list[Verdict]:
         """On each instance's residuals."""
 
         def work(index: int) -> list[np.ndarray]:
-            found, plain = self._seen(index, point), self._seen(index, point, corrected=False)
+            found, plain = self._seen(index, point)
             channels = jax.device_get(self.instances[index].channels)
             each = [judge(own, found[k], found[k] - plain[k], counted[index]) for k, own in channels.items()]
             return [np.array([text for own in part for text in own], str) for part in zip(*each, strict=True)]

@@ -67,17 +67,14 @@ def _only_fades(fit: Fit, index: int) -> bool:
 
 
 def _doubts(fit: Fit, evidence: dict[str, Evidence], mass: np.ndarray) -> list[str]:
-    def size(field: np.ndarray) -> float:
-        return float(np.sqrt(np.average(field**2, weights=mass)))
-
     if len(np.unique(np.concatenate([seen.times / seen.times.max() for seen in fit.observations]))) < 3:
         return ["two snapshots show nothing of the way between them"]
     found = ["the film only fades from one pattern to another, so nothing shows how the crowd travels"]
     found *= not fit.doubts and all(_only_fades(fit, index) for index in range(len(fit.games)))
     if "mobility" not in fit.unknown or fit.mobility.shape != mass.shape:
         return found
-    most = max(_VAGUE * size(_verdict.centred(np.log(fit.mobility), mass)), _SLIGHT)
-    if (error := size(with_relative_spread(fit, (), mass)._deviations["mobility"])) > most:
+    most = max(_VAGUE * _verdict.size(_verdict.centred(np.log(fit.mobility), mass), mass), _SLIGHT)
+    if (error := _verdict.size(with_relative_spread(fit, (), mass)._deviations["mobility"], mass)) > most:
         return [*found, "the map is about as uncertain as it is uneven"]
     rivals = [name for name, each in evidence.items() if np.hypot(error, each.shift) > most]
     return found + [f"this film cannot tell the mobility from a {name}" for name in rivals]
@@ -124,7 +121,7 @@ def plan_film(scenes: list[Scene], weights: dict[str, Any], unknown: Any = None,
     """What has a weight is not tried, and nothing is if `unknown` says what to seek."""
     usual = all(scene.game.entropy == usual_entropy(scene.game.grid) for scene in scenes)
     shared = {"entropy": scenes[0].game.entropy} if usual else {}  # One map needs one unit, whatever the horizons.
-    scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **shared | weights)) for scene in scenes]
+    scenes = with_weights(scenes, shared | weights)
     stated = not (usual and all(np.isinf(parameters(scene.game)["terminal"].value) for scene in scenes))
     scaled = stated or bool({"entropy", "congestion"} & set(weights))
     candidates = [] if unknown else [name for name in CANDIDATES if name not in weights]

@@ -1,6 +1,7 @@
 """Several runs and crowds as games on one grid."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..data.scenes._counting import Layout, scene_of
 from ..data.scenes._resolution import resolution_for, tight_box
 from ..data.scenes._scene import Scene, grid_in
 from ..data.scenes._window import window_of
-from ..game._game import Game, restated, with_values
+from ..game._game import restated, with_values
 from ..problem._earth import Plane
 
 _DRAWN = 60  # Tracks of a crowd. More would hide the map.
@@ -113,6 +114,7 @@ def wandering(crowds: list[Crowd], scenes: list[Scene]) -> float:
     return found if 2 * found * stay > min(scenes[0].game.grid.spacing) ** 2 else 0.0
 
 
-def with_weights(game: Game, **weights: Any) -> Game:
+def with_weights(scenes: Sequence[Scene], weights: dict[str, Any]) -> list[Scene]:
     """A hard terminal needs a target of the final mass."""
-    return dataclasses.replace(restated(with_values(game, weights)))
+    games = (dataclasses.replace(restated(with_values(scene.game, weights))) for scene in scenes)
+    return [dataclasses.replace(scene, game=game) for scene, game in zip(scenes, games, strict=True)]

@@ -86,8 +86,7 @@ class TracksPlan(AbstractPlan):
     notes: list[str]
 
     def _fitted(self, scenes: Sequence[Scene], **options: Any) -> Fit:
-        weighted = [dataclasses.replace(scene, game=with_weights(scene.game, **self.weights)) for scene in scenes]
-        return super()._fitted(weighted, **{"method": _METHOD, "progress": False} | options)
+        return super()._fitted(with_weights(scenes, self.weights), **{"method": _METHOD, "progress": False} | options)
 
     def _test(self, halves: list[list[Scene]], progress: bool) -> Trial:
         """That of the unknowns that were asked for, or of the potential too if only then the map passes."""
@@ -146,7 +145,7 @@ def plan_tracks(
     if "diffusion" not in (*weights, *names_in(unknown)) and (rate := wandering(crowds, scenes)):
         weights["diffusion"] = rate
         notes.append(f"Diffusion: {rate:.3g} by the scatter of the steps, which held-out agents confirm")
-    scenes = [dataclasses.replace(scene, game=with_weights(scene.game, **weights)) for scene in scenes]
+    scenes = with_weights(scenes, weights)
     return TracksPlan(crowds=crowds, scenes=scenes, weights=weights, unknown=unknown, mobility=mobility, notes=notes)
 
 

@@ -52,6 +52,10 @@ def centred(field: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return field - np.average(field, weights=weights)
 
 
+def size(field: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.sqrt(np.average(field**2, weights=weights)))
+
+
 def agreement(maps: Sequence[np.ndarray], weights: np.ndarray) -> float:
     """The weighted correlation of two maps. It is 0 if either is flat where it counts."""
     if not weights.any():
