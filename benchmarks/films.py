@@ -39,9 +39,9 @@ def alone(name, condition):
     return found | dict(terms=terms, right=right, strengths=strengths, doubts=study.doubts)
 
 
-def table(condition):
+def table(condition, names):
     rows = []
-    for name in NAMES:
+    for name in names:
         ours, theirs = kept(alone, name, condition), kept(told, name, condition)
         rows.append((ours["error"] / theirs["error"], ours["covered"], ours["right"], bool(ours["doubts"])))
         strengths = ", ".join(f"{each} {ours['strengths'].get(each, np.nan):.2f}" for each in ours["terms"])
@@ -59,12 +59,13 @@ def table(condition):
 
 
 def light():
-    table("light")
+    table("light", NAMES)
 
 
 def harder():
+    """On one smooth and one peaked game of each kind."""
     for condition in filmed.CONDITIONS[1:]:
-        table(condition)
+        table(condition, NAMES[:12])
 
 
 def doubted(kind):
@@ -77,7 +78,8 @@ def impostors():
 
 
 def times():
-    for name in NAMES:
+    """Smooth games with no term and with each single one, and peaked ones with none and with congestion."""
+    for name in (NAMES[k] for k in (0, 1, 2, 4, 6, 7)):
         film, pair = filmed.film(name), filmed.told(name)
         calls = (lambda f=film: mfg.study_snapshots(f, progress=False), lambda p=pair: mfg.invert(*p, progress=False))
         first, (ours, theirs) = [clock(call)[0] for call in calls], race(*calls, rounds=1)

@@ -65,8 +65,9 @@ def test_the_fitted_ends_are_saved_and_solve_to_the_prediction(fit, film, tmp_pa
     np.testing.assert_allclose(np.stack([game.initial, game.target]), film[::16], atol=0.003)
 
 
-def test_gaps_in_the_ends_and_a_flickering_gain_do_not_reach_the_map(film):
-    random = np.random.default_rng(1)
+@pytest.mark.parametrize("seed", [1, 3, 6])
+def test_gaps_in_the_ends_and_a_flickering_gain_do_not_reach_the_map(film, seed):
+    random = np.random.default_rng(seed)
     spoiled = film * np.exp(random.normal(0, 0.1, (17, 1)))
     spoiled[0, 5:8] = spoiled[-1, 14:17] = np.nan
     fit = fitted(spoiled)
@@ -91,6 +92,29 @@ def test_a_misfit_is_doubted_however_light_the_noise():
     with pytest.warns(RuntimeWarning, match="DOES NOT FIT"):
         fit = fitted(line(entropy=0.01, terminal=0.1, diffusion=0.02))
     assert fit.noise < 0.002 and error(fit) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diffusion", [0.005, 0.02, 0.08])
+def test_a_strong_diffusion_is_not_lost_to_the_map(diffusion):
+    scene = mfg.from_snapshots(line(entropy=0.01, terminal=0.1, diffusion=diffusion))
+    fit = mfg.invert(scene.game, scene.observations, unknown=["mobility", "diffusion"], progress=False)
+    assert fit.diffusion == pytest.approx(diffusion, rel=0.1) and error(fit) < 0.1 and not fit.doubts
+
+
+@pytest.mark.slow
+def test_a_potential_is_not_taken_for_diffusion():
+    study = mfg.study_snapshots(filmed.film("film-16"), progress=False)
+    found = filmed.judged("film-16", study.fit)
+    assert study.fit.unknown == ("mobility", "potential") and not study.doubts
+    assert found["error"] < 0.4 * found["constant"] and found["covered"] > 0.7
+
+
+@pytest.mark.slow
+def test_a_study_gives_up_on_a_map_that_runs_wild():
+    with pytest.warns(RuntimeWarning, match="runs wild.*DOES NOT FIT"):
+        study = mfg.study_snapshots(filmed.impostor("vortex"), progress=False)
+    assert not study.fit.converged and len(study.doubts) > 1
 
 
 @pytest.mark.slow

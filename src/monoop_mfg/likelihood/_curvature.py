@@ -33,6 +33,7 @@ ROUNDING = 2e-6  # Relative to the densities. Against noise below this, the roun
 CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
 _RTOL = 0.1  # Of the truncation.
 _FILM_RTOL = 1e-4  # Where ends and costs cancel most of a map's effect. At 2e-3 the error passes for information.
+# Nor may a film's first curvatures be rougher. They can steer to a vanishing mobility, from which no slope leads back.
 _DEEPEST = 400
 _RESIDUAL = 0.01  # The metric is that for a state with this residual, which keeps its contrast within float32.
 MOST_ROWS = 2**15  # More are added up with random signs. An eigenvalue then errs by about 2 sqrt(size / rows).

@@ -1,12 +1,12 @@
 """What a fit would gain from something that it does not seek, by linear regression on its own Jacobian."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..discrete._motion import Motion
 from ..game._game import Game, with_values
 from ..problem._resample import cell_means
 from ..unknowns._posing import Posing, Sought
@@ -49,23 +49,31 @@ class Screen:
 
         return self._joined(work)[0]
 
-    def changes(self, name: str, values: list[float]) -> np.ndarray | None:
-        """How the predictions change if the games have each of these values. `None` if a solve fails."""
+    def _seen(self, values: dict[str, np.ndarray]) -> np.ndarray | None:
+        """The predictions if the games have these values. `None` if a solve fails."""
 
         def work(_: int, own: Jacobian) -> np.ndarray | None:
             posed, ((view, camera),) = own.linearised.posed, own.linearised.sights
-            games = [posed.game, *(with_values(posed.game, {name: np.asarray(value)}) for value in values)]
-            found: list[Motion] = []
-            for game in games:
-                if (
-                    motion := Posed(game, posed.posing, posed.fields).solve(_TOL, self.point.detail, "density")
-                ) is None:
-                    return None
-                found.append(motion)
-            seen = np.stack([(camera or np.asarray)(view.moments.linear(np.asarray(each.density))) for each in found])
-            return (seen[1:] - seen[0]).reshape(len(values), -1) * own.linearised.roots
+            posed = Posed(with_values(posed.game, values), posed.posing, posed.fields)
+            if (motion := posed.solve(_TOL, self.point.detail, "density")) is None:
+                return None
+            seen = (camera or np.asarray)(view.moments.linear(np.asarray(motion.density)))
+            return np.reshape(seen, (1, -1)) * own.linearised.roots
 
         return self._joined(work)
+
+    @functools.cached_property
+    def _unchanged(self) -> np.ndarray | None:
+        return self._seen({})
+
+    def changes(self, name: str, values: list[float]) -> np.ndarray | None:
+        """How the predictions change if the games have each of these values. `None` if a solve fails."""
+        found = []
+        for value in values:
+            if self._unchanged is None or (seen := self._seen({name: np.asarray(value)})) is None:
+                return None
+            found.append(seen - self._unchanged)
+        return np.concatenate(found)
 
     def responses(self, sought: Sought, unit: float, maps: np.ndarray) -> np.ndarray:
         """The Jacobian along these maps of a parameter that the games lack, and that is added to."""

@@ -15,6 +15,7 @@ from ..likelihood._curvature import is_small, prepare_curvature
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, fit_bytes
 from ..unknowns._joint_basis import make_basis
+from ..unknowns._spread import Spread
 from ._coarse_start import start
 from ._extrapolate import what_limits
 from ._method import AbstractMethod, Outcome, Task, table
@@ -106,7 +107,7 @@ class GaussNewton(AbstractMethod):
             message=message,
             history=table(state.history, loss=float, objective=float, prior=int, modes=int),
             model=state.basis.model(state.theta),
-            spreads=state.spreads(),
+            spreads=self._spreads(state),
             noise=None if misfit is None else unit * float(np.sqrt(state.dispersion / 2)),
             predictions=likelihood.predictions(state.point),
             limit=what_limits(state, problem) if converged else "",
@@ -115,6 +116,9 @@ class GaussNewton(AbstractMethod):
 
     def _problem(self, *parts: Any) -> Problem:
         return Problem(*parts)
+
+    def _spreads(self, state: State) -> list[Spread]:
+        return state.spreads()
 
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
         return ending(before, after, problem)

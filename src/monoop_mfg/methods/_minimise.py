@@ -14,6 +14,7 @@ _BACKTRACKS = 8
 _ARMIJO = 1e-4
 _BEND = 0.1  # A step teaches the curvature only if the slope along it rose by this share of what was predicted.
 _UNTOLD = 0.15  # In standard deviations: a move by so much in each informed direction is one that no data can tell.
+_FEW = 16  # Directions. Ends that are fitted too leave most of the map's error in about so many.
 _NEARLY = 0.02  # A descent may leave this share of its fall to the next round.
 _THOROUGH = 0.2  # A descent stops at this share of what ends the fit, since its forecasts fall short.
 
@@ -21,6 +22,7 @@ _THOROUGH = 0.2  # A descent stops at this share of what ends the fit, since its
 def negligible_fall(state: State) -> float:
     """A fall of the objective that says nothing new about the map."""
     informed = float(state.posterior(state.temperature).learnt().sum())
+    informed = informed if state.basis.asked(state.size).all() else min(informed, _FEW)
     return _UNTOLD**2 / 2 * max(informed, 1) * state.inflation**0.5
 
 

@@ -134,11 +134,13 @@ def informed_size(state: State, problem: Problem) -> int:
 
 def hidden_pattern(state: State, problem: Problem) -> int | None:
     """The first coordinate out of use that the residuals clearly pull on, as they can beyond a gap in the spectrum."""
-    pull = state.basis.pull(state.theta, state.point.gradient, state.basis.limit)[state.size :]
-    pull = pull * state.basis.asked(state.basis.limit)[state.size :]
-    stiffness = np.diag(state.curvature)[_finest(state)].mean()
+    asked = state.basis.asked(state.basis.limit)
+    pull = (state.basis.pull(state.theta, state.point.gradient, state.basis.limit) * asked)[state.size :]
+    stiffness = np.diag(state.curvature)[_finest(state)].max()  # Waves along the flow are far stiffer than the others.
     # The densities answer a map's gradient, so the stiffness may grow as the square of the frequency.
-    frequency = (1 + np.arange(len(pull)) / state.size) ** (1 / (state.point.fields.ndim - 1))
+    frequency = ((np.cumsum(asked) - 1)[state.size :] / asked[: state.size].sum()) ** (
+        1 / (state.point.fields.ndim - 1)
+    )
     least = np.maximum(_SIGNIFICANT * frequency * np.sqrt(stiffness * state.temperature), 2 * problem.tol * stiffness)
     return next((state.size + int(k) for k in np.flatnonzero(np.abs(pull) > least)), None)
 

@@ -26,6 +26,7 @@ _MARGINS = {1: 0.0, 2: 0.125}
 LOOSEST_TOL = 1e-3  # Of the densities.
 LINEAR = 0.15  # The root mean square change of the fields over which a curvature or a correction stays good.
 _GRADIENT_RTOL = 3e-2  # A thirtieth of this gives the same maps on the continuous games.
+_FILM_GRADIENT_RTOL = 2e-3  # Most of a film's gradient is that of its ends, and the map's must not drown in its error.
 
 
 class NoStart(RuntimeError):
@@ -58,7 +59,8 @@ class Problem:
         return float(np.sqrt(np.mean(change[: self.likelihood.unknowns.asked_rows] ** 2)))
 
     def evaluate(self, fields: np.ndarray, starts: list[Any], detail: Detail, tol: float) -> Point | None:
-        return self.likelihood.evaluate(fields, starts, detail, tol, self.adjoint or _GRADIENT_RTOL)
+        rtol = _GRADIENT_RTOL if self.likelihood.unknowns.asked_rows == len(fields) else _FILM_GRADIENT_RTOL
+        return self.likelihood.evaluate(fields, starts, detail, tol, self.adjoint or rtol)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -139,11 +141,11 @@ class State:
     def posterior(self, temperature: float) -> Posterior:
         return Posterior(self.curvature / temperature, self.variances)
 
-    def spreads(self) -> list[Spread]:
-        """The posterior's, for each field."""
+    def spreads(self, *further: np.ndarray) -> list[Spread]:
+        """The posterior's, for each field. The rows of `further` are independent errors of the coordinates."""
         least = ROUNDING**2 * float(self.point.residuals.signal / self.point.residuals.entries)
         posterior = self.posterior(max(self.temperature * self.inflation, least))
-        return self.basis.spreads(self.theta, posterior.root(), self.prior)
+        return self.basis.spreads(self.theta, np.vstack([posterior.root(), *further]), self.prior)
 
 
 _PLAIN = [field.name for field in dataclasses.fields(State) if field.name not in ("basis", "point")]

@@ -8,6 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from ..game._game import SPECS
 from ..likelihood._screening import Screen
@@ -20,6 +21,7 @@ from ..unknowns._posing import Sought
 from ..unknowns._posterior import Posterior
 from ..unknowns._scales import scales_of
 from ..unknowns._spectra import Box
+from . import _verdict
 
 _SOLVED = np.array([0.5, 1.5])  # In usual sizes. A parabola runs through these and 0, as diffusion acts by its square.
 _STRENGTHS = np.geomspace(0.02, 2, 60)  # Those over which a number's evidence is averaged, in the same unit.
@@ -33,15 +35,18 @@ class Evidence(NamedTuple):
     """
     Attributes:
         gain: The logarithm of the factor by which the term makes the film more likely.
-        shift: For a map, the root mean square by which log(mobility) could be off for lack of it.
+        shift: The root mean square by which log(mobility) is off for lack of it, if it is there.
+        moves: Its rows are the independent errors that the fit's coordinates then have.
     """
 
     gain: float
-    shift: float = 0.0
+    shift: float
+    moves: np.ndarray
 
 
-def _log_mean(logarithms: np.ndarray) -> float:
-    return float(np.logaddexp.reduce(logarithms) - np.log(len(logarithms)))
+# For each size that a term may have, its gain and the second moments of its own coordinates. Then how the fit's
+# coordinates make way for each of those.
+_Cases = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Regression:
@@ -70,37 +75,42 @@ class Regression:
         slope = vectors @ self._residuals / self._heat - way @ self._slope
         return slope, vectors @ vectors.T / self._heat - way @ products, way
 
-    def _number(self, name: str, usual: float) -> Evidence:
+    def _number(self, name: str, usual: float) -> _Cases | None:
         if (changes := self._screen.changes(name, list(usual * _SOLVED))) is None:
-            return Evidence(-np.inf)
-        slope, curvature, _ = self._reduced(changes)
+            return None
+        slope, curvature, way = self._reduced(changes)
         weights = _STRENGTHS[:, None] ** [1, 2] @ np.linalg.inv(_SOLVED[:, None] ** [1, 2])
-        return Evidence(_log_mean(-weights @ slope - np.sum(weights @ curvature * weights, 1) / 2))
+        gains = -weights @ slope - np.sum(weights @ curvature * weights, 1) / 2
+        return gains, weights[:, :, None] * weights[:, None], way
 
-    def _map(self, name: str, usual: float, mass: np.ndarray) -> Evidence:
-        grid, state = self._unknowns.games[0].grid, self._state
+    def _map(self, name: str, usual: float) -> _Cases:
+        grid = self._unknowns.games[0].grid
         basis = series(CosineMobility(), Box.of(grid), self._margin, centred=True)
         size = min(_WAVES[grid.ndim], basis.limit)
         sought = Sought(name, MAP, grid.shape, multiplied=False, outside=False)
         slope, curvature, way = self._reduced(
             self._screen.responses(sought, usual, basis.push(basis.start, np.eye(size)))
         )
-        moves = state.basis.push(state.theta, way)[:, 0].reshape(size, -1)
-        moves = (moves - moves @ (mass := mass.ravel() / mass.sum())[:, None]) * np.sqrt(mass)
-        gains, squares = [], []
+        gains, moments = [], []
         for variation, length in itertools.product(_VARIATIONS, _LENGTHS):
             posterior = Posterior(curvature, basis.prior.variances(np.log([variation, length, _SMOOTHNESS]), size))
-            mean = posterior.solve(slope)
+            rows = np.vstack([mean := posterior.solve(slope), posterior.root()])
             gains.append((slope @ mean - posterior.log_volume()) / 2)
-            squares.append(np.sum((np.vstack([mean, posterior.root()]) @ moves) ** 2))
-        return Evidence(
-            gain := _log_mean(np.array(gains)), float(np.sqrt(np.exp(np.array(gains) - gain) @ squares / len(gains)))
-        )
+            moments.append(rows.T @ rows)
+        return np.array(gains), np.array(moments), way
 
     def evidence(self, name: str, mass: np.ndarray) -> Evidence:
         """`mass` weighs the cells."""
-        usual = SPECS[name].size(self._scales)
-        return self._map(name, usual, mass) if is_map(name) else self._number(name, usual)
+        usual, state = SPECS[name].size(self._scales), self._state
+        if (cases := (self._map if is_map(name) else self._number)(name, usual)) is None:
+            return Evidence(-np.inf, 0.0, np.zeros((0, state.size)))
+        gains, moments, way = cases
+        sizes, directions = np.linalg.eigh(np.tensordot(scipy.special.softmax(gains), moments, 1))
+        moves = (directions * np.sqrt(np.maximum(sizes, 0))).T @ way
+        shifts = [
+            _verdict.size(_verdict.centred(each, mass), mass) for each in state.basis.push(state.theta, moves)[:, 0]
+        ]
+        return Evidence(float(scipy.special.logsumexp(gains, b=1 / len(gains))), float(np.linalg.norm(shifts)), moves)
 
 
 def support(state: State, problem: Problem, name: str) -> float:

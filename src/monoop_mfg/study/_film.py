@@ -76,7 +76,7 @@ def _doubts(fit: Fit, evidence: dict[str, Evidence], mass: np.ndarray) -> list[s
     most = max(_VAGUE * _verdict.size(_verdict.centred(np.log(fit.mobility), mass), mass), _SLIGHT)
     if (error := _verdict.size(with_relative_spread(fit, (), mass)._deviations["mobility"], mass)) > most:
         return [*found, "the map is about as uncertain as it is uneven"]
-    rivals = [name for name, each in evidence.items() if np.hypot(error, each.shift) > most]
+    rivals = [name for name, each in evidence.items() if is_map(name) and np.hypot(error, each.shift) > most]
     return found + [f"this film cannot tell the mobility from a {name}" for name in rivals]
 
 
@@ -90,7 +90,7 @@ def _notes(fit: Fit, terms: Sequence[str], tried: Sequence[str], evidence: dict[
 
     left = [name for name in tried if name not in terms]
     notes = [*map(kept, terms), *[f"Left out, since the film does not call for them: {', '.join(left)}"] * bool(left)]
-    shifts = {name: each.shift for name, each in evidence.items() if each.shift}
+    shifts = {name: each.shift for name, each in evidence.items() if is_map(name)}
     return notes + [f"A {name} too faint to show could move the map by {shift:.1%}" for name, shift in shifts.items()]
 
 

@@ -6,73 +6,110 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import scipy.special
 
 from ..inverse._fit import Fit
 from ..methods._gauss_newton import GaussNewton
 from ..methods._state import LINEAR, Problem, State
+from ..unknowns._spread import Spread
 from ._evidence import Evidence, Regression, is_map, support
 
 _DECISIVE = 10.0  # The gain that earns a term its place. Terms that are absent reach up to 6, by the grid's error.
 _FOUND = 0.25  # The deviation of a strength's logarithm below which it is four deviations from 0.
-_GROSS = 2.0  # In noise levels: residuals that a better map alone will not remove.
-_TELLING = 0.3  # The share of such residuals' squares that a term must explain, to be tried before the fit is at rest.
+_EARLY = 2  # The rounds after which a fit is screened on its way. Later a wrong game's map runs wild.
+# Squared residuals, in the noise's variance:
+_EXCESS = 1.1  # those that call for such a screening, since the grid's error alone leaves about so much;
+_WRONG = 1.5  # those that show a wrong game, if they remain after the map was refined;
+_GROSS = 4.0  # and those that show one even before. In smaller ones, a map's own detail passes for a potential.
+_TELLING = 0.15, 0.3  # The share of the excess that a number, or a map, must explain to enter early.
+_HELPFUL = 0.01  # The share of a wrong game's squared residuals that a new term must remove, for its fit to go on.
+_WILD = 1e4  # The contrast of a map that leaves gross residuals, at which a study gives up. Solves only get slower.
+_CLEAR = 100.0  # The gain that it needs too, since that is not yet discounted for the residuals' correlation.
 
 
 @dataclasses.dataclass(eq=False)
 class _Lookout:
-    """Screens the `candidates` while a fit runs: when it is far off, when it first comes to rest, and at its end.
+    """Screens the `candidates` while a fit runs: on its way, at each rest, and at its end.
 
     Attributes:
+        held: The maps that the fit has, and whose `support` is wanted at its end.
         mass: Weighs the cells.
         noise: The film's, relative to its mean density.
-        held: The maps that the fit has, and whose `support` is wanted at its end.
+        to_beat: What was `unrefined` without the newest term.
+        unrefined: The mean square residual when the map first stood still, if that was far above the noise.
+        rested: The fit's size when it last came to rest.
+        wild: Whether its map ran wild, and still does not explain the film.
     """
 
     candidates: Sequence[str]
     held: Sequence[str]
     mass: np.ndarray
     noise: float
+    to_beat: float
     found: dict[str, Evidence] = dataclasses.field(default_factory=dict)
     supports: dict[str, float] = dataclasses.field(default_factory=dict)
     best: str | None = None
-    rested: bool = False
+    unrefined: float = np.inf
+    rested: int = 0
+    wild: bool = False
 
-    def _screen(self, regression: Regression, least: float, *, maps: bool) -> None:
-        """Numbers come first, since a map can mimic each of them, and also detail that the mobility still lacks."""
-        self.found = {name: regression.evidence(name, self.mass) for name in self.candidates if not is_map(name)}
-        if maps and not any(each.gain > least for each in self.found.values()):
-            self.found |= {name: regression.evidence(name, self.mass) for name in filter(is_map, self.candidates)}
-        if any(each.gain > least for each in self.found.values()):
-            decisive = [name for name, each in self.found.items() if each.gain > min(least, _DECISIVE)]
-            self.best = max(decisive, key=lambda name: (not is_map(name), self.found[name].gain))
+    @property
+    def futile(self) -> bool:
+        return (1 - _HELPFUL) * self.to_beat <= self.unrefined < np.inf
+
+    def _screen(self, regression: Regression, least: Sequence[float]) -> None:
+        """`least` is the gain that a number needs, and then that of a map, if any is tried: it can mimic each."""
+        self.found = {}
+        for maps, bar in enumerate(least):
+            own = {name: regression.evidence(name, self.mass) for name in self.candidates if is_map(name) == maps}
+            self.found |= own
+            if passed := [name for name, each in own.items() if each.gain > bar]:
+                self.best = max(passed, key=lambda name: own[name].gain)
+                return
 
     def look(self, state: State, problem: Problem, *, last: bool) -> None:
-        state, gross = state.but(size=len(state.curvature)), state.dispersion > 2 * (_GROSS * self.noise) ** 2
-        resting = state.moved < LINEAR and not state.cooling and (state.corrections or not problem.correct)
+        state, residuals = state.but(size=len(state.curvature)), state.point.residuals
         self.supports = {name: support(state, problem, name) for name in self.held if last}
-        if not self.candidates:
+        heat, corrected = residuals.square / residuals.entries, state.corrections or not problem.correct
+        ratio, refined = heat / (2 * self.noise**2 or heat or 1), last or state.size > state.basis.first_size
+        if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
+            self.unrefined = heat
+        contrast = np.ptp(np.log(problem.likelihood.unknowns.values(state.point.fields)["mobility"]))
+        self.wild = not last and state.round >= _EARLY and ratio > _GROSS and contrast > np.log(_WILD)
+        if self.futile or not self.candidates:
             return
-        if last or (resting and not self.rested):
-            # Residuals that are gross are correlated by the very term that is sought, which must not count against it.
-            heat, self.rested = state.temperature * (1 if gross else state.inflation), True
-            self._screen(Regression(state, problem, heat), _DECISIVE, maps=last)
-        elif gross and state.round == 2:  # Later a wrong game's map runs wild, and no straight line leads back.
-            least = _TELLING / 2 * state.point.residuals.entries
-            self._screen(Regression(state, problem, state.dispersion), least, maps=True)
+        resting = state.moved < LINEAR and corrected and not state.cooling
+        if last or (resting and state.size > self.rested):
+            # A wrong game's residuals are correlated by the very term that is sought, which must not count against it.
+            inflation, self.rested = 1 if ratio > (_WRONG if refined else _GROSS) else state.inflation, state.size
+            self._screen(Regression(state, problem, state.temperature * inflation), [_DECISIVE] * (1 + refined))
+        elif state.round <= _EARLY and ratio > _EXCESS:
+            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, ratio > _GROSS and state.round == _EARLY
+            least = [max(share * excess, _CLEAR) for share in _TELLING[: 1 + maps]]
+            self._screen(Regression(state, problem, heat), least)
 
 
 class _Watched(GaussNewton):
-    """It stops as soon as another term is called for."""
+    """It stops as soon as other terms are called for."""
 
     lookout: Any = eqx.field(kw_only=True, static=True)
 
     def _problem(self, *parts: Any) -> Problem:
         return dataclasses.replace(super()._problem(*parts), jacobians={})
 
+    def _spreads(self, state: State) -> list[Spread]:
+        """A term that was left out may still be there, at even odds before the film was seen."""
+        found = [each for each in self.lookout.found.values() if each.moves.shape[1] == state.size]
+        return state.spreads(*(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found))
+
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
         found = super()._ending(before, after, problem)
         self.lookout.look(after, problem, last=found is not None)
-        return (False, f"stopped to try {self.lookout.best}") if self.lookout.best else found
+        if self.lookout.best or self.lookout.futile:
+            return False, "stopped to try other terms"
+        return (
+            (False, "given up: the map runs wild, and still does not explain the film") if self.lookout.wild else found
+        )
 
 
 def _vagueness(fit: Fit, name: str) -> float:
@@ -96,12 +133,13 @@ def choose_terms(
 ) -> tuple[Fit, list[str], dict[str, Evidence]]:
     """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends."""
     terms, untried = list(begun), [name for name in candidates if name not in begun]
+    to_beat = np.inf
     while True:
-        lookout = _Lookout(untried, list(filter(is_map, terms)), mass, noise)
-        fit = fitted(terms, _Watched(lookout=lookout))
+        lookout = _Lookout(untried, list(filter(is_map, terms)), mass, noise, to_beat)
+        fit, to_beat = fitted(terms, _Watched(lookout=lookout)), np.inf
         if name := lookout.best:
-            terms, untried = [*terms, name], [other for other in untried if other != name]
-        elif name := _needless(fit, terms, lookout.supports):
+            terms, untried, to_beat = [*terms, name], [other for other in untried if other != name], lookout.unrefined
+        elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
             terms.remove(name)
         else:
             return fit, terms, lookout.found

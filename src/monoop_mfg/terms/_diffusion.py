@@ -9,6 +9,7 @@ from ._form import Form
 from ._parameters import NON_NEGATIVE, NUMBER, declared
 
 _USUAL = 0.005  # In sides squared a horizon: an agent strays by a tenth of the box.
+_BOLD = 4.0  # From below the truth a fit may lose the diffusion to the map. From above it finds 0.002 to 0.08.
 
 
 def _unless_zero(name: str, value: Any) -> Field | None:
@@ -24,6 +25,7 @@ class Diffusion(AbstractKeyword):
         convert=_unless_zero,
         positive=True,
         size=lambda s: _USUAL * s.length**2 / s.time,
+        bold=_BOLD,
         afresh=True,
     )
 

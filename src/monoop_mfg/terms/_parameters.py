@@ -52,6 +52,7 @@ class Spec:
         positive: Whether a fit multiplies it, which keeps its sign and its zeros, or else adds to it.
             By default it multiplies a number that is not 0.
         size: A typical value, for a fit that starts from nothing, and the unit of what a fit adds.
+        bold: The multiple of `size` that is the start on a film alone, where a map can mimic a weak term.
         afresh: Whether a fit starts from nothing whatever the game holds.
         centred: Whether a constant that a fit would add, or multiply by, has no effect.
         shared: Whether games that are fitted together have it in common, unless the user says otherwise.
@@ -66,6 +67,7 @@ class Spec:
     regrid: Callable[[Regridding, Any], np.ndarray] = Regridding.signed
     positive: bool | None = None
     size: Callable[[Scales], float] | None = None
+    bold: float = 1.0
     afresh: bool = False
     centred: bool = False
     shared: bool = True

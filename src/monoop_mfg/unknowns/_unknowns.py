@@ -137,13 +137,13 @@ def _sought(asked: Unknown, given: Parameter, game: Game, sharing: list[Game]) -
     return Sought(asked.name, kind, shape, bool(multiplied), spec.outside)
 
 
-def _start(sought: Sought, given: Parameter, scales: Scales) -> tuple[np.ndarray, float, float]:
-    """The starting value, the level of its rows, and their unit."""
+def _start(sought: Sought, given: Parameter, scales: Scales, alone: bool) -> tuple[np.ndarray, float, float]:
+    """The starting value, the level of its rows, and their unit. A film is `alone` if its ends are sought too."""
     size = given.spec.size and given.spec.size(scales)
     value = np.zeros(sought.shape) + (0 if given.spec.afresh or given.value is None else given.value)
     if not sought.multiplied:
         return np.asarray(value), 0.0, size or float(np.sqrt(np.mean(value**2))) or 1.0
-    value = np.asarray(value + size if size and not value.any() else value)
+    value = np.asarray(value + size * (given.spec.bold if alone else 1) if size and not value.any() else value)
     if not (np.isfinite(value) & (value != 0)).any():
         held = "none" if given.value is None else f"{value.flat[0]:g}"
         raise ValueError(
@@ -205,7 +205,8 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any, films: Sequenc
     bare = started([np.zeros(sought.shape) if given.spec.afresh else None for sought, *_, given in plans])
     known = typical_mobility(bare) if mobility is None else [as_mobility(game, mobility) for game in games][0]  # noqa: RUF015
     scales = scales_of(bare, known := np.asarray(known, float))
-    starts = [_start(sought, given, scales) for sought, *_, given in plans]
+    shown = [filmed(game, seen) for game, seen in zip(games, films, strict=False)]
+    starts = [_start(sought, given, scales, any(shown)) for sought, *_, given in plans]
     games, blocks = started([value for value, *_ in starts]), []
     floating = mobility is None and all(scale_is_free(game, names) for game in games)
     blocks += [_mobility_block(asked[0], games, float(np.log(known)), floating)] if mobility is None else []
@@ -214,9 +215,9 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any, films: Sequenc
         blocks.append(Block(sought, each, index, level, unit, centred))
     for game in games:
         _require_balance(game, names)
-    for index, (game, seen) in enumerate(zip(games, films, strict=False)):
-        ends = {name: end for name, end in filmed(game, seen).items() if name not in names}
-        games[index] = with_values(game, {name: end.density for name, end in ends.items()})
+    for index, own in enumerate(shown):
+        ends = {name: end for name, end in own.items() if name not in names}
+        games[index] = with_values(games[index], {name: end.density for name, end in ends.items()})
         blocks += [_end_block(name, index, end) for name, end in ends.items()]
     names = [block.sought.name for block in blocks]
     opening = any(own.start is not None for game in games for own in _shaping(game, names))
