@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MONOOP_NO_CACHE", "1")  # Or a first call would be timed with an earlier run's executables.
 RESULTS = Path(__file__).parent / "results"
 RELEASE = "cd22091"
 FULL = "--full" in sys.argv  # Run the paper's experiments at the paper's sizes.

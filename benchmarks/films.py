@@ -12,7 +12,7 @@ import numpy as np
 
 import monoop_mfg as mfg
 
-from common import FULL, RESULTS, clock, race, run
+from common import FULL, RESULTS, clock, run
 
 NAMES = filmed.UNSEEN if FULL else filmed.TUNING
 
@@ -64,8 +64,14 @@ def light():
 
 def harder():
     """On one smooth and one peaked game of each kind."""
-    for condition in filmed.CONDITIONS[1:]:
+    for condition in ("noisy", "five", "counts", "gaps"):
         table(condition, NAMES[:12])
+
+
+def spoiled():
+    """On a smooth and a peaked game without further terms."""
+    for condition in ("hidden", "flicker"):
+        table(condition, NAMES[:12:6])
 
 
 def doubted(kind):
@@ -82,11 +88,11 @@ def times():
     for name in (NAMES[k] for k in (0, 1, 2, 4, 6, 7)):
         film, pair = filmed.film(name), filmed.told(name)
         calls = (lambda f=film: mfg.study_snapshots(f, progress=False), lambda p=pair: mfg.invert(*p, progress=False))
-        first, (ours, theirs) = [clock(call)[0] for call in calls], race(*calls, rounds=1)
+        first, (ours, theirs) = ([clock(call)[0] for call in calls] for _ in range(2))
         print(
             f"{name}: {ours:.1f} s, {ours / theirs:.1f} times a told fit; first calls {np.round(first)} s", flush=True
         )
 
 
 if __name__ == "__main__":
-    run(light, harder, impostors, times)
+    run(light, harder, spoiled, impostors, times)

@@ -65,7 +65,7 @@ def command():
                 lambda: subprocess.run(arguments, env=os.environ | environment, capture_output=True, check=True)
             )[0]
 
-        first, again = (seconds(game, {"MONOOP_CACHE_DIR": name}) for game in ("merge", "split"))
+        first, again = (seconds(game, {"MONOOP_CACHE_DIR": name, "MONOOP_NO_CACHE": ""}) for game in ("merge", "split"))
         old = seconds("split", released())
         print(f"first {first:.0f} s, again {again:.0f} s; the release {old:.0f} s: {old / again:.1f} times as long")
 

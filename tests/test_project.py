@@ -10,14 +10,13 @@ import pytest
 
 import monoop
 import monoop_mfg
-from monoop_mfg.cli._cache import compilation_cache
 
 ROOT = Path(__file__).parents[1]
 LAYERS = {
     "monoop": ["_core", "functions", "operators", "metrics", "maps", "splittings", "iteration", "verify"],
     "monoop_mfg": [
-        *("problem", "terms", "game", "discrete", "plots", "forward", "theory", "unknowns", "likelihood", "storage"),
-        *("methods", "inverse", "data", "study", "cli"),
+        *("problem", "compiled", "terms", "game", "discrete", "plots", "forward", "theory", "unknowns"),
+        *("likelihood", "storage", "methods", "inverse", "data", "study", "cli"),
     ],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -86,8 +85,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert any("assert" in block for block in blocks), "an example should check what it claims"
-    with compilation_cache(wanted=False):  # A page may name a cache folder, which must not outlast it.
-        exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
 
 
 @pytest.mark.slow

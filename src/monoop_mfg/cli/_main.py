@@ -1,6 +1,7 @@
 """Arguments and exit codes."""
 
 import argparse
+import contextlib
 import io
 import re
 import sys
@@ -11,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ..compiled._store import turned_off
 from ..unknowns._unknowns import NAMES
 from . import _commands
-from ._cache import compilation_cache
 from ._fitting import invert_files
 
 _NEGATIVE = r"-(\d+\.\d*|\.?\d+)[eE][-+]?\d+|-\d+\."
@@ -147,7 +148,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names from a file must not stop a terminal that lacks their letters.
         sys.stdout.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings(), compilation_cache(wanted=getattr(options, "cache", False)):
+        with warnings.catch_warnings(), contextlib.nullcontext() if getattr(options, "cache", True) else turned_off():
             warnings.filterwarnings("ignore", "invert: |read_tracks: |Glyph ")  # The summary says the first two.
             return options.run(_tidy(options))
     except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:

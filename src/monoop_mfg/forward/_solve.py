@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 import monoop as mo
 
+from ..compiled._programs import program, traced
 from ..discrete._continuity import cold_start
 from ..discrete._flow import outflows_of, precision, with_precision
 from ..discrete._scheme import scheme_of
@@ -45,7 +46,7 @@ def state_of(form: Form, mobility: Any, start: Equilibrium) -> PyTree:
     return scheme_of(form.grid).slots(form, jnp.asarray(mobility), flow), -start.value
 
 
-@eqx.filter_jit
+@program()
 def _solve(
     form: Form, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
 ) -> Equilibrium:
@@ -125,12 +126,17 @@ def solve(
     dtype = precision(*form.ends, *([field] if hasattr(mobility, "dtype") else []))
     if tol is None:
         tol = 1e-8 if dtype == jnp.float64 else 1e-4
+    staged = throw and traced()  # Else the host raises: a program that calls back into Python cannot be kept.
     if adjoint is None:  # Nearly empty cells keep a tighter residual out of reach, though they hardly matter.
-        adjoint = mo.Implicit(1e-7 if dtype == jnp.float64 else 1e-3, throw=throw)
+        adjoint = mo.Implicit(1e-7 if dtype == jnp.float64 else 1e-3, throw=staged)
     require_nonnegative("tol", tol)
-    options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=throw)
+    options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=staged)
     try:
-        return _solve(form, field.astype(dtype), start, detail, newton_steps, options)
-    except eqx.EquinoxRuntimeError as error:  # The cause stands after a dump of the stack.
+        found = _solve(form, field.astype(dtype), start, detail, newton_steps, options)
+        failure = None if staged or not throw or found.converged else mo.RESULTS[found.result]
+    except eqx.EquinoxRuntimeError as error:  # Under `vmap` or `grad`. The cause follows a dump of the stack.
         failure = str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]
-        raise eqx.EquinoxRuntimeError(_explained(failure, game) if concrete(game) else failure) from None
+    else:
+        if failure is None:
+            return found
+    raise eqx.EquinoxRuntimeError(_explained(failure, game) if concrete(game) else failure)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 import monoop as mo
 
+from ..compiled._programs import program
 from ..discrete._motion import View, motion_of
 from ..forward._detail import Detail
 from ..forward._maps import physical_state
@@ -26,7 +27,6 @@ from ..problem._grid import Grid, cell_count
 from ..problem._resample import cell_means, point_values
 from ._channels import Camera
 from ._likelihood import Likelihood, Point
-from ._programs import program
 from ._solving import Posed, setting
 
 ROUNDING = 2e-6  # Relative to the densities. Against noise below this, the rounding in `J` would pass for information.

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 import monoop as mo
 
+from ..compiled._programs import program
 from ..discrete._moments import without_dips
 from ..discrete._motion import Motion
 from ..discrete._scheme import scheme_of
@@ -29,7 +30,6 @@ from ._channels import Channel
 from ._devices import Devices
 from ._instances import Instance, make_instances
 from ._noise import Pooled, Residuals
-from ._programs import program
 from ._solving import MAX_STEPS, Posed, cold_state, setting, settled
 
 

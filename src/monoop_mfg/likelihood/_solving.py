@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 import monoop as mo
 
+from ..compiled._programs import program
 from ..discrete._flow import with_precision
 from ..discrete._motion import motion_of
 from ..discrete._scheme import scheme_of
@@ -26,7 +27,6 @@ from ..problem._checks import Field
 from ..problem._grid import Grid
 from ..unknowns._posing import Posing
 from ._instances import in_float64
-from ._programs import program
 
 MAX_STEPS = 4000  # A map under which a solve takes longer is treated as out of reach.
 

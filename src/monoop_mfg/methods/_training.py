@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 import monoop as mo
 
+from ..compiled._programs import program
 from ..discrete._continuity import cold_start
 from ..forward._detail import Detail, choose_detail
 from ..forward._maps import pdhg, physical_state
@@ -37,7 +38,7 @@ def _units(form: Form) -> Units:
     return Units(form, jnp.asarray((longest_side(form.grid) / form.grid.horizon) ** 2), level=0.0)
 
 
-@eqx.filter_jit
+@program()
 def _start(game: Game) -> PyTree:
     return cold_start(_units(form_of(game)).plain())
 
@@ -56,10 +57,12 @@ def _loss(bound: Parameters, instance: Instance, rows: ArrayLike, z: PyTree, sol
     return instance.loss(instance.predict(form, instance.motion(form, physical_state(units, z)[0]))), z
 
 
-_gradient = eqx.filter_jit(eqx.filter_value_and_grad(_loss, has_aux=True))
+@program()
+def _gradient(*arguments: Any) -> Any:
+    return eqx.filter_value_and_grad(_loss, has_aux=True)(*arguments)
 
 
-@eqx.filter_jit
+@program()
 def _update(bound: Parameters, moments: PyTree, total: PyTree, count: ArrayLike, optimiser: Any) -> tuple[Any, PyTree]:
     parameters = eqx.filter(bound, eqx.is_inexact_array)
     gradient = jax.tree.structure(parameters).unflatten([leaf / count for leaf in total])
@@ -67,7 +70,7 @@ def _update(bound: Parameters, moments: PyTree, total: PyTree, count: ArrayLike,
     return eqx.apply_updates(bound, change), moments
 
 
-@eqx.filter_jit
+@program()
 def _search_update(
     bound: Parameters, moments: PyTree, batch: list[tuple[Instance, Any, PyTree]], solver: tuple, optimiser: Any
 ) -> tuple[Any, PyTree]:
@@ -84,7 +87,7 @@ def _search_update(
     return eqx.apply_updates(bound, change), moments
 
 
-@eqx.filter_jit
+@program()
 def _evaluate(bound: Parameters) -> Array:
     return bound()
 
@@ -199,7 +202,7 @@ def trial_run(optimiser: Any) -> np.ndarray:
     return np.asarray(x)
 
 
-@eqx.filter_jit
+@program()
 def _accumulate(total: PyTree, part: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, total, part)
 

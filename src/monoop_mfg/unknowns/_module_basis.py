@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ..compiled._programs import program
 from ..problem._grid import Grid
 from ._bases import AbstractBasis, series
 from ._models import AbstractField, CosineMobility, first_modes, fitted_model
@@ -26,17 +27,17 @@ def _shifted(bound: AbstractField, theta: Any) -> AbstractField:
     return eqx.combine(unravel(flat + theta), rest)
 
 
-@eqx.filter_jit
+@program()
 def _log_map(bound: AbstractField, theta: Any) -> jax.Array:
     return jnp.log(_shifted(bound, theta)())
 
 
-@eqx.filter_jit
+@program()
 def _push(bound: AbstractField, theta: Any, direction: Any) -> jax.Array:
     return jax.jvp(lambda t: _log_map(bound, t), (theta,), (direction,))[1]
 
 
-@eqx.filter_jit
+@program()
 def _pull(bound: AbstractField, theta: Any, weights: Any) -> jax.Array:
     return jax.grad(lambda t: jnp.vdot(_log_map(bound, t), weights))(theta)
 
