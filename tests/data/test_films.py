@@ -111,6 +111,14 @@ def test_a_potential_is_not_taken_for_diffusion():
 
 
 @pytest.mark.slow
+def test_diffusion_and_congestion_are_not_taken_for_a_potential():
+    study = mfg.study_snapshots(filmed.film("film-29", "five"), progress=False)
+    found = filmed.judged("film-29", study.fit)
+    assert set(study.fit.unknown) == {"mobility", "congestion", "diffusion"}
+    assert found["error"] < 0.15 * found["constant"]
+
+
+@pytest.mark.slow
 def test_a_study_gives_up_on_a_map_that_runs_wild():
     with pytest.warns(RuntimeWarning, match="runs wild.*DOES NOT FIT"):
         study = mfg.study_snapshots(filmed.impostor("vortex"), progress=False)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import monoop_mfg as mfg
 from monoop_mfg.compiled import _store
@@ -107,6 +108,24 @@ def test_an_entry_under_another_name_is_not_used(run, folder):
     run(X, 3), run(X, 4)
     shutil.copy(*folder.iterdir())
     assert [run(X, k)[0][1] for k in (3, 4)] == [3, 4]
+
+
+def test_what_came_from_the_cache_of_jax_is_not_kept(run, folder, tmp_path):
+    settings = {"jax_compilation_cache_dir": str(tmp_path / "jax"), "jax_persistent_cache_min_compile_time_secs": 0}
+    before = {name: jax.config.values[name] for name in settings}
+
+    def apply(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    apply(settings)
+    try:
+        run(X, 3)
+        shutil.rmtree(folder, ignore_errors=True)
+        assert [run(X, 3)[0][1] for _ in range(2)] == [3, 3]
+    finally:
+        apply(before)
 
 
 def test_it_can_be_turned_off(run, folder, monkeypatch):

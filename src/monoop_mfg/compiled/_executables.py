@@ -37,7 +37,9 @@ def _loaded(key: str, arrays: list[Any], results: Any, device: Any) -> jax.stage
 def executable(jitted: Any, name: str, static: Any, arrays: list[Any], device: Any) -> jax.stages.Compiled:
     """That of `jitted(static, arrays)`. The `name` tells it from all other programs, and holds its options."""
     lowered = functools.cache(lambda: jitted.lower(static, arrays))
-    if (around := surroundings(device)) is None:
+    # What JAX loads from its own cache is written again without its machine code, and fails only when it runs.
+    theirs = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
+    if theirs or (around := surroundings(device)) is None:
         return lowered().compile()
     try:
         what, results = described(static), None

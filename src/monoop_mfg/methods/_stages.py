@@ -20,6 +20,7 @@ _FREE_ROUNDS = 8  # At one size. After them the noise and the prior stay as they
 _PRIOR_ROUNDS = 2  # The same for the prior of a map at rest. With an inexact curvature, more choices can cycle.
 _SHARPER = 10.0  # After such a fall of the temperature it is chosen anew, or its own bias would pass for noise.
 _COOLING = 300.0  # The most that the temperature falls in a round. Less avoids poor minima, but takes more rounds.
+_HOPE = 0.03  # The share of a film's squared residuals that only a fresh curvature may promise to remove.
 _NEARLY_COOL = 3.0  # The factor above its goal within which the temperature counts as final.
 _CORRELATION_POWER = 0.3  # Of the residuals' inflation, for the fit. More flattens the map, and less roughens it.
 _UNBALANCED = 2.0  # The factor by which a kind's weight must be off to be worth a new curvature.
@@ -51,10 +52,16 @@ def balance_kinds(state: State, problem: Problem) -> State:
     return state.but(point=found, balances=state.balances + 1, curvature=np.zeros((0, 0)), coarser_loss=np.inf)
 
 
+def _credible(state: State) -> bool:
+    """With a film's ends some directions are so soft that a slightly old curvature promises false gains."""
+    present = state.point.residuals.square / state.point.residuals.entries
+    return bool(state.basis.asked(state.size).all() or _dispersion(state) > (1 - _HOPE) * present)
+
+
 def update_curvature(state: State, problem: Problem) -> State:
     """Build it if there are new coordinates, the map has moved, or it could not steer the last descent to its end."""
     moved = problem.distance(state.point.fields - state.basis.field(state.built))
-    if len(state.curvature) == state.size and moved <= LINEAR and (state.settled or not moved):
+    if len(state.curvature) == state.size and (not moved or (moved <= LINEAR and state.settled and _credible(state))):
         return state
     problem.progress.doing(f"curvature in {state.size} coordinates")
     basis = state.basis.centred(state.theta)

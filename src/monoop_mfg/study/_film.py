@@ -85,7 +85,8 @@ def _notes(fit: Fit, terms: Sequence[str], tried: Sequence[str], evidence: dict[
         low, high = fit.interval(0.9, of=name)
         if is_map(name):
             span, width = np.ptp(fit.estimate(name)), np.median(high - low)
-            return f"Kept a {name}: it spans {span:.3g}, give or take {width / 2:.2g}"
+            caveat = "It can stand in for the mobility, whose error may then be twice what its interval says"
+            return f"Kept a {name}: it spans {span:.3g}, give or take {width / 2:.2g}. {caveat}"
         return f"Kept {name}: {fit.estimate(name):.3g}, with the 90 % interval {low:.3g} to {high:.3g}"
 
     left = [name for name in tried if name not in terms]

@@ -14,7 +14,8 @@ from ..methods._state import LINEAR, Problem, State
 from ..unknowns._spread import Spread
 from ._evidence import Evidence, Regression, is_map, support
 
-_DECISIVE = 10.0  # The gain that earns a term its place. Terms that are absent reach up to 6, by the grid's error.
+_DECISIVE = 10.0  # The gain that earns a map its place.
+_PROMISING = 6.0  # That which earns a number a fit. Absent ones reach about so much, by the grid's error.
 _FOUND = 0.25  # The deviation of a strength's logarithm below which it is four deviations from 0.
 _EARLY = 2  # The rounds after which a fit is screened on its way. Later a wrong game's map runs wild.
 # Squared residuals, in the noise's variance:
@@ -38,6 +39,7 @@ class _Lookout:
         to_beat: What was `unrefined` without the newest term.
         unrefined: The mean square residual when the map first stood still, if that was far above the noise.
         rested: The fit's size when it last came to rest.
+        gross: Whether its residuals are.
         wild: Whether its map ran wild, and still does not explain the film.
     """
 
@@ -51,6 +53,7 @@ class _Lookout:
     best: str | None = None
     unrefined: float = np.inf
     rested: int = 0
+    gross: bool = False
     wild: bool = False
 
     @property
@@ -75,16 +78,19 @@ class _Lookout:
         if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
             self.unrefined = heat
         contrast = np.ptp(np.log(problem.likelihood.unknowns.values(state.point.fields)["mobility"]))
-        self.wild = not last and state.round >= _EARLY and ratio > _GROSS and contrast > np.log(_WILD)
+        self.gross = ratio > _GROSS
+        self.wild = not last and state.round >= _EARLY and self.gross and contrast > np.log(_WILD)
         if self.futile or not self.candidates:
             return
         resting = state.moved < LINEAR and corrected and not state.cooling
         if last or (resting and state.size > self.rested):
             # A wrong game's residuals are correlated by the very term that is sought, which must not count against it.
             inflation, self.rested = 1 if ratio > (_WRONG if refined else _GROSS) else state.inflation, state.size
-            self._screen(Regression(state, problem, state.temperature * inflation), [_DECISIVE] * (1 + refined))
+            self._screen(
+                Regression(state, problem, state.temperature * inflation), [_PROMISING, _DECISIVE][: 1 + refined]
+            )
         elif state.round <= _EARLY and ratio > _EXCESS:
-            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, ratio > _GROSS and state.round == _EARLY
+            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, self.gross and state.round == _EARLY
             least = [max(share * excess, _CLEAR) for share in _TELLING[: 1 + maps]]
             self._screen(Regression(state, problem, heat), least)
 
@@ -131,14 +137,31 @@ def choose_terms(
     mass: np.ndarray,
     noise: float,
 ) -> tuple[Fit, list[str], dict[str, Evidence]]:
-    """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends."""
+    """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends.
+
+    A map can mimic the numbers, and hide them from a screening. So before it enters they are fitted on trial, unless
+    the residuals are gross: of so strong a term a map leaves enough to be found later.
+    """
     terms, untried = list(begun), [name for name in candidates if name not in begun]
-    to_beat = np.inf
+    to_beat, trial, rival = np.inf, [], None
+
+    def entered(*names: str) -> tuple[list[str], list[str]]:
+        return [*terms, *names], [name for name in untried if name not in names]
+
     while True:
-        lookout = _Lookout(untried, list(filter(is_map, terms)), mass, noise, to_beat)
-        fit, to_beat = fitted(terms, _Watched(lookout=lookout)), np.inf
+        lookout = _Lookout([n for n in untried if n not in trial], list(filter(is_map, terms)), mass, noise, to_beat)
+        fit, to_beat = fitted([*terms, *trial], _Watched(lookout=lookout)), np.inf
+        if trial:
+            failed = lookout.best or lookout.futile or lookout.wild
+            (terms, untried), trial = entered(*([rival or ""] if failed else trial)), []
+            if failed:
+                continue
         if name := lookout.best:
-            terms, untried, to_beat = [*terms, name], [other for other in untried if other != name], lookout.unrefined
+            to_beat, trial = (
+                lookout.unrefined,
+                [each for each in untried if is_map(name) and not (is_map(each) or lookout.gross)],
+            )
+            rival, (terms, untried) = name, entered(*[name] * (not trial))
         elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
             terms.remove(name)
         else:
