@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import inspect
 import os
 import platform
 import sys
@@ -65,7 +66,7 @@ def _our_code() -> str | None:
     import psutil
 
     digest, begun = hashlib.sha256(), min(psutil.Process().create_time(), _IMPORTED)  # A forked process is younger.
-    for root in (Path(mo.__file__).parent, Path(__file__).parents[1]):
+    for root in (Path(inspect.getfile(mo)).parent, Path(__file__).parents[1]):
         try:
             files = [(path.read_bytes(), path.stat(), path) for path in sorted(root.rglob("*.py"))]
         except OSError:
