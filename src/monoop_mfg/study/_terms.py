@@ -39,7 +39,6 @@ class _Lookout:
         to_beat: What was `unrefined` without the newest term.
         unrefined: The mean square residual when the map first stood still, if that was far above the noise.
         rested: The fit's size when it last came to rest.
-        gross: Whether its residuals are.
         wild: Whether its map ran wild, and still does not explain the film.
     """
 
@@ -53,7 +52,6 @@ class _Lookout:
     best: str | None = None
     unrefined: float = np.inf
     rested: int = 0
-    gross: bool = False
     wild: bool = False
 
     @property
@@ -78,8 +76,8 @@ class _Lookout:
         if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
             self.unrefined = heat
         contrast = np.ptp(np.log(problem.likelihood.unknowns.values(state.point.fields)["mobility"]))
-        self.gross = ratio > _GROSS
-        self.wild = not last and state.round >= _EARLY and self.gross and contrast > np.log(_WILD)
+        gross = ratio > _GROSS
+        self.wild = not last and state.round >= _EARLY and gross and contrast > np.log(_WILD)
         if self.futile or not self.candidates:
             return
         resting = state.moved < LINEAR and corrected and not state.cooling
@@ -90,7 +88,7 @@ class _Lookout:
                 Regression(state, problem, state.temperature * inflation), [_PROMISING, _DECISIVE][: 1 + refined]
             )
         elif state.round <= _EARLY and ratio > _EXCESS:
-            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, self.gross and state.round == _EARLY
+            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, gross and state.round == _EARLY
             least = [max(share * excess, _CLEAR) for share in _TELLING[: 1 + maps]]
             self._screen(Regression(state, problem, heat), least)
 
@@ -139,8 +137,7 @@ def choose_terms(
 ) -> tuple[Fit, list[str], dict[str, Evidence]]:
     """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends.
 
-    A map can mimic the numbers, and hide them from a screening. So before it enters they are fitted on trial, unless
-    the residuals are gross: of so strong a term a map leaves enough to be found later.
+    A map can mimic the numbers, and hide them from a screening. So before it enters they are fitted on trial.
     """
     terms, untried = list(begun), [name for name in candidates if name not in begun]
     to_beat, trial, rival = np.inf, [], None
@@ -159,7 +156,7 @@ def choose_terms(
         if name := lookout.best:
             to_beat, trial = (
                 lookout.unrefined,
-                [each for each in untried if is_map(name) and not (is_map(each) or lookout.gross)],
+                [each for each in untried if is_map(name) and not is_map(each)],
             )
             rival, (terms, untried) = name, entered(*[name] * (not trial))
         elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
