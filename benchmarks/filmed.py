@@ -44,8 +44,8 @@ def drawn(seed):
     return Continuous(*ends, mobility, 0.02 if peaked else 0.002, entropy, terminal, **held)
 
 
-GAMES = {f"film-{seed}": drawn(seed) for seed in range(48)}
-TUNING, UNSEEN = list(GAMES)[:24], list(GAMES)[24:]  # No rule is chosen on the second half.
+GAMES = {f"film-{seed}": drawn(seed) for seed in range(72)}
+TUNING, UNSEEN = list(GAMES)[:48], list(GAMES)[48:]  # No rule is chosen on the last.
 
 
 def terms_of(name):

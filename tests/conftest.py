@@ -1,6 +1,8 @@
 import os
+import threading
 from importlib.metadata import version
 
+import beartype
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,6 +14,15 @@ if version("jaxlib").startswith("0.10."):  # This halves that time again, but XL
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 os.environ["MONOOP_NO_CACHE"] = "1"  # The tests leave nothing in the user's cache folder.
+
+
+def _checked_in_turn(function, check=beartype.beartype, lock=threading.RLock()):  # noqa: B008
+    """beartype catches warnings while it decorates. After two threads at once, it goes on catching them."""
+    with lock:
+        return check(function)
+
+
+beartype.beartype = _checked_in_turn
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None, suppress_health_check=list(HealthCheck)

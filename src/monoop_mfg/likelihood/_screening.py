@@ -49,7 +49,7 @@ class Screen:
 
         return self._joined(work)[0]
 
-    def _seen(self, values: dict[str, np.ndarray]) -> np.ndarray | None:
+    def _predicted(self, values: dict[str, np.ndarray]) -> np.ndarray | None:
         """The predictions if the games have these values. `None` if a solve fails."""
 
         def work(_: int, own: Jacobian) -> np.ndarray | None:
@@ -64,13 +64,13 @@ class Screen:
 
     @functools.cached_property
     def _unchanged(self) -> np.ndarray | None:
-        return self._seen({})
+        return self._predicted({})
 
     def changes(self, name: str, values: list[float]) -> np.ndarray | None:
         """How the predictions change if the games have each of these values. `None` if a solve fails."""
         found = []
         for value in values:
-            if self._unchanged is None or (seen := self._seen({name: np.asarray(value)})) is None:
+            if self._unchanged is None or (seen := self._predicted({name: np.asarray(value)})) is None:
                 return None
             found.append(seen - self._unchanged)
         return np.concatenate(found)

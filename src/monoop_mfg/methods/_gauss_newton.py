@@ -142,7 +142,7 @@ def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | 
     corrected = not problem.correct or after.corrections > 0
     if after.point.residuals.accurate and corrected:
         return True, f"converged in {steps} steps, to within the accuracy of the data"
-    still = after.fall < negligible_fall(after.but(size=len(after.curvature))) or after.moved < problem.tol
+    still = after.fall < negligible_fall(after.but(size=len(after.curvature)), problem) or after.moved < problem.tol
     if still and after.settled and before.moved < LINEAR and not (after.cooling or refined):
         return True, f"converged in {steps} steps, with {after.size} coordinates"
     if steps >= problem.max_steps and not refined:

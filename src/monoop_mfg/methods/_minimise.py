@@ -19,10 +19,10 @@ _NEARLY = 0.02  # A descent may leave this share of its fall to the next round.
 _THOROUGH = 0.2  # A descent stops at this share of what ends the fit, since its forecasts fall short.
 
 
-def negligible_fall(state: State) -> float:
+def negligible_fall(state: State, problem: Problem) -> float:
     """A fall of the objective that says nothing new about the map."""
     informed = float(state.posterior(state.temperature).learnt().sum())
-    informed = informed if state.basis.asked(state.size).all() else min(informed, _FEW)
+    informed = min(informed, _FEW) if problem.fits_ends else informed
     return _UNTOLD**2 / 2 * max(informed, 1) * state.inflation**0.5
 
 
@@ -75,7 +75,7 @@ def _backtrack(
 
 def descend(state: State, problem: Problem) -> State:
     first = state = _recorded(state)
-    posterior, negligible = state.posterior(state.temperature), negligible_fall(state)
+    posterior, negligible = state.posterior(state.temperature), negligible_fall(state, problem)
     pairs, settled = [], False
     for _ in range(min(_ROUND_STEPS, problem.max_steps - state.steps)):
         slope = _slope(state)

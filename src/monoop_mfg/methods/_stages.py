@@ -52,16 +52,17 @@ def balance_kinds(state: State, problem: Problem) -> State:
     return state.but(point=found, balances=state.balances + 1, curvature=np.zeros((0, 0)), coarser_loss=np.inf)
 
 
-def _credible(state: State) -> bool:
+def _credible(state: State, problem: Problem) -> bool:
     """With a film's ends some directions are so soft that a slightly old curvature promises false gains."""
     present = state.point.residuals.square / state.point.residuals.entries
-    return bool(state.basis.asked(state.size).all() or _dispersion(state) > (1 - _HOPE) * present)
+    return bool(not problem.fits_ends or _dispersion(state) > (1 - _HOPE) * present)
 
 
 def update_curvature(state: State, problem: Problem) -> State:
     """Build it if there are new coordinates, the map has moved, or it could not steer the last descent to its end."""
     moved = problem.distance(state.point.fields - state.basis.field(state.built))
-    if len(state.curvature) == state.size and (not moved or (moved <= LINEAR and state.settled and _credible(state))):
+    near = moved <= LINEAR and state.settled
+    if len(state.curvature) == state.size and (not moved or (near and _credible(state, problem))):
         return state
     problem.progress.doing(f"curvature in {state.size} coordinates")
     basis = state.basis.centred(state.theta)
@@ -114,7 +115,7 @@ def choose_prior(state: State, problem: Problem) -> State:
 def tighten(state: State, problem: Problem) -> State:
     """Solve as accurately as this temperature can tell."""
     point = state.point
-    tol = _SOLVER_ERROR * min(negligible_fall(state), 1) * np.sqrt(state.temperature / point.residuals.signal)
+    tol = _SOLVER_ERROR * min(negligible_fall(state, problem), 1) * np.sqrt(state.temperature / point.residuals.signal)
     tol = float(np.clip(tol, 1e-12, LOOSEST_TOL))
     if not tol < state.tol / 2:
         return state

@@ -54,12 +54,17 @@ class Problem:
     def margin(self) -> float:
         return max(_MARGINS[game.grid.order] for game in self.likelihood.games)
 
+    @property
+    def fits_ends(self) -> bool:
+        """Whether a film's ends are fitted too. They can cancel most of a map's effect, and make the fit delicate."""
+        return any(block.end is not None for block in self.likelihood.unknowns.blocks)
+
     def distance(self, change: np.ndarray) -> float:
         """The root mean square of a change of the fields that were asked for."""
         return float(np.sqrt(np.mean(change[: self.likelihood.unknowns.asked_rows] ** 2)))
 
     def evaluate(self, fields: np.ndarray, starts: list[Any], detail: Detail, tol: float) -> Point | None:
-        rtol = _GRADIENT_RTOL if self.likelihood.unknowns.asked_rows == len(fields) else _FILM_GRADIENT_RTOL
+        rtol = _FILM_GRADIENT_RTOL if self.fits_ends else _GRADIENT_RTOL
         return self.likelihood.evaluate(fields, starts, detail, tol, self.adjoint or rtol)
 
 

@@ -5,6 +5,7 @@ could explain, and pays for its own freedom as the marginal likelihood has it.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,13 +36,17 @@ class Evidence(NamedTuple):
     """
     Attributes:
         gain: The logarithm of the factor by which the term makes the film more likely.
-        shift: The root mean square by which log(mobility) is off for lack of it, if it is there.
-        moves: Its rows are the independent errors that the fit's coordinates then have.
+        moves: Its rows are the independent errors that the fit's coordinates have for lack of it, if it is there.
+        shifts: Gives those of the first field.
     """
 
     gain: float
-    shift: float
     moves: np.ndarray
+    shifts: Callable[[], np.ndarray]
+
+    def shift(self, mass: np.ndarray) -> float:
+        """The root mean square of that field's error, after a common term. `mass` weighs the cells."""
+        return float(np.linalg.norm([_verdict.size(_verdict.centred(each, mass), mass) for each in self.shifts()]))
 
 
 # For each size that a term may have, its gain and the second moments of its own coordinates. Then how the fit's
@@ -99,18 +104,15 @@ class Regression:
             moments.append(rows.T @ rows)
         return np.array(gains), np.array(moments), way
 
-    def evidence(self, name: str, mass: np.ndarray) -> Evidence:
-        """`mass` weighs the cells."""
+    def evidence(self, name: str) -> Evidence:
         usual, state = SPECS[name].size(self._scales), self._state
         if (cases := (self._map if is_map(name) else self._number)(name, usual)) is None:
-            return Evidence(-np.inf, 0.0, np.zeros((0, state.size)))
+            return Evidence(-np.inf, np.zeros((0, state.size)), lambda: np.zeros(0))
         gains, moments, way = cases
         sizes, directions = np.linalg.eigh(np.tensordot(scipy.special.softmax(gains), moments, 1))
         moves = (directions * np.sqrt(np.maximum(sizes, 0))).T @ way
-        shifts = [
-            _verdict.size(_verdict.centred(each, mass), mass) for each in state.basis.push(state.theta, moves)[:, 0]
-        ]
-        return Evidence(float(scipy.special.logsumexp(gains, b=1 / len(gains))), float(np.linalg.norm(shifts)), moves)
+        gain = float(scipy.special.logsumexp(gains, b=1 / len(gains)))
+        return Evidence(gain, moves, lambda: state.basis.push(state.theta, moves)[:, 0])
 
 
 def support(state: State, problem: Problem, name: str) -> float:

@@ -17,7 +17,7 @@ from ..methods._gauss_newton import GaussNewton
 from ..storage._checkpoint import sought_in
 from ..unknowns._ends import noise_of
 from . import _verdict
-from ._evidence import Evidence, is_map
+from ._evidence import is_map
 from ._plan import AbstractPlan, Findings, with_relative_spread
 from ._result import Study
 from ._scenes import with_weights
@@ -66,7 +66,7 @@ def _only_fades(fit: Fit, index: int) -> bool:
     return len(sizes) > 2 and bool(sizes[2] < max(_FADING * sizes[1], _FAINT * (fit.noise or 0)))
 
 
-def _doubts(fit: Fit, evidence: dict[str, Evidence], mass: np.ndarray) -> list[str]:
+def _doubts(fit: Fit, shifts: dict[str, float], mass: np.ndarray) -> list[str]:
     if len(np.unique(np.concatenate([seen.times / seen.times.max() for seen in fit.observations]))) < 3:
         return ["two snapshots show nothing of the way between them"]
     found = ["the film only fades from one pattern to another, so nothing shows how the crowd travels"]
@@ -76,22 +76,21 @@ def _doubts(fit: Fit, evidence: dict[str, Evidence], mass: np.ndarray) -> list[s
     most = max(_VAGUE * _verdict.size(_verdict.centred(np.log(fit.mobility), mass), mass), _SLIGHT)
     if (error := _verdict.size(with_relative_spread(fit, (), mass)._deviations["mobility"], mass)) > most:
         return [*found, "the map is about as uncertain as it is uneven"]
-    rivals = [name for name, each in evidence.items() if is_map(name) and np.hypot(error, each.shift) > most]
+    rivals = [name for name, shift in shifts.items() if np.hypot(error, shift) > most]
     return found + [f"this film cannot tell the mobility from a {name}" for name in rivals]
 
 
-def _notes(fit: Fit, terms: Sequence[str], tried: Sequence[str], evidence: dict[str, Evidence]) -> list[str]:
+def _notes(fit: Fit, terms: Sequence[str], tried: Sequence[str], shifts: dict[str, float]) -> list[str]:
     def kept(name: str) -> str:
         low, high = fit.interval(0.9, of=name)
         if is_map(name):
             span, width = np.ptp(fit.estimate(name)), np.median(high - low)
-            caveat = "It can stand in for the mobility, whose error may then be twice what its interval says"
+            caveat = "It can stand in for the mobility, and the intervals are widened for that"
             return f"Kept a {name}: it spans {span:.3g}, give or take {width / 2:.2g}. {caveat}"
         return f"Kept {name}: {fit.estimate(name):.3g}, with the 90 % interval {low:.3g} to {high:.3g}"
 
     left = [name for name in tried if name not in terms]
     notes = [*map(kept, terms), *[f"Left out, since the film does not call for them: {', '.join(left)}"] * bool(left)]
-    shifts = {name: each.shift for name, each in evidence.items() if is_map(name)}
     return notes + [f"A {name} too faint to show could move the map by {shift:.1%}" for name, shift in shifts.items()]
 
 
@@ -113,8 +112,9 @@ class FilmPlan(AbstractPlan):
                 return self._fitted(self.scenes, unknown=[*asked, *terms], method=method, **options)
 
         begun = [name for name in self.candidates if name in sought_in(checkpoint)]
-        fit, terms, evidence = choose_terms(fitted, self.candidates, begun, mass, _noise(self.scenes))
-        doubts, notes = _doubts(fit, evidence, mass), _notes(fit, terms, self.candidates, evidence)
+        fit, terms, evidence = choose_terms(fitted, self.candidates, begun, _noise(self.scenes))
+        shifts = {name: each.shift(mass) for name, each in evidence.items() if is_map(name)}
+        doubts, notes = _doubts(fit, shifts, mass), _notes(fit, terms, self.candidates, shifts)
         return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass)
 
 

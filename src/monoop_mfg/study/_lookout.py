@@ -1,0 +1,124 @@
+"""Watching a film's fit for the terms that it lacks, so that no time goes to the rounds of a wrong game."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.special
+
+from ..methods._gauss_newton import GaussNewton
+from ..methods._state import LINEAR, Problem, State
+from ..unknowns._spread import Spread
+from ._evidence import Evidence, Regression, is_map, support
+
+DECISIVE = 10.0  # The gain that earns a map its place.
+_PROMISING = 6.0  # That which earns a number a fit. Absent ones reach about so much, by the grid's error.
+_EARLY = 2  # The rounds after which a fit is screened on its way. Later a wrong game's map runs wild.
+_TELLING = 0.15, 0.3  # The share of the excess that a number, or a map, must explain to enter then.
+_CLEAR = 100.0  # The gain that it needs too, since that is not yet discounted for the residuals' correlation.
+_HELPFUL = 0.01  # The share of a wrong game's squared residuals that a new term must remove, for its fit to go on.
+_WILD = 1e4  # The contrast of a map that leaves gross residuals, at which a study gives up. Solves only get slower.
+_CURVED = 2.0  # Two maps trade off along a curved valley, so their errors are up to so many times the linearised ones.
+# Squared residuals, in the noise's variance:
+_EXCESS = 1.1  # those that call for an early screening, since the grid's error alone leaves about so much;
+_WRONG = 1.5  # those that show a wrong game, if they remain after the map was refined;
+_GROSS = 4.0  # and those that show one even before. In smaller ones, a map's own detail passes for a potential.
+
+
+def _contrast(state: State, problem: Problem) -> float:
+    """Of the mobility, if that is sought."""
+    unknowns = problem.likelihood.unknowns
+    found = unknowns.values(state.point.fields)["mobility"] if "mobility" in unknowns.names else 1.0
+    return float(np.max(found) / np.min(found))
+
+
+@dataclasses.dataclass(eq=False)
+class Lookout:
+    """Screens the `candidates` while a fit runs: on its way, at each rest, and at its end.
+
+    Attributes:
+        held: The maps that the fit has, and whose `support` is wanted at its end.
+        noise: The film's, relative to its mean density.
+        to_beat: What was `unrefined` without the newest term.
+        unrefined: The mean square residual when the map first stood still, if that was far above the noise.
+        rested: The fit's size when it last came to rest.
+        wild: Whether its map ran wild, and still does not explain the film.
+    """
+
+    candidates: Sequence[str]
+    held: Sequence[str]
+    noise: float
+    to_beat: float
+    found: dict[str, Evidence] = dataclasses.field(default_factory=dict)
+    supports: dict[str, float] = dataclasses.field(default_factory=dict)
+    best: str | None = None
+    unrefined: float = np.inf
+    rested: int = 0
+    wild: bool = False
+
+    @property
+    def futile(self) -> bool:
+        return (1 - _HELPFUL) * self.to_beat <= self.unrefined < np.inf
+
+    @property
+    def stops(self) -> bool:
+        return bool(self.best) or self.futile or self.wild
+
+    def _screen(self, regression: Regression, least: Sequence[float]) -> None:
+        """`least` is the gain that a number needs, and then that of a map, if any is tried: it can mimic each."""
+        self.found = {}
+        for maps, bar in enumerate(least):
+            own = {name: regression.evidence(name) for name in self.candidates if is_map(name) == maps}
+            self.found |= own
+            if passed := [name for name, each in own.items() if each.gain > bar]:
+                self.best = max(passed, key=lambda name: own[name].gain)
+                return
+
+    def look(self, state: State, problem: Problem, *, last: bool) -> None:
+        state, residuals = state.but(size=len(state.curvature)), state.point.residuals
+        self.supports = {name: support(state, problem, name) for name in self.held if last}
+        heat, corrected = residuals.square / residuals.entries, state.corrections or not problem.correct
+        ratio, refined = heat / (2 * self.noise**2 or heat or 1), last or state.size > state.basis.first_size
+        if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
+            self.unrefined = heat
+        gross = ratio > _GROSS
+        self.wild = not last and state.round >= _EARLY and gross and _contrast(state, problem) > _WILD
+        if self.futile or not self.candidates:
+            return
+        resting = state.moved < LINEAR and corrected and not state.cooling
+        if last or (resting and state.size > self.rested):
+            # A wrong game's residuals are correlated by the very term that is sought, which must not count against it.
+            inflation, self.rested = 1 if ratio > (_WRONG if refined else _GROSS) else state.inflation, state.size
+            self._screen(
+                Regression(state, problem, state.temperature * inflation), [_PROMISING, DECISIVE][: 1 + refined]
+            )
+        elif state.round <= _EARLY and ratio > _EXCESS:
+            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, gross and state.round == _EARLY
+            least = [max(share * excess, _CLEAR) for share in _TELLING[: 1 + maps]]
+            self._screen(Regression(state, problem, heat), least)
+
+
+class Watched(GaussNewton):
+    """It stops as soon as other terms are called for."""
+
+    lookout: Any = eqx.field(kw_only=True, static=True)
+
+    def _problem(self, *parts: Any) -> Problem:
+        return dataclasses.replace(super()._problem(*parts), jacobians={})
+
+    def _spreads(self, state: State) -> list[Spread]:
+        """A term that was left out may still be there, at even odds before the film was seen."""
+        found = [each for each in self.lookout.found.values() if each.moves.shape[1] == state.size]
+        spreads = state.spreads(*(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found))
+        return [each.scaled(_CURVED) for each in spreads] if self.lookout.held else spreads
+
+    def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
+        found = super()._ending(before, after, problem)
+        self.lookout.look(after, problem, last=found is not None)
+        if self.lookout.best or self.lookout.futile:
+            return False, "stopped to try other terms"
+        if self.lookout.wild:
+            return False, "given up: the map runs wild, and still does not explain the film"
+        return found
