@@ -99,6 +99,8 @@ def descend(state: State, problem: Problem) -> State:
             break
         state, share = _recorded(found[0]), found[1]
         problem.progress.step(state.steps, state.history[-1, 0])
+        if problem.hopeless and problem.hopeless(state.point):
+            break
         if step @ (_slope(state) - slope) > _BEND * share * 2 * promise:
             pairs.append((share * step, _slope(state) - slope))
     fall, moved = objective(first) - objective(state), problem.distance(state.point.fields - first.point.fields)

@@ -37,7 +37,7 @@ class NoStart(RuntimeError):
 class Problem:
     """What stays the same throughout a fit. `noise` is a given dispersion of the densities, in the misfit's units.
 
-    If there are `jacobians`, each curvature leaves its own there.
+    If there are `jacobians`, each curvature leaves its own there. A descent ends at a point that is `hopeless`.
     """
 
     likelihood: Likelihood
@@ -49,6 +49,7 @@ class Problem:
     adjoint: mo.AbstractAdjoint | None
     correct: bool
     jacobians: dict[int, Jacobian] | None = None
+    hopeless: Callable[[Point], bool] | None = None
 
     @property
     def margin(self) -> float:

@@ -1,6 +1,7 @@
 """Watching a film's fit for the terms that it lacks, so that no time goes to the rounds of a wrong game."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import equinox as eqx
 import numpy as np
 import scipy.special
 
+from ..likelihood._likelihood import Point
 from ..methods._gauss_newton import GaussNewton
 from ..methods._state import LINEAR, Problem, State
 from ..unknowns._spread import Spread
+from ..unknowns._unknowns import Unknowns
 from ._evidence import Evidence, Regression, is_map, support
 
 DECISIVE = 10.0  # The gain that earns a map its place.
@@ -25,13 +28,6 @@ _CURVED = 2.0  # Two maps trade off along a curved valley, so their errors are u
 _EXCESS = 1.1  # those that call for an early screening, since the grid's error alone leaves about so much;
 _WRONG = 1.5  # those that show a wrong game, if they remain after the map was refined;
 _GROSS = 4.0  # and those that show one even before. In smaller ones, a map's own detail passes for a potential.
-
-
-def _contrast(state: State, problem: Problem) -> float:
-    """Of the mobility, if that is sought."""
-    unknowns = problem.likelihood.unknowns
-    found = unknowns.values(state.point.fields)["mobility"] if "mobility" in unknowns.names else 1.0
-    return float(np.max(found) / np.min(found))
 
 
 @dataclasses.dataclass(eq=False)
@@ -66,6 +62,15 @@ class Lookout:
     def stops(self) -> bool:
         return bool(self.best) or self.futile or self.wild
 
+    def _ratio(self, point: Point) -> float:
+        """Of the squared residuals to the noise's variance."""
+        heat = point.residuals.square / point.residuals.entries
+        return heat / (2 * self.noise**2 or heat or 1)
+
+    def is_wild(self, unknowns: Unknowns, point: Point) -> bool:
+        mobility = unknowns.values(point.fields)["mobility"] if "mobility" in unknowns.names else 1.0
+        return bool(self._ratio(point) > _GROSS and np.max(mobility) > _WILD * np.min(mobility))
+
     def _screen(self, regression: Regression, least: Sequence[float]) -> None:
         """`least` is the gain that a number needs, and then that of a map, if any is tried: it can mimic each."""
         self.found = {}
@@ -80,11 +85,10 @@ class Lookout:
         state, residuals = state.but(size=len(state.curvature)), state.point.residuals
         self.supports = {name: support(state, problem, name) for name in self.held if last}
         heat, corrected = residuals.square / residuals.entries, state.corrections or not problem.correct
-        ratio, refined = heat / (2 * self.noise**2 or heat or 1), last or state.size > state.basis.first_size
+        ratio, refined = self._ratio(state.point), last or state.size > state.basis.first_size
         if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
             self.unrefined = heat
-        gross = ratio > _GROSS
-        self.wild = not last and state.round >= _EARLY and gross and _contrast(state, problem) > _WILD
+        self.wild = not last and self.is_wild(problem.likelihood.unknowns, state.point)
         if self.futile or not self.candidates:
             return
         resting = state.moved < LINEAR and corrected and not state.cooling
@@ -95,7 +99,8 @@ class Lookout:
                 Regression(state, problem, state.temperature * inflation), [_PROMISING, DECISIVE][: 1 + refined]
             )
         elif state.round <= _EARLY and ratio > _EXCESS:
-            excess, maps = (1 - 1 / ratio) * residuals.entries / 2, gross and state.round == _EARLY
+            excess = (1 - 1 / ratio) * residuals.entries / 2
+            maps = self.wild or (ratio > _GROSS and state.round == _EARLY)
             least = [max(share * excess, _CLEAR) for share in _TELLING[: 1 + maps]]
             self._screen(Regression(state, problem, heat), least)
 
@@ -106,7 +111,9 @@ class Watched(GaussNewton):
     lookout: Any = eqx.field(kw_only=True, static=True)
 
     def _problem(self, *parts: Any) -> Problem:
-        return dataclasses.replace(super()._problem(*parts), jacobians={})
+        problem = super()._problem(*parts)
+        wild = functools.partial(self.lookout.is_wild, problem.likelihood.unknowns)
+        return dataclasses.replace(problem, jacobians={}, hopeless=wild)
 
     def _spreads(self, state: State) -> list[Spread]:
         """A term that was left out may still be there, at even odds before the film was seen."""
