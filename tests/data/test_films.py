@@ -119,6 +119,14 @@ def test_diffusion_and_congestion_are_not_taken_for_a_potential():
 
 
 @pytest.mark.slow
+def test_a_diffusion_that_hides_from_the_screening_is_found_on_trial():
+    study = mfg.study_snapshots(filmed.film("film-59", "noisy"), progress=False)
+    found = filmed.judged("film-59", study.fit)
+    assert study.diffusion == pytest.approx(filmed.GAMES["film-59"].diffusion, rel=0.15)
+    assert found["error"] < 0.5 * found["constant"] and found["covered"] > 0.7
+
+
+@pytest.mark.slow
 def test_a_study_gives_up_on_a_map_that_runs_wild():
     with pytest.warns(RuntimeWarning, match="runs wild.*DOES NOT FIT"):
         study = mfg.study_snapshots(filmed.impostor("vortex"), progress=False)

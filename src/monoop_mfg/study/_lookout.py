@@ -62,6 +62,11 @@ class Lookout:
     def stops(self) -> bool:
         return bool(self.best) or self.futile or self.wild
 
+    @property
+    def unsure(self) -> list[str]:
+        """The candidates that only a fit can rule out. If a map is held they had one, before it entered."""
+        return [name for name, each in self.found.items() if each.unsure and not (self.held or self.wild)]
+
     def _ratio(self, point: Point) -> float:
         """Of the squared residuals to the noise's variance."""
         heat = point.residuals.square / point.residuals.entries

@@ -31,12 +31,15 @@ def choose_terms(
     noise: float,
 ) -> tuple[Fit, list[str], dict[str, Evidence]]:
     """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends."""
-    terms, tried = list(begun), set(begun)
+    terms, tried, finished = list(begun), set(begun), {}
 
     def watched(further: Sequence[str] = (), to_beat: float = np.inf) -> tuple[Fit, Lookout]:
         held, untried = [*terms, *further], [name for name in candidates if name not in {*tried, *further}]
+        if (key := frozenset(held)) in finished:
+            return finished[key]
         lookout = Lookout(untried, list(filter(is_map, held)), noise, to_beat)
-        return fitted(held, Watched(lookout=lookout)), lookout
+        found = fitted(held, Watched(lookout=lookout)), lookout
+        return found if lookout.stops else finished.setdefault(key, found)
 
     def entering(name: str, to_beat: float) -> tuple[list[str], Fit, Lookout]:
         """A map can mimic the numbers, and hide them from a screening. So they are fitted on trial in its place."""
@@ -53,5 +56,8 @@ def choose_terms(
         elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
             terms.remove(name)
             fit, lookout = watched()
+        elif names := [name for name in lookout.unsure if name not in tried]:
+            fit, lookout = watched(names)
+            terms, tried = [*terms, *names], {*tried, *names}
         else:
             return fit, terms, lookout.found
