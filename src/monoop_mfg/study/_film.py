@@ -59,18 +59,22 @@ def _noise(scenes: Sequence[Scene]) -> float:
     return float(np.max(levels) / np.mean([scene.game.initial.mean() for scene in scenes]))
 
 
-def _only_fades(fit: Fit, index: int) -> bool:
-    """Whether every snapshot is a blend of the same two patterns."""
-    film = fit.predict(times := np.unique(fit.observations[index].times), index).reshape(len(times), -1)
-    sizes = np.sqrt(np.abs(np.linalg.eigvalsh(film @ film.T))[::-1] / film.size)
-    return len(sizes) > 2 and bool(sizes[2] < max(_FADING * sizes[1], _FAINT * (fit.noise or 0)))
+def _only_fades(fit: Fit) -> bool:
+    """Whether in each film every snapshot is a blend of the same two patterns."""
+
+    def fades(index: int) -> bool:
+        film = fit.predict(times := np.unique(fit.observations[index].times), index).reshape(len(times), -1)
+        sizes = np.sqrt(np.abs(np.linalg.eigvalsh(film @ film.T))[::-1] / film.size)
+        return len(sizes) > 2 and bool(sizes[2] < max(_FADING * sizes[1], _FAINT * (fit.noise or 0)))
+
+    return not fit.doubts and all(map(fades, range(len(fit.games))))
 
 
 def _doubts(fit: Fit, shifts: dict[str, float], mass: np.ndarray) -> list[str]:
     if len(np.unique(np.concatenate([seen.times / seen.times.max() for seen in fit.observations]))) < 3:
         return ["two snapshots show nothing of the way between them"]
     found = ["the film only fades from one pattern to another, so nothing shows how the crowd travels"]
-    found *= not fit.doubts and all(_only_fades(fit, index) for index in range(len(fit.games)))
+    found *= _only_fades(fit)
     if "mobility" not in fit.unknown or fit.mobility.shape != mass.shape:
         return found
     most = max(_VAGUE * _verdict.size(_verdict.centred(np.log(fit.mobility), mass), mass), _SLIGHT)
@@ -112,7 +116,7 @@ class FilmPlan(AbstractPlan):
                 return self._fitted(self.scenes, unknown=[*asked, *terms], method=method, **options)
 
         begun = [name for name in self.candidates if name in sought_in(checkpoint)]
-        fit, terms, evidence = choose_terms(fitted, self.candidates, begun, _noise(self.scenes))
+        fit, terms, evidence = choose_terms(fitted, self.candidates, begun, _noise(self.scenes), _only_fades)
         shifts = {name: each.shift(mass) for name, each in evidence.items() if is_map(name)}
         doubts, notes = _doubts(fit, shifts, mass), _notes(fit, terms, self.candidates, shifts)
         return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass)

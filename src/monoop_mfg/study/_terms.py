@@ -29,8 +29,12 @@ def choose_terms(
     candidates: Sequence[str],
     begun: Sequence[str],
     noise: float,
+    is_blank: Callable[[Fit], bool],
 ) -> tuple[Fit, list[str], dict[str, Evidence]]:
-    """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends."""
+    """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends.
+
+    A film that `is_blank` of any travel gets no trial that the screening did not call for: it would be long, and vain.
+    """
     terms, tried, finished = list(begun), set(begun), {}
 
     def watched(further: Sequence[str] = (), to_beat: float = np.inf) -> tuple[Fit, Lookout]:
@@ -56,7 +60,7 @@ def choose_terms(
         elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
             terms.remove(name)
             fit, lookout = watched()
-        elif names := [name for name in lookout.unsure if name not in tried]:
+        elif (names := [name for name in lookout.unsure if name not in tried]) and not is_blank(fit):
             fit, lookout = watched(names)
             terms, tried = [*terms, *names], {*tried, *names}
         else:
