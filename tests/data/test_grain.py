@@ -53,6 +53,16 @@ def test_a_denoised_snapshot_is_positive_and_nearer_the_truth(shape, scale, unse
     assert found.min() > 0 and relative_error(found, clean) < relative_error(noisy, clean) / 2
 
 
+@pytest.mark.parametrize("first", [1, 6, 15])
+def test_a_hidden_band_is_filled_to_a_few_per_cent(first):
+    x, y = (grid := mfg.Grid((32, 32), 1)).centres
+    clean, seen = np.exp(0.3 * x + 1.2 * y + np.exp(-((x - 0.1) ** 2 + (y + 0.2) ** 2) / 0.08) / 2), x < 1
+    seen[:, first : first + 11] = False
+    noisy = clean + np.random.default_rng(0).normal(0, 0.002, grid.shape)
+    found = denoise(noisy * seen, seen, None, grid, 0.002, False).density
+    assert np.sqrt(np.mean((found - clean)[~seen] ** 2)) < 0.04
+
+
 def verdict(observed, predicted):
     grid, times = mfg.Grid(observed.shape[1:], 8), np.linspace(0, 1, len(observed))
     seen, one = np.ones(observed.shape), np.ones(())

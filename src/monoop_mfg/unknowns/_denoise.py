@@ -20,6 +20,8 @@ _CLEANEST = 1e-4  # No snapshot is taken to have less noise. The fit itself may 
 _SOFTNESS = 1 / 8  # Of the noise. Empty ground then needs a latent depth of one deviation to hold a 64th of one.
 _TAILS = 4.0  # The degrees of freedom of a wave about the power law, so that a few strong waves do not bend it.
 _GAP_ROUNDS = 5  # Of filling the gaps and fitting the law to the result. More change no map.
+# The length and power of the law by which gaps are first filled. One fitted to a rough fill would keep it rough.
+_SMOOTH = 0.6, 3.0
 _STEPS = 200  # Of each search for the latent field.
 _LAW_BOUNDS = [(-40.0, 40.0), (-5.0, 1.0), (0.0, 3.0)]  # The logarithms of its height, length and power.
 
@@ -53,19 +55,19 @@ class Denoised(NamedTuple):
     noise: float
 
 
+def _law(squares: np.ndarray, height: float, length: float, power: float) -> np.ndarray:
+    return height * np.exp(-power * np.log1p(squares * (np.pi * length) ** 2 / power))
+
+
 def _variances(powers: np.ndarray, squares: np.ndarray, noise: float) -> np.ndarray:
     """From the squares of the coefficients and of their frequencies. A wave that stands out keeps its own power."""
 
-    def law(settings: np.ndarray) -> np.ndarray:
-        height, length, power = np.exp(settings)
-        return height * np.exp(-power * np.log1p(squares * (np.pi * length) ** 2 / power))
-
     def surprise(settings: np.ndarray) -> float:
-        total = law(settings) + noise
+        total = _law(squares, *np.exp(settings)) + noise
         return float(np.mean(np.log(total) + (_TAILS + 1) * np.log1p(powers / total / (_TAILS - 1))))
 
     start = np.log([float(np.mean(powers[np.argsort(squares)[:8]])) + noise, 0.3, 3.0])
-    found = law(scipy.optimize.minimize(surprise, start, bounds=_LAW_BOUNDS).x)
+    found = _law(squares, *np.exp(scipy.optimize.minimize(surprise, start, bounds=_LAW_BOUNDS).x))
     return np.maximum(found, np.where(powers > 2 * np.log(powers.size + 1) * noise, powers, 0))
 
 
@@ -93,11 +95,13 @@ def denoise(snapshot: np.ndarray, seen: np.ndarray, walls: Any, grid: Grid, leve
         return float(value), (size * to_waves(slope) + waves / variances) * scale
 
     density, waves, variances = observed, to_waves(observed), np.ones(size)
-    for _ in range(1 if seen.all() else _GAP_ROUNDS):
+    for fitted in [True] if seen.all() else [False, *[True] * _GAP_ROUNDS]:
         # What the snapshot would be without gaps, were its noise as much greater as it has fewer cells.
         whole = to_waves(density + np.where(seen, observed - density, 0) / seen.mean())
         if size > 1:
-            variances[order[1:]] = np.maximum(_variances(whole[order[1:]] ** 2, squares[1:], noise), 1e-12 * noise)
+            powers, smooth = whole[order[1:]] ** 2, _law(squares[1:], 1, *_SMOOTH)
+            found = _variances(powers, squares[1:], noise) if fitted else smooth * np.var(observed[seen]) / smooth.sum()
+            variances[order[1:]] = np.maximum(found, 1e-12 * noise)
         scale = (1 / variances + 1 / noise) ** -0.5
         start = waves * scale / noise if density is observed else waves / scale
         search: Any = dict(jac=True, method="L-BFGS-B", options={"maxiter": _STEPS, "gtol": 1e-2, "ftol": 1e-12})
