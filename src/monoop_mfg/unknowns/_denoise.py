@@ -99,7 +99,7 @@ def denoise(snapshot: np.ndarray, seen: np.ndarray, walls: Any, grid: Grid, leve
         # What the snapshot would be without gaps, were its noise as much greater as it has fewer cells.
         whole = to_waves(density + np.where(seen, observed - density, 0) / seen.mean())
         if size > 1:
-            powers, smooth = whole[order[1:]] ** 2, _law(squares[1:], 1, *_SMOOTH)
+            powers, smooth = whole[order[1:]] ** 2, _law(squares[1:], 1.0, *_SMOOTH)
             found = _variances(powers, squares[1:], noise) if fitted else smooth * np.var(observed[seen]) / smooth.sum()
             variances[order[1:]] = np.maximum(found, 1e-12 * noise)
         scale = (1 / variances + 1 / noise) ** -0.5
