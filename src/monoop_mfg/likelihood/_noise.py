@@ -115,6 +115,11 @@ class Pooled(NamedTuple):
         return float(first.entries * (self.square / first.misfit.square if first.misfit.square else 1))
 
     @property
+    def heat(self) -> float:
+        """Their mean square."""
+        return self.square / self.entries
+
+    @property
     def accurate(self) -> bool:
         """Whether they are within the data's stated accuracy."""
         return all(kind.misfit.square < kind.known for kind in self.kinds)

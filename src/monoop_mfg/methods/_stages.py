@@ -54,8 +54,7 @@ def balance_kinds(state: State, problem: Problem) -> State:
 
 def _credible(state: State, problem: Problem) -> bool:
     """With a film's ends some directions are so soft that a slightly old curvature promises false gains."""
-    present = state.point.residuals.square / state.point.residuals.entries
-    return bool(not problem.fits_ends or _dispersion(state) > (1 - _HOPE) * present)
+    return bool(not problem.fits_ends or _dispersion(state) > (1 - _HOPE) * state.point.residuals.heat)
 
 
 def update_curvature(state: State, problem: Problem) -> State:
@@ -75,7 +74,7 @@ def _dispersion(state: State) -> float:
     """The mean square residual that a linearised fit would leave, for each degree of freedom that it leaves."""
     residuals, gradient = state.point.residuals, state.gradient
     square, least = residuals.square, _CLEANEST**2 * residuals.signal / residuals.entries
-    found = max(square / residuals.entries, least)
+    found = max(residuals.heat, least)
     for _ in range(2):  # The dispersion sets the fit, and the fit the dispersion.
         posterior = state.posterior(found)
         step = -posterior.solve(gradient / found + state.coordinates / state.variances)
@@ -95,7 +94,7 @@ def choose_noise(state: State, problem: Problem) -> State:
     residuals, grid = state.point.residuals, grid_temperature(state)
     dispersion, inflation = (problem.noise, 1.0) if problem.noise else (_dispersion(state), residuals.inflation())
     goal = dispersion * inflation**_CORRELATION_POWER + grid
-    hottest = residuals.inflation() * residuals.square / residuals.entries
+    hottest = residuals.inflation() * residuals.heat
     temperature = float(max(goal, min(state.temperature, hottest) / (_COOLING if state.settled else 1)))
     rest = max(float(dispersion * inflation + grid) / temperature, 1.0)
     cooling = bool(temperature > _NEARLY_COOL * goal)

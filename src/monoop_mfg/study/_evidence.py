@@ -5,7 +5,6 @@ could explain, and pays for its own freedom as the marginal likelihood has it.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ _SOLVED = np.array([0.5, 1.5])  # In usual sizes. A parabola runs through these 
 _STRENGTHS = np.geomspace(0.02, 2, 60)  # Those over which a number's evidence is averaged, in the same unit.
 # A number that does next to nothing near 0 can hide in a wrong map, whose prior adapts to it. That is so if its largest
 # strength would change the gain by less than the second of these. Below the first, no fit could find it either.
-_FAINT = 2.0, 100.0
+_HIDING = 2.0, 100.0
 _VARIATIONS = np.geomspace(0.01, 3, 12)  # The same for a map's standard deviation.
 _LENGTHS = 0.15, 0.3, 0.6  # In longest sides.
 _SMOOTHNESS = 4.0
@@ -40,18 +39,18 @@ class Evidence(NamedTuple):
     Attributes:
         gain: The logarithm of the factor by which the term makes the film more likely.
         moves: Its rows are the independent errors that the fit's coordinates have for lack of it, if it is there.
-        shifts: Gives those of the first field.
+        shifts: Those of the first field.
         unsure: Whether only a fit can tell that it is absent.
     """
 
     gain: float
     moves: np.ndarray
-    shifts: Callable[[], np.ndarray]
+    shifts: np.ndarray
     unsure: bool = False
 
     def shift(self, mass: np.ndarray) -> float:
         """The root mean square of that field's error, after a common term. `mass` weighs the cells."""
-        return float(np.linalg.norm([_verdict.size(_verdict.centred(each, mass), mass) for each in self.shifts()]))
+        return float(np.linalg.norm([_verdict.size(_verdict.centred(each, mass), mass) for each in self.shifts]))
 
 
 # For each size that a term may have, its gain and the second moments of its own coordinates. Then how the fit's
@@ -91,7 +90,7 @@ class Regression:
         slope, curvature, way = self._reduced(changes)
         weights = _STRENGTHS[:, None] ** [1, 2] @ np.linalg.inv(_SOLVED[:, None] ** [1, 2])
         signals = np.sum(weights @ curvature * weights, 1) / 2
-        unsure = bool(SPECS[name].bold > 1 and _FAINT[0] < signals[-1] < _FAINT[1])
+        unsure = bool(SPECS[name].bold > 1 and _HIDING[0] < signals[-1] < _HIDING[1])
         return -weights @ slope - signals, weights[:, :, None] * weights[:, None], way, unsure
 
     def _map(self, name: str, usual: float) -> _Cases:
@@ -113,12 +112,12 @@ class Regression:
     def evidence(self, name: str) -> Evidence:
         usual, state = SPECS[name].size(self._scales), self._state
         if (cases := (self._map if is_map(name) else self._number)(name, usual)) is None:
-            return Evidence(-np.inf, np.zeros((0, state.size)), lambda: np.zeros(0))
+            return Evidence(-np.inf, np.zeros((0, state.size)), np.zeros(0))
         gains, moments, way, unsure = cases
         sizes, directions = np.linalg.eigh(np.tensordot(scipy.special.softmax(gains), moments, 1))
         moves = (directions * np.sqrt(np.maximum(sizes, 0))).T @ way
         gain = float(scipy.special.logsumexp(gains, b=1 / len(gains)))
-        return Evidence(gain, moves, lambda: state.basis.push(state.theta, moves)[:, 0], unsure)
+        return Evidence(gain, moves, state.basis.push(state.theta, moves)[:, 0], unsure)
 
 
 def support(state: State, problem: Problem, name: str) -> float:

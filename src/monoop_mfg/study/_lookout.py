@@ -69,8 +69,7 @@ class Lookout:
 
     def _ratio(self, point: Point) -> float:
         """Of the squared residuals to the noise's variance."""
-        heat = point.residuals.square / point.residuals.entries
-        return heat / (2 * self.noise**2 or heat or 1)
+        return point.residuals.heat / (2 * self.noise**2 or point.residuals.heat or 1)
 
     def is_wild(self, unknowns: Unknowns, point: Point) -> bool:
         mobility = unknowns.values(point.fields)["mobility"] if "mobility" in unknowns.names else 1.0
@@ -89,7 +88,7 @@ class Lookout:
     def look(self, state: State, problem: Problem, *, last: bool) -> None:
         state, residuals = state.but(size=len(state.curvature)), state.point.residuals
         self.supports = {name: support(state, problem, name) for name in self.held if last}
-        heat, corrected = residuals.square / residuals.entries, state.corrections or not problem.correct
+        heat, corrected = residuals.heat, state.corrections or not problem.correct
         ratio, refined = self._ratio(state.point), last or state.size > state.basis.first_size
         if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
             self.unrefined = heat

@@ -54,14 +54,14 @@ def choose_terms(
 
     fit, lookout = watched()
     while True:
+        names = []
         if lookout.best:
             names, fit, lookout = entering(lookout.best, lookout.unrefined)
-            terms, tried = [*terms, *names], {*tried, *names}
         elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
             terms.remove(name)
             fit, lookout = watched()
         elif (names := [name for name in lookout.unsure if name not in tried]) and not is_blank(fit):
             fit, lookout = watched(names)
-            terms, tried = [*terms, *names], {*tried, *names}
         else:
             return fit, terms, lookout.found
+        terms, tried = [*terms, *names], {*tried, *names}

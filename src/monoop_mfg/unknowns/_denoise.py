@@ -14,6 +14,7 @@ from ..problem._checks import Field, library
 from ..problem._grain import RARE
 from ..problem._grid import Grid
 from ..problem._resample import nearest_outside
+from ._priors import log_matern
 from ._spectra import Box, transformed
 
 _CLEANEST = 1e-4  # No snapshot is taken to have less noise. The fit itself may follow it more closely.
@@ -56,7 +57,7 @@ class Denoised(NamedTuple):
 
 
 def _law(squares: np.ndarray, height: float, length: float, power: float) -> np.ndarray:
-    return height * np.exp(-power * np.log1p(squares * (np.pi * length) ** 2 / power))
+    return height * np.exp(log_matern(squares, length, power / 2, power))
 
 
 def _variances(powers: np.ndarray, squares: np.ndarray, noise: float) -> np.ndarray:
@@ -94,17 +95,25 @@ def denoise(snapshot: np.ndarray, seen: np.ndarray, walls: Any, grid: Grid, leve
         value = losses.sum() / level**2 + waves @ (waves / variances) / 2
         return float(value), (size * to_waves(slope) + waves / variances) * scale
 
-    density, waves, variances = observed, to_waves(observed), np.ones(size)
-    for fitted in [True] if seen.all() else [False, *[True] * _GAP_ROUNDS]:
-        # What the snapshot would be without gaps, were its noise as much greater as it has fewer cells.
-        whole = to_waves(density + np.where(seen, observed - density, 0) / seen.mean())
-        if size > 1:
-            powers, smooth = whole[order[1:]] ** 2, _law(squares[1:], 1.0, *_SMOOTH)
-            found = _variances(powers, squares[1:], noise) if fitted else smooth * np.var(observed[seen]) / smooth.sum()
-            variances[order[1:]] = np.maximum(found, 1e-12 * noise)
+    def under(law: np.ndarray, earlier: Denoised | None = None) -> Denoised:
+        variances = np.ones(size)
+        variances[order[1:]] = np.maximum(law, 1e-12 * noise)
         scale = (1 / variances + 1 / noise) ** -0.5
-        start = waves * scale / noise if density is observed else waves / scale
+        start = to_waves(observed) * scale / noise if earlier is None else earlier.waves / scale
         search: Any = dict(jac=True, method="L-BFGS-B", options={"maxiter": _STEPS, "gtol": 1e-2, "ftol": 1e-12})
         waves = scale * scipy.optimize.minimize(objective, start, (variances, scale), **search).x
-        density = np.asarray(softened(to_field(waves), softness))
-    return Denoised(unit * density * inside, unit, softness, waves, variances, noise)
+        return Denoised(np.asarray(softened(to_field(waves), softness)), unit, softness, waves, variances, noise)
+
+    def law_of(density: np.ndarray) -> np.ndarray:
+        # What the snapshot would be without gaps, were its noise as much greater as it has fewer cells.
+        whole = to_waves(density + np.where(seen, observed - density, 0) / seen.mean())
+        return _variances(whole[order[1:]] ** 2, squares[1:], noise) if size > 1 else np.zeros(0)
+
+    if seen.all():
+        found = under(law_of(observed))
+    else:
+        smooth = _law(squares[1:], 1.0, *_SMOOTH)
+        found = under(smooth * np.var(observed[seen]) / smooth.sum())
+        for _ in range(_GAP_ROUNDS):
+            found = under(law_of(found.density), found)
+    return found._replace(density=unit * found.density * inside)

@@ -74,6 +74,11 @@ class Product(AbstractPrior):
         return np.concatenate([part.rough(own) for part, own in self.split(settings)])
 
 
+def log_matern(squares: np.ndarray, length: float, smoothness: float, power: float) -> np.ndarray:
+    """The logarithm of Matérn's spectrum at these squared frequencies, relative to that at 0."""
+    return -power * np.log1p(squares * (np.pi * length) ** 2 / (2 * smoothness))
+
+
 class Matern(AbstractPrior):
     """Matérn's spectrum over the cosines. The settings are the logarithms of variation, length and smoothness."""
 
@@ -93,7 +98,7 @@ class Matern(AbstractPrior):
 
     def log_variances(self, settings: np.ndarray, size: int) -> np.ndarray:
         variation, length, smoothness = np.exp(settings)
-        shape = -(smoothness + self._ndim / 2) * np.log1p(self._squares * (np.pi * length) ** 2 / (2 * smoothness))
+        shape = log_matern(self._squares, length, smoothness, smoothness + self._ndim / 2)
         shape -= shape.max(initial=-np.inf)
         shape = np.maximum(shape[: size - 1] - np.log(max(np.exp(shape).sum(), 1)), -70)
         return np.concatenate([[np.log(self._mean_variance)], 2 * np.log(variation) + shape])
