@@ -26,7 +26,7 @@ class Move(NamedTuple):
     def between(z: PyTree, image: PyTree, weigh: Action | None) -> "Move":
         residual = tree.sub(image, z)
         weighted = residual if weigh is None else weigh(residual)
-        return Move(image, residual, weighted, tree.length(residual, weighted))
+        return Move(image, residual, weighted, tree.length(residual, None if weigh is None else weighted))
 
 
 class AbstractAccelerator(optx.AbstractFixedPointSolver):

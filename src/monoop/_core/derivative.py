@@ -38,6 +38,17 @@ def untaped(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     return pure(*jax.lax.stop_gradient((captured, *arguments)))
 
 
+@jax.custom_jvp
+def moving_as(z: PyTree, twin: PyTree) -> PyTree:
+    """`z`, with the derivatives of its equal `twin`. A program that takes none then need not compute the twin."""
+    return z
+
+
+@moving_as.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    return moving_as(*primals), tangents[1]
+
+
 def _solve(gap: Action, b: PyTree, rtol: float, restart: int, cycles: int, throw: bool) -> PyTree:
     """Solve `gap(x) = b` for `gap = I - L`: by the iteration `x <- L x + b` while that is fast, and then by GMRES."""
 

@@ -1,5 +1,6 @@
 """The loop that runs every map, for a fixed budget or to a tolerance."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -109,7 +110,7 @@ def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rul
     eps, steps = tree.epsilon(move.image), run.steps + rule.stride
     weighted = move.image if weigh is None else jax.lax.stop_gradient(weigh(move.image))
     final = steps + rule.stride > rule.max_steps
-    size = tree.length(move.image, weighted)
+    size = tree.length(move.image, None if weigh is None else weighted)
     size = size if rule.like is None else jnp.maximum(size, tree.length(rule.like).astype(size.dtype))
     progress, growth = (
         run.progress.after(move.length, size, final),
@@ -162,6 +163,12 @@ def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     return run._replace(z=z, memory=memory, history=history)
 
 
+def _unfinished(rule: Rule, run: Run) -> Array:
+    """The steps add nothing to `done`. But XLA copies and studies, many times over, the whole body of a loop whose
+    condition reads only one number, in the hope of counting its trips."""
+    return ~run.done & (run.steps < rule.max_steps)
+
+
 def _proving(advance: Callable[[Run], Run], run: Run, prove: Callable[[PyTree], Any]) -> Run:
     """Advance and try a proof, and again while one is quickly taking shape: a rebuild would disturb it."""
 
@@ -171,10 +178,10 @@ def _proving(advance: Callable[[Run], Run], run: Run, prove: Callable[[PyTree], 
         result, done = RESULTS.where(proof.infeasible, RESULTS.infeasible, result), proof.infeasible | proof.unbounded
         strength = proof.strength.astype(carry[1].dtype)
         run = run._replace(result=result, done=run.done | done, certificate=proof.certificate)
-        return run, strength, ~run.done & (strength > 2 * carry[1])
+        return run, strength, strength > 2 * carry[1]
 
     start = run, jnp.full_like(run.progress.residual, _SUSPICIOUS), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+    return jax.lax.while_loop(lambda carry: ~carry[0].done & carry[2], attempt, start)[0]
 
 
 def settle(
@@ -213,4 +220,4 @@ def settle(
     run = _first(z, rule)._replace(certificate=certificate)
     if not rebuild:
         return epoch(run, rule.max_steps)
-    return jax.lax.while_loop(lambda run: ~run.done, lambda run: epoch(run, run.steps + 1 + run.steps // 3), run)
+    return jax.lax.while_loop(functools.partial(_unfinished, rule), lambda run: epoch(run, run.steps + 1 + run.steps // 3), run)

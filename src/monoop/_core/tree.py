@@ -238,18 +238,27 @@ def root(square: Array) -> Array:
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
 
 
-def _scaled_length(x: PyTree, weighted: PyTree) -> Scalar:
+def _sum_apart(a: Array) -> Scalar:
+    """What makes `a` is then one kernel. Else XLA's sum takes it over, and needs each of its inputs in memory."""
+    return jnp.sum(jax.lax.optimization_barrier(a))
+
+
+def _scaled_length(x: PyTree, weighted: PyTree, add_up: Callable[..., Any] = jnp.sum) -> Scalar:
     size = unit(x).astype(wide(x))
-    return size * root(dot(*jax.tree.map(lambda leaf: leaf * (1 / size), (x, weighted))))
+    products = jax.tree.map(inner, *jax.tree.map(lambda leaf: leaf * (1 / size), (x, weighted)))
+    return size * root(_reduce(products, operator.add, add_up))
 
 
 @jax.jit
 def length(x: PyTree, weighted: PyTree = None) -> Scalar:
     """`sqrt(<x, weighted>)` at any scale, in at least single precision, and without a derivative.
 
-    `weighted` is a metric applied to `x`. Rescaling costs a pass, so it is done only if the plain square is in doubt.
+    `weighted` is a metric applied to `x`. Without one, the pass that rescales is made only if the plain square is in
+    doubt. With one that branch would cost more, since `weighted` would have to be kept in memory for it.
     """
     pair = widened(jax.lax.stop_gradient((x, x if weighted is None else weighted)))
+    if weighted is not None:
+        return _scaled_length(*pair, _sum_apart)
     square, info = dot(*pair), jnp.finfo(wide(x))
     safe = (square > info.tiny / info.eps**2) & (square < info.max)
     return jax.lax.cond(safe, lambda *_: jnp.sqrt(square), _scaled_length, *pair)

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._core import failure, state, tree
 from .._core.constants import as_count, as_flag, concrete, require_positive
-from .._core.derivative import hoist, implicit, untaped
+from .._core.derivative import hoist, implicit, moving_as, untaped
 from .._core.linear import Action
 from .._core.loop import Rule, Stepper, WhileLoop, repeat, settle
 from .._core.state import step_of
@@ -83,7 +83,7 @@ def _in_units(attach: Callable[[Action, PyTree], PyTree], T: AbstractMap, z: PyT
     scales = jax.tree.map(lambda d: jnp.ldexp(jnp.ones_like(d), jnp.frexp(d)[1] // 2), diagonal)
     back = tree.reciprocal(scales)
     attached = attach(lambda y: tree.scale(scales, step(tree.scale(back, y))), tree.scale(scales, z))
-    return state.carrying(tree.scale(back, attached), whole)
+    return state.carrying(moving_as(z, tree.scale(back, attached)), whole)
 
 
 class Unrolled(AbstractTaped):

@@ -14,16 +14,23 @@ from ..problem._grid import Grid, cell_count
 from . import _store
 from ._executables import executable
 
-# On a CPU the lighter optimisation takes a third less time, and the code is as fast.
-_LIGHT = {"xla_backend_optimization_level": 1}
-# The older emitters save another quarter. A solve then runs up to a fifth longer, and the curvature by half.
+# The lighter optimisation takes a third less time, and the code is as fast. Barriers that are kept until XLA fuses
+# spare it long formulas repeated in many kernels.
+_LIGHT = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
+# The older emitters save another third. A solve then runs up to a fifth longer, and the curvature by half.
 _OLDER = {"xla_cpu_use_fusion_emitters": False}
 _WATCHING = "disable_jit", "debug_nans", "debug_infs"  # Under these settings JAX must make the call itself.
 
 
 @functools.cache
 def _options(hasty: bool) -> dict[str, Any]:
-    """Those that this version of XLA knows."""
+    """Those that this version of XLA knows. They were measured only on CPUs."""
+    if jax.default_backend() != "cpu":
+        return {}
     options: Any = _LIGHT | (_OLDER if hasty else {})
     try:
         jax.jit(lambda: 0).lower().compile(options)

@@ -3,8 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..game._game import Game, form_of
@@ -13,13 +15,14 @@ from ..terms._form import Form
 from ._flow import Flow, field_structure
 from ._scheme import scheme_of
 from ._spreading import Spreading
-from ._stencil import pad, plus_outflow, previous, stored
+from ._stencil import axes_of, pad, plus_outflow, previous, shifted, stored
 
 
 class _Divergence(eqx.Module):
     grid: Grid
     spreading: Spreading | None
 
+    @jax.jit
     def __call__(self, x: Flow) -> Float[Array, "steps *shape"]:
         before, fluxes = previous(x.density, 0), scheme_of(self.grid).faces(x)
         if self.spreading is not None:
@@ -27,10 +30,36 @@ class _Divergence(eqx.Module):
         return plus_outflow((x.density - before) * (1 / self.grid.time_step), self.grid, fluxes)
 
 
+class _Gradient(eqx.Module):
+    """The transpose of `_Divergence`. That which JAX derives pads each of its parts, in a kernel of its own."""
+
+    grid: Grid
+    spreading: Spreading | None
+
+    @jax.jit
+    def __call__(self, phi: Float[Array, "steps *shape"]) -> Flow:
+        grid, at = self.grid, shifted(phi, axes_of(self.grid))
+        density, sides = (at(0) - at(1)) * (1 / grid.time_step), ([], [])
+        for (index, wraps), h in zip(axes_of(grid), grid.spacing, strict=True):
+            cells = np.arange(phi.shape[index]).reshape(-1, *[1] * (grid.ndim - index))
+            for slots, side, end in zip(sides, (1, -1), (cells.max(), 0), strict=True):
+                slots.append(jnp.where(wraps | (cells != end), (at(0) - at(0, index, side)) * (side / h), 0))
+        density += 0 if self.spreading is None else self.spreading.transposed(at)
+        return scheme_of(grid).spread(Flow(density, *map(tuple, sides)))
+
+
+class _Continuity(lx.FunctionLinearOperator):
+    def transpose(self) -> lx.AbstractLinearOperator:
+        action: Any = self.fn
+        return lx.FunctionLinearOperator(_Gradient(action.grid, action.spreading), self.out_structure(), closure_convert=False)
+
+    def out_structure(self) -> Any:
+        return self.in_structure().density
+
+
 def divergence(grid: Grid, spreading: Spreading | None, dtype: Any) -> lx.AbstractLinearOperator:
     field = field_structure(grid, dtype)
-    space = scheme_of(grid).filled(field, field)
-    return lx.FunctionLinearOperator(_Divergence(grid, spreading), space, closure_convert=False)
+    return _Continuity(_Divergence(grid, spreading), scheme_of(grid).filled(field, field), closure_convert=False)
 
 
 def continuity(game: Game | Form) -> tuple[lx.AbstractLinearOperator, Float[Array, "steps *shape"]]:

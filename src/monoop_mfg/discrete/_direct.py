@@ -1,5 +1,7 @@
 """The exact inverse of a weighted Laplacian in space and time, on a grid with few cells in a slice."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,23 +9,16 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._lines import row_of, there_and_back, with_row
 from ._stencil import Axis
 
 _RIDGE = 16  # In rounding units, relative to a cell's conductances. It keeps the result below the true inverse.
 
 
-def _face_numbers(shape: tuple[int, ...], axes: tuple[Axis, ...]) -> np.ndarray:
-    """For a cell and the one above it, the place of their face among all faces, counted from 1. Else 0."""
+def _joins(shape: tuple[int, ...], axes: tuple[Axis, ...]) -> np.ndarray:
+    """For each axis, which cell lies above which."""
     cells = np.arange(np.prod(shape)).reshape(shape)
-    lower, upper = (
-        np.concatenate(
-            [np.delete(np.roll(cells, shift, k - 1), [] if wraps else -1, k - 1).ravel() for k, wraps in axes]
-        )
-        for shift in (0, -1)
-    )
-    numbers = np.zeros((cells.size, cells.size), np.int32)
-    numbers[lower, upper] = 1 + np.arange(len(lower))
-    return numbers
+    return np.stack([np.roll(cells, -1, axis.index - 1).reshape(-1, 1) == cells.ravel() for axis in axes])
 
 
 class Direct(eqx.Module):
@@ -32,35 +27,32 @@ class Direct(eqx.Module):
     weight: Float[Array, "steps cells"]
     pivot: Float[Array, "steps cells cells"]
 
-    def __init__(self, weight: Array, faces: list[Array], axes: tuple[Axis, ...]) -> None:
-        steps, numbers = len(weight), _face_numbers(weight.shape[1:], axes)
-        self.weight, identity = weight.reshape(steps, -1), jnp.eye(len(numbers), dtype=weight.dtype)
-        faces_or_zero = jnp.concatenate([0 * self.weight[:, :1], *(f.reshape(steps, f[0].size) for f in faces)], 1)
+    def __init__(self, weight: Array, faces: Float[Array, "ndim steps *shape"], axes: tuple[Axis, ...]) -> None:
+        """`faces` are those above each cell, and 0 at a closed side."""
+        self.weight, joins = weight.reshape(len(weight), -1), _joins(weight.shape[1:], axes)
+        identity = np.eye(joins.shape[1], dtype=weight.dtype)
+        upward = sum(jnp.where(own, face.reshape(len(face), -1, 1), 0) for own, face in zip(joins, faces, strict=True))
 
         def eliminate(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             # The diagonal is summed from conductances, with no subtraction, so this is accurate at any contrast.
             (edges, ground), (onward, own) = carried, row
-            edges = (edges + own[numbers] + own[numbers.T]) * (1 - identity)
+            edges = (edges + own + own.T) * (1 - identity)
             degree = edges.sum(1)
             ground += _RIDGE * jnp.finfo(weight.dtype).eps * degree
             factor = jax.scipy.linalg.cho_factor(identity * (onward + ground + degree) - edges, lower=True)
             pivot = jax.scipy.linalg.cho_solve(factor, identity)
             return (onward[:, None] * pivot * onward, onward * jnp.sum(pivot * ground, 1)), pivot
 
-        self.pivot = jax.lax.scan(eliminate, (0 * identity, 0 * identity[0]), (self.weight, faces_or_zero))[1]
+        self.pivot = jax.lax.scan(eliminate, (0 * identity, 0 * identity[0]), (self.weight, upward))[1]
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
-        def forward(carried: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            weight, pivot, source = row
-            u = jnp.matmul(pivot, source + carried, precision="highest")
-            return weight * u, u
+        last = len(b) - 1
 
-        def backward(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            weight, pivot, u = row
-            u += jnp.matmul(pivot, weight * later, precision="highest")
-            return u, u
+        def substitute(count: Any, u: Array) -> Array:
+            row, known, onward = there_and_back(count, last), there_and_back(jnp.abs(count - 1), last), count <= last
+            own, passed = row_of(u, row), row_of(self.weight, jnp.minimum(row, known)) * row_of(u, known)
+            source = jnp.where(onward, own, 0) + jnp.where(count > 0, passed, 0)
+            solved = jnp.matmul(row_of(self.pivot, row), source, precision="highest")
+            return with_row(u, row, jnp.where(onward, 0, own) + solved)
 
-        rows = b.reshape(self.weight.shape)
-        _, rows = jax.lax.scan(forward, jnp.zeros_like(rows[0]), (self.weight, self.pivot, rows))
-        _, rows = jax.lax.scan(backward, jnp.zeros_like(rows[0]), (self.weight, self.pivot, rows), reverse=True)
-        return rows.reshape(b.shape)
+        return jax.lax.fori_loop(0, 2 * last + 1, substitute, b.reshape(self.weight.shape)).reshape(b.shape)

@@ -79,6 +79,7 @@ class Heat(eqx.Module):
     def outflow(self, sides: Sides, u: Array, sign: int = -1) -> Array:
         return _outflow(sides, functools.partial(shifted(u, self.axes), 0), sign)
 
+    @jax.jit
     def __call__(self, phi: Array) -> Array:
         def heat(u: Shifted, other: int, share: Array) -> Array:
             spread = _outflow(self.spreading, lambda *at: (1 - self.early) * u(0, *at) + share * u(other, *at))

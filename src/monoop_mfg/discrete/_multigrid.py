@@ -6,9 +6,12 @@ operators below are at least the Galerkin ones. So the cycle is symmetric, posit
 true inverse for any weights, which is what keeps PDHG's step condition without a norm estimate.
 """
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..problem._grid import Grid
@@ -16,7 +19,7 @@ from ._direct import Direct
 from ._flow import Flow
 from ._lines import TimeLines
 from ._scheme import scheme_of
-from ._stencil import Axis, axes_of, pad, shifted
+from ._stencil import Axis, axes_of, filtered, pad, shifted, stored
 
 _DAMPING = 0.8
 # In a slice. Each level is slow to compile, but from 32 cells on OpenBLAS starts threads, which contend with XLA's.
@@ -36,28 +39,36 @@ def narrowest(spacing: dict[int, float], shape: tuple[int, ...]) -> tuple[int, .
     return tuple(axis for axis, h in widths.items() if h < 1.5 * min(widths.values()))
 
 
-def _is_last(a: Array, axis: int) -> Array:
-    return jax.lax.broadcasted_iota(jnp.int32, a.shape, axis) == a.shape[axis] - 1
+def _cell_taps(cells: int, axis: Axis) -> np.ndarray:
+    """Those of the transpose of `_interpolate`. An odd cell at a closed side has only one coarse neighbour."""
+    taps = np.repeat([[0.5], [1.0], [0.5]], -(-cells // 2), 1)
+    taps[2, -1] = 0 if cells % 2 else 0.5 if axis.wraps else 1
+    taps[0, 0] *= 1 - cells % 2
+    return taps
 
 
-def _restrict(a: Array, axis: Axis) -> Array:
-    """The transpose of `_interpolate`."""
-    even, odd = pairs(a, axis.index)
-    return even + jnp.where(_is_last(odd, axis.index) & (not axis.wraps), odd, odd / 2) + axis.previous(odd) / 2
+def _face_taps(cells: int, axis: Axis) -> np.ndarray:
+    """Two fine faces span each coarse one, and each sees half of its difference. A seam that is left over stays."""
+    taps = np.repeat([[0.0], [0.25], [0.25]], -(-cells // 2), 1)
+    if cells % 2 or not axis.wraps:
+        taps[:, -1] = 0, axis.wraps, 0
+    return taps
+
+
+def _coarsened(fields: Array, halved: tuple[Axis, ...]) -> Array:
+    """`fields` holds the weights, and then for each axis the faces above the cells."""
+
+    def taps(axis: Axis) -> np.ndarray:
+        kinds = (_face_taps if k == axis.index else _cell_taps for k in range(len(fields)))
+        return np.stack([kind(fields.shape[axis.index + 1], axis) for kind in kinds], 1)
+
+    return stored(filtered(fields, {Axis(axis.index + 1, axis.wraps): taps(axis) for axis in halved}, 2))
 
 
 def _interpolate(a: Array, axis: Axis, cells: int) -> Array:
     between, k = a + axis.above(axis.upper(a) - axis.lower(a)) / 2, axis.index
     woven = jnp.stack([a, between], k + 1).reshape(*a.shape[:k], -1, *a.shape[k + 1 :])
     return jax.lax.slice_in_dim(woven, 0, cells, axis=k)
-
-
-def _coarse_faces(faces: Array, axis: Axis) -> Array:
-    """Two fine faces span each coarse one, and each sees half of its difference. A seam that is left over stays."""
-    count, k = faces.shape[axis.index], axis.index
-    even, odd = pairs(jax.lax.slice_in_dim(faces, 0, count // 2 * 2, axis=k), k)
-    seam = [jax.lax.slice_in_dim(faces, count - 1, count, axis=k)] if axis.wraps and count % 2 else []
-    return jnp.concatenate([(even + odd) / 4, *seam], k)
 
 
 class _Level(eqx.Module):
@@ -67,8 +78,9 @@ class _Level(eqx.Module):
     axes: tuple[Axis, ...] = eqx.field(static=True)
     halved: tuple[Axis, ...] = eqx.field(static=True)
 
-    def __init__(self, weight: Array, faces: list[Array], axes: tuple[Axis, ...], halved: tuple[Axis, ...]) -> None:
-        self.neighbours = [(axis.below(face), axis.above(face)) for axis, face in zip(axes, faces, strict=True)]
+    def __init__(self, fields: Array, axes: tuple[Axis, ...], halved: tuple[Axis, ...]) -> None:
+        weight, *faces = fields
+        self.neighbours = [(axis.previous(face), face) for axis, face in zip(axes, faces, strict=True)]
         degree = sum((lower + upper for lower, upper in self.neighbours), jnp.zeros_like(weight))
         self.lines, self.own = TimeLines(weight, degree / _DAMPING), degree * (1 / _DAMPING - 1)
         self.axes, self.halved = axes, halved
@@ -91,17 +103,14 @@ class Multigrid(eqx.Module):
     def __init__(self, grid: Grid, steps: Flow) -> None:
         shape, spacing = (grid.steps, *grid.shape), dict(enumerate(grid.spacing, 1))
         steps = jax.tree.map(lambda step: jnp.broadcast_to(step, shape), steps)
-        weight = steps.density / grid.time_step**2
-        faces = [face / h**2 for h, face in zip(grid.spacing, scheme_of(grid).faces(steps), strict=True)]
         self.levels, axes = [], axes_of(grid)
-        while weight[0].size > DIRECT_CELLS:
-            halved = tuple(axes[k - 1] for k in narrowest(spacing, weight.shape))
-            self.levels.append(_Level(weight, faces, axes, halved))
-            for axis in halved:
-                weight, spacing[axis.index] = _restrict(weight, axis), 2 * spacing[axis.index]
-                faces = [(_coarse_faces if k == axis.index else _restrict)(f, axis) for k, f in enumerate(faces, 1)]
-                weight, faces = jax.lax.optimization_barrier((weight, faces))
-        self.coarsest = Direct(weight, faces, axes)
+        each = zip(axes, grid.spacing, scheme_of(grid).faces(steps), strict=True)
+        fields = jnp.stack([steps.density / grid.time_step**2, *(axis.above(face) / h**2 for axis, h, face in each)])
+        while math.prod(fields.shape[2:]) > DIRECT_CELLS:
+            halved = tuple(axes[k - 1] for k in narrowest(spacing, fields.shape[1:]))
+            self.levels.append(_Level(fields, axes, halved))
+            fields, spacing = _coarsened(fields, halved), spacing | {k: 2 * spacing[k] for k, _ in halved}
+        self.coarsest = Direct(fields[0], fields[1:], axes)
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         return _cycle(self.levels, self.coarsest, b)
@@ -112,11 +121,8 @@ def _cycle(levels: list[_Level], coarsest: Direct, b: Array) -> Array:
         return coarsest(b)
     level = levels[0]
     u = level.lines(b)
-    # Stencils that are fused into each other are recomputed many times over. On a CPU, XLA ignores these barriers.
-    correction = level.excess(u)
-    for axis in level.halved:
-        correction = _restrict(jax.lax.optimization_barrier(correction), axis)
-    correction = _cycle(levels[1:], coarsest, correction)
+    taps = {axis: _cell_taps(b.shape[axis.index], axis) for axis in level.halved}
+    correction = _cycle(levels[1:], coarsest, filtered(level.excess(u), taps, 2))
     for axis in reversed(level.halved):
-        correction = jax.lax.optimization_barrier(_interpolate(correction, axis, b.shape[axis.index]))
+        correction = _interpolate(correction, axis, b.shape[axis.index])
     return level.lines(b + level.excess(u + correction))

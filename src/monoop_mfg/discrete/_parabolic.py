@@ -34,16 +34,29 @@ class _Level(NamedTuple):
     operators: dict[int, Heat]  # By the axis along which each is halved next. The first is the level's own.
     degree: Array
 
-    def smooth(self, u: Array, residual: Array) -> tuple[Array, Array]:
-        """By Chebyshev's polynomials of the fourth kind, which need no lower bound."""
-        operator = self.operators[min(self.operators)]
+    @property
+    def operator(self) -> Heat:
+        return self.operators[min(self.operators)]
+
+    def _move(self, count: Any, move: Array, residual: Array) -> Array:
+        """The smoother's next, by Chebyshev's polynomials of the fourth kind, which need no lower bound."""
+        k = jnp.asarray(count + 1, move.dtype)
+        return ((2 * k - 3) * move + (8 * k - 4) * self.lines(residual)) / (2 * k + 1)
+
+    def opening(self, b: Array) -> tuple[Array, Array]:
+        """What smoothing finds from zero, and the residual that it leaves."""
 
         def step(count: Any, carry: tuple) -> tuple:
-            (found, residual, move), k = carry, jnp.asarray(count + 1, u.dtype)
-            move = ((2 * k - 3) * move + (8 * k - 4) * self.lines(residual)) / (2 * k + 1)
-            return found + move, residual - operator(move), move
+            (u, residual, _), move = carry, self._move(count, carry[2], carry[1])
+            return u + move, residual - self.operator(move), move
 
-        return jax.lax.fori_loop(0, self.degree, step, (u, residual, jnp.zeros_like(u)))[:2]
+        return jax.lax.fori_loop(0, self.degree, step, (jnp.zeros_like(b), b, jnp.zeros_like(b)))[:2]
+
+    def closing(self, u: Array, b: Array) -> Array:
+        def step(count: Any, carry: tuple) -> tuple:
+            return carry[0] + (move := self._move(count, carry[1], b - self.operator(carry[0]))), move
+
+        return jax.lax.fori_loop(0, self.degree, step, (u, jnp.zeros_like(b)))[0]
 
 
 class _Dense(eqx.Module):
@@ -137,14 +150,15 @@ def _largest_eigenvalue(operator: Heat, cycle: Callable[[Array], Array], probe: 
     return jnp.linalg.eigvalsh(jnp.diag(own * live) + jnp.diag(2 * (beside * live)[1:], -1))[-1]
 
 
+@jax.jit
 def _cycle(levels: list[_Level], coarsest: _Dense, b: Array) -> Array:
     if not levels:
         return coarsest(b)
     stages = sorted(levels[0].operators.items())
-    u, correction = levels[0].smooth(0 * b, b)
+    u, correction = levels[0].opening(b)
     for k, operator in stages:
         correction = operator.restrict(correction, k)
     correction = _cycle(levels[1:], coarsest, correction)
     for k, operator in reversed(stages):
         correction = operator.interpolate(correction, k)
-    return levels[0].smooth(u := u + correction, b - stages[0][1](u))[0]
+    return levels[0].closing(u + correction, b)

@@ -87,27 +87,24 @@ def _largest(step: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def root(equation: Equation, guess: Array) -> Array:
     """The root to rounding, from any `guess`. Near a fixed point the guess is good, and one step suffices."""
     floor, eps = floor_of(guess), float(jnp.finfo(guess.dtype).eps)
 
-    start = jnp.where(jnp.isfinite(guess) & (guess > floor), guess, floor)
-
-    def attempt(r: Array, count: Any) -> tuple:
-        new = _halley(equation, r)
-        return new, _largest(new / r - 1), count
-
     def leap(carry: tuple) -> tuple:
-        r, _, count = carry
-        r = jnp.where(r > 0, r, jnp.maximum(_leap(equation, -r), floor))
-        return attempt(r, count + 1)
+        return jnp.where((r := carry[0]) > 0, r, jnp.maximum(_leap(equation, -r), floor)), False
 
-    def polish(carry: tuple) -> tuple:
-        return _halley(equation, carry[0]), carry[1] ** 3
+    def improve(carry: tuple) -> tuple:
+        r, left, count = carry
+        size = _largest((new := _halley(equation, r)) / r - 1)
+        # Under `vmap` a branch would always be taken, but this loop only if some member needs it.
+        new, _ = jax.lax.while_loop(lambda carry: carry[1], leap, (new, size > 1))
+        # A Halley step of relative size d leaves at most d³.
+        return new, jnp.where(size > 1, 1, jnp.minimum(jnp.minimum(size, left), 0.4) ** 3), count + 1
 
-    r, size, _ = jax.lax.while_loop(lambda carry: (carry[1] > 1) & (carry[2] < 1000), leap, attempt(start, 0))
-    # From here on, a Halley step of relative size d leaves at most d³, so nothing more need be measured.
-    r, _ = jax.lax.while_loop(lambda carry: carry[1] > 16 * eps, polish, (r, jnp.minimum(size, 0.4) ** 3))
+    start = jnp.where(jnp.isfinite(guess) & (guess > floor), guess, floor), jnp.ones((), jnp.float32), 0
+    r, *_ = jax.lax.while_loop(lambda carry: (carry[1] > 16 * eps) & (carry[2] < 1000), improve, start)
     return jnp.where(r <= floor, jnp.where(equation.logarithmic > 0, floor, jnp.zeros_like(r)), r)
 
 

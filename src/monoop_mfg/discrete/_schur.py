@@ -71,6 +71,12 @@ class _Spectral(eqx.Module):
         return b
 
 
+@jax.jit
+def _applied(solver: Callable[[Array], Array], b: Array) -> Array:
+    """Each use of a step asks for this twice, and so it is traced only once."""
+    return solver(b)
+
+
 class _DualStep(eqx.Module):
     """`factor * solver`, whose transpose is known to be itself, so that no derivative tapes its insides."""
 
@@ -79,7 +85,9 @@ class _DualStep(eqx.Module):
 
     def __call__(self, b: Array) -> Array:
         solver = jax.lax.stop_gradient(self.solver)
-        return self.factor * jax.lax.custom_linear_solve(lambda v: v, b, lambda _, v: solver(v), symmetric=True)
+        with jax.default_matmul_precision("highest"):
+            solved = jax.lax.custom_linear_solve(lambda v: v, b, lambda _, v: _applied(solver, v), symmetric=True)
+        return self.factor * solved
 
 
 class _Complement(eqx.Module):

@@ -12,7 +12,7 @@ from ..terms._form import Form
 from ._bounds import open_ways
 from ._flow import along_time
 from ._scheme import scheme_of
-from ._stencil import axes_of, plus_outflow
+from ._stencil import Shifted, axes_of, following, plus_outflow, stored
 
 _DAMPED_STEPS = 2  # Rannacher's number. One would leave the ringing of a peak at its own size.
 _TRACE = 1e-3  # Of the mean density. A peak in a tail thinner than this may ring.
@@ -56,3 +56,15 @@ class Spreading(eqx.Module):
     def fluxes(self, before: Array, after: Array) -> list[Array]:
         """Through each axis's faces, during the first steps or all. The densities are those around each."""
         return self._down(after + self.early[: len(after)] * (before - after))
+
+    def transposed(self, at: Shifted) -> Array:
+        """What the outflow by those fluxes, weighed with a field that `at` reads, gains from each density."""
+
+        def driven(*place: int) -> Array:
+            return (1 - self.early) * at(0, *place) + following(self.early, 0) * at(1, *place)
+
+        total: Any = 0
+        for axis, way, h in zip(axes_of(self.grid), self.ways, self.grid.spacing, strict=True):
+            for side, own in ((-1, axis.previous(way)), (1, way)):
+                total += own * (self.rate / h**2) * (driven() - driven(axis.index, side))
+        return stored(total)

@@ -1,10 +1,12 @@
 """Shifts along one axis."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..problem._grid import Grid
@@ -70,10 +72,30 @@ def axes_of(grid: Grid) -> tuple[Axis, ...]:
     return tuple(Axis(*pair) for pair in enumerate(grid.periodic, 1))
 
 
+def padded(u: Array, axes: Sequence[Axis]) -> Array:
+    """A copy with one more entry at both ends of these axes: zero, or round a circle the one across the seam."""
+    for wraps, mode in ((False, "constant"), (True, "wrap")):
+        u = jnp.pad(u, [(1, 1) if Axis(k, wraps) in axes else (0, 0) for k in range(u.ndim)], mode)
+    return stored(u)
+
+
+def filtered(a: Array, taps: dict[Axis, np.ndarray], stride: int = 1) -> Array:
+    """Along each axis in turn, a weighted sum of every `stride`th entry and its two neighbours.
+
+    The last axis of `taps` runs over the sums and the first over their three weights. Any between are the first of `a`.
+    """
+    a = padded(a, list(taps))
+    for (index, _), weights in taps.items():
+        *leading, count = weights.shape[1:]
+        weights = weights.reshape(3, *leading, *[1] * (index - len(leading)), count, *[1] * (a.ndim - index - 1))
+        parts = [jax.lax.slice_in_dim(a, k, k + stride * (count - 1) + 1, stride, index) for k in range(3)]
+        a = functools.reduce(jnp.add, map(jnp.multiply, weights.astype(a.dtype), parts))
+    return a
+
+
 def shifted(u: Array, axes: tuple[Axis, ...]) -> Shifted:
     """Reads `u` so many steps later and one cell along an axis. From one padded copy, that is five times faster."""
-    wide = jnp.pad(u, [(1, 1), *((0, 0) if axis.wraps else (1, 1) for axis in axes)])
-    wide = stored(jnp.pad(wide, [(0, 0), *((1, 1) if axis.wraps else (0, 0) for axis in axes)], "wrap"))
+    wide = padded(u, (Axis(0, False), *axes))
 
     def read(later: int, index: int = 0, side: int = 0) -> Array:
         starts = [1 + (later if k == 0 else side * (k == index)) for k in range(u.ndim)]
@@ -91,16 +113,20 @@ def plus_outflow(total: Array, grid: Grid, fluxes: list[Array]) -> Array:
 
 def blur(a: Array, grid: Grid) -> Array:
     """Average with the weights 1/4, 1/2, 1/4 along time and space, repeating the edges."""
-    for axis in (Axis(0, False), *axes_of(grid)):
-        rise = axis.upper(a) - axis.lower(a)
-        a = jax.lax.optimization_barrier(a + (axis.above(rise) - axis.below(rise)) / 4)
-    return a
+
+    def taps(axis: Axis) -> np.ndarray:
+        weights = np.repeat([[0.25], [0.5], [0.25]], a.shape[axis.index], 1)
+        for end in () if axis.wraps else (0, -1):
+            weights[1, end] += 0.25
+        return weights
+
+    return stored(filtered(a, {axis: taps(axis) for axis in (Axis(0, False), *axes_of(grid))}))
 
 
 def stored(a: Array) -> Array:
     """`a`, computed once and kept in memory, as is its cotangent.
 
-    XLA would else fuse a long formula into every stencil that reads it. On a CPU it drops barriers before it fuses,
-    but it never repeats a division.
+    XLA would else fuse a long formula into every stencil that reads it. On a CPU it does so all the same, unless it is
+    told to keep barriers, as in our own programs.
     """
-    return a / jax.lax.optimization_barrier(jnp.ones((), a.dtype))
+    return jax.lax.optimization_barrier(a)

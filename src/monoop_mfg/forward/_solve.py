@@ -46,7 +46,7 @@ def state_of(form: Form, mobility: Any, start: Equilibrium) -> PyTree:
     return scheme_of(form.grid).slots(form, jnp.asarray(mobility), flow), -start.value
 
 
-@program()
+@program(hasty_up_to=2**15)
 def _solve(
     form: Form, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
 ) -> Equilibrium:
