@@ -13,6 +13,7 @@ import jax.extend.core
 from ..problem._grid import Grid, cell_count
 from . import _store
 from ._executables import executable
+from ._kernels import ON_ONE_CPU
 
 # The lighter optimisation takes a third less time, and the code is as fast. Barriers that are kept until XLA fuses
 # spare it long formulas repeated in many kernels.
@@ -94,7 +95,8 @@ def _device(arrays: list[Any]) -> Any:
 class _Program:
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         def flat(static: _Static, arrays: list[Any]) -> tuple[_Static, list[Any]]:
-            return _split(function(*static.joined(arrays)))
+            with ON_ONE_CPU(bool(options)):
+                return _split(function(*static.joined(arrays)))
 
         flat.__name__ = function.__name__
         self._name = repr((function.__module__, function.__qualname__, options))

@@ -27,7 +27,7 @@ class _Divergence(eqx.Module):
         before, fluxes = previous(x.density, 0), scheme_of(self.grid).faces(x)
         if self.spreading is not None:
             fluxes = [stored(a + b) for a, b in zip(fluxes, self.spreading.fluxes(before, x.density), strict=True)]
-        return plus_outflow((x.density - before) * (1 / self.grid.time_step), self.grid, fluxes)
+        return stored(plus_outflow((x.density - before) * (1 / self.grid.time_step), self.grid, fluxes))
 
 
 class _Gradient(eqx.Module):

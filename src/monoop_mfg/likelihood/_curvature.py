@@ -30,7 +30,7 @@ from ._likelihood import Likelihood, Point
 from ._solving import Posed, setting
 
 ROUNDING = 2e-6  # Relative to the densities. Against noise below this, the rounding in `J` would pass for information.
-CHUNK = 8  # Columns a call. The workspace does not grow with it: they are computed in turn.
+CHUNK = 16  # Columns a call. The workspace does not grow with it: they are computed in turn.
 _RTOL = 0.1  # Of the truncation.
 _FILM_RTOL = 1e-4  # Where ends and costs cancel most of a map's effect. At 2e-3 the error passes for information.
 # Nor may a film's first curvatures be rougher. They can steer to a vanishing mobility, from which no slope leads back.

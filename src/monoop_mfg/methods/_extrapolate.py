@@ -8,6 +8,7 @@ from ._state import LINEAR, Problem, State
 
 # The share of the grid's error that a correction leaves and the map can absorb. It is treated as further noise.
 _REMAINDER = {Source.FINER: 0.06, Source.COARSER: 0.24, Source.NONE: 1.0}
+_SOLVED = 0.02  # Of the grid's error, once its size is known: what solves may add to the remainder.
 _DOUBTED = 0.1  # Of the grid's temperature, for the map at which it is estimated. Less risks feedback, more a bias.
 _MOST_CORRECTIONS = 4  # More gain nothing measurable, and would let any feedback grow.
 _OUTDATED = 0.005  # The root mean square change of that map that calls for a new estimate.
@@ -53,8 +54,9 @@ def correct_for_grid(state: State, problem: Problem) -> State:
     if state.corrections and problem.distance(fields - state.corrected) * weight**0.5 < _OUTDATED:
         return state
     problem.progress.doing("estimating the grid's error")
-    sure = problem.evaluate(fields, point.solved, point.detail, state.tol) or point
-    errors, source = grid_errors(problem.likelihood, sure, state.tol)
+    tol = max(state.tol, _SOLVED * float(np.sqrt(point.residuals.corrected / point.residuals.signal)))
+    sure = problem.evaluate(fields, point.solved, point.detail, tol) or point
+    errors, source = grid_errors(problem.likelihood, sure, tol)
     found = problem.evaluate(point.fields, with_corrections(problem.likelihood, point, errors), point.detail, state.tol)
     source = int(source if found else Source.NONE)
     return state.but(point=found or point, corrected=fields, corrections=state.corrections + 1, source=source)
