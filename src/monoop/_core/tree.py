@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree, Scalar
 
 _Real = TypeVar("_Real")
+_SHORT = 4096  # Entries. For more, a sum that takes them one by one is too slow, and rounds too much.
 
 
 def is_complex(x: PyTree) -> bool:
@@ -249,6 +250,18 @@ def _scaled_length(x: PyTree, weighted: PyTree, add_up: Callable[..., Any] = jnp
     return size * root(_reduce(products, operator.add, add_up))
 
 
+def _short_length(x: PyTree) -> Scalar:
+    """In one kernel, by Blue's three sums: of the squares, and of those of a far larger and a far smaller copy."""
+    sizes = jnp.concatenate([jnp.abs(leaf).astype(wide(x)).ravel() for leaf in jax.tree.leaves(x)])
+    info = jnp.finfo(sizes.dtype)
+    far, zero = 2.0 ** (3 * info.maxexp // 4), np.zeros((), sizes.dtype)
+    # The bounds also keep XLA from squaring the factors by themselves.
+    copies = sizes, jnp.minimum(sizes * far, info.max**0.5), jnp.maximum(sizes * (1 / far), info.tiny**0.5)
+    plain, larger, smaller = jax.lax.reduce(tuple(a * a for a in copies), (zero,) * 3, add, (0,))
+    low, high = plain <= info.tiny / info.eps**2, plain >= info.max
+    return jnp.where(low, jnp.sqrt(larger) / far, jnp.where(high, jnp.sqrt(smaller) * far, jnp.sqrt(plain)))
+
+
 @jax.jit
 def length(x: PyTree, weighted: PyTree = None) -> Scalar:
     """`sqrt(<x, weighted>)` at any scale, in at least single precision, and without a derivative.
@@ -259,6 +272,8 @@ def length(x: PyTree, weighted: PyTree = None) -> Scalar:
     pair = widened(jax.lax.stop_gradient((x, x if weighted is None else weighted)))
     if weighted is not None:
         return _scaled_length(*pair, _sum_apart)
+    if size(x) <= _SHORT:
+        return _short_length(pair[0])
     square, info = dot(*pair), jnp.finfo(wide(x))
     safe = (square > info.tiny / info.eps**2) & (square < info.max)
     return jax.lax.cond(safe, lambda *_: jnp.sqrt(square), _scaled_length, *pair)
