@@ -14,6 +14,7 @@ from ..problem._grid import Grid, cell_count
 from . import _store
 from ._executables import executable
 from ._kernels import ON_ONE_CPU
+from ._sharding import handed_out, in_slabs, is_split
 
 # The lighter optimisation takes a third less time, and the code is as fast. Barriers that are kept until XLA fuses
 # spare it long formulas repeated in many kernels.
@@ -86,7 +87,7 @@ def traced() -> bool:
 def _device(arrays: list[Any]) -> Any:
     """The one on which a program runs. `None` if there are several."""
     held = {device for array in arrays if getattr(array, "committed", False) for device in array.sharding.device_set}
-    if len(held) > 1 or jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
+    if len(held) > 1 or not jax.sharding.get_abstract_mesh().empty:
         return None
     chosen = held.pop() if held else jax.config.jax_default_device  # pyright: ignore
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
@@ -95,8 +96,7 @@ def _device(arrays: list[Any]) -> Any:
 class _Program:
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         def flat(static: _Static, arrays: list[Any]) -> tuple[_Static, list[Any]]:
-            with ON_ONE_CPU(bool(options)):
-                return _split(function(*static.joined(arrays)))
+            return _split(function(*static.joined(arrays)))
 
         flat.__name__ = function.__name__
         self._name = repr((function.__module__, function.__qualname__, options))
@@ -106,8 +106,12 @@ class _Program:
         self._shelf, self._lock = jax.jit(lambda static, arrays: _Shelf(), static_argnums=0), threading.Lock()
 
     def __call__(self, static: _Static, arrays: list[Any]) -> tuple[_Static, list[Any]]:
-        if not _store.wanted() or (device := _device(arrays)) is None:
-            return self._jitted(static, arrays)
+        device = _device(arrays)
+        with ON_ONE_CPU(device is not None and device.platform == "cpu"):
+            kept = _store.wanted() and device is not None and jax.process_count() == 1
+            return self._kept(static, arrays, device) if kept else self._jitted(static, arrays)
+
+    def _kept(self, static: _Static, arrays: list[Any], device: Any) -> tuple[_Static, list[Any]]:
         with self._lock:
             shelf = self._shelf.eval_shape(static, arrays)
         with shelf.lock:
@@ -116,27 +120,37 @@ class _Program:
         return shelf.ready[device](arrays)
 
 
+def _grid_in(arguments: Any) -> Grid | None:
+    parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Grid))
+    return next((part for part in parts if isinstance(part, Grid)), None)
+
+
 def program(*, hasty_up_to: int | None = None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """For a function of ours that closes over nothing.
+    """For a function of ours that closes over nothing. Within `split_over`, the fields on its grid are split.
 
     With `hasty_up_to` it is optimised only lightly, and its arguments must hold a grid. On one of up to so many cells
     in space and time, compiling quickly matters more than running quickly.
     """
 
-    def is_hasty(arguments: Any) -> bool | None:
-        parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Grid))
-        grids = (part for part in parts if isinstance(part, Grid))
-        return None if hasty_up_to is None else cell_count(next(grids)) <= hasty_up_to
-
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        inner = eqx.filter_jit(function)
-        outer = functools.cache(lambda hasty: _Program(function, {} if hasty is None else _options(hasty)))
+        @functools.wraps(function)
+        def shared_out(*arguments: Any) -> Any:
+            if (grid := _grid_in(arguments)) is None:
+                return function(*arguments)
+            return in_slabs(function(*in_slabs(arguments, grid)), grid)
+
+        inner = eqx.filter_jit(shared_out)
+        outer = functools.cache(lambda hasty: _Program(shared_out, {} if hasty is None else _options(hasty)))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             if traced() or any(getattr(jax.config, f"jax_{name}") for name in _WATCHING):
                 return inner(*arguments)
-            static, arrays = outer(is_hasty(arguments))(*_split(arguments))
+            (static, arrays), grid = _split(arguments), _grid_in(arguments)
+            if grid is not None and is_split():
+                arrays = [handed_out(array, grid) for array in arrays]
+            hasty = None if hasty_up_to is None or grid is None else cell_count(grid) <= hasty_up_to
+            static, arrays = outer(hasty)(static, arrays)
             return static.joined(arrays)
 
         return call

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 import monoop as mo
 
 from ..compiled._programs import program, traced
+from ..compiled._sharding import own_share, require_mesh, require_slabs, split_over
 from ..discrete._continuity import cold_start
 from ..discrete._flow import outflows_of, precision, with_precision
 from ..discrete._scheme import scheme_of
@@ -88,6 +89,7 @@ def solve(
     newton_steps: int | None = None,
     adjoint: mo.AbstractAdjoint | None = None,
     throw: bool = True,
+    mesh: Any = None,
 ) -> Equilibrium:
     """Find the equilibrium of `game` under `mobility`. `jit`, `vmap` and `grad` work.
 
@@ -103,6 +105,7 @@ def solve(
         newton_steps: Replace the exact prox by this many taped Newton steps. The paper uses 12.
         adjoint: How the solve is differentiated: `monoop.Implicit()` by default.
         throw: Raise if the solve fails. With `False`, read `converged` and `result`.
+        mesh: A `jax.sharding.Mesh`. Each of its devices holds a slab of space, of the work and of the result.
 
     >>> import numpy as np, monoop_mfg as mfg
     >>> grid = mfg.Grid((32,), steps=8)
@@ -116,9 +119,13 @@ def solve(
     field, form = as_mobility(game, mobility), checked_form(game)
     form = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, form)
     detail = choose_detail(metric, form, field)
+    require_mesh(mesh)
+    devices = [] if mesh is None else list(mesh.devices.flat)
+    require_slabs(game.grid, len(devices) or 1)
     if jax.default_backend() == "cpu":
         remembered = (2 * REMEMBERED + 3) * state_bytes(game.grid) * (detail == Detail.SLOT and game.grid.order == 2)
-        require_memory("a solve on this grid", solve_bytes(game.grid) + remembered, "use fewer cells or steps")
+        needed = solve_bytes(game.grid) * own_share(devices) + remembered
+        require_memory("a solve on this grid", needed, "use fewer cells or steps")
     if start is not None:
         require_shape("start.density", start.density, (game.grid.steps + 1, *game.grid.shape))
     for term in terms_of(game) if concrete(field) else ():
@@ -132,7 +139,8 @@ def solve(
     require_nonnegative("tol", tol)
     options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=staged)
     try:
-        found = _solve(form, field.astype(dtype), start, detail, newton_steps, options)
+        with split_over(devices):
+            found = _solve(form, field.astype(dtype), start, detail, newton_steps, options)
         failure = None if staged or not throw or found.converged else mo.RESULTS[found.result]
     except eqx.EquinoxRuntimeError as error:  # Under `vmap` or `grad`. The cause follows a dump of the stack.
         failure = str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compiled._sharding import require_slabs
 from ..discrete._moments import locate
 from ..game._game import Game
 from ..likelihood._channels import without_repeats
@@ -110,7 +111,8 @@ def invert(
         seed: For a network's first weights and the order of mini-batches.
         progress: Say what the fit is doing: by a bar in a terminal or notebook, and else by plain lines on stderr.
         checkpoint: A file in which to keep the state. If it exists, the fit resumes from it.
-        mesh: A `jax.sharding.Mesh` over whose devices the games are spread.
+        mesh: A `jax.sharding.Mesh` over whose devices the games are spread. Along its axis `"space"`, if it has one,
+            each game is split into slabs.
     """
     games, seen = pair_up(game, observations)
     model, method = CosineMobility() if model is None else model, GaussNewton() if method is None else method
@@ -119,9 +121,11 @@ def invert(
     with without_mesh():
         unknowns = make_unknowns(games, unknown, mobility, seen if method._has_priors else ())
         seed, devices = as_count("seed", seed, 0), Devices(mesh)
+    require_slabs(games[0].grid, devices.slabs)
     if jax.default_backend() == "cpu":
-        grids = [game.grid for index, game in enumerate(games) if devices.holds(index)]
-        needed = max(map(method._workspace, grids), default=0) + 3 * sum(map(state_bytes, grids))
+        held = [(devices.share(index), game.grid) for index, game in enumerate(games)]
+        needed = max(share * method._workspace(grid) for share, grid in held)
+        needed += 3 * sum(share * state_bytes(grid) for share, grid in held)
         require_memory("this fit", needed, "use fewer cells, steps or instances")
     with without_mesh(), reporting(method._total_steps, shown=progress and devices.leads) as report:
         fitted = seen if misfit is not None or method._speaks_of_densities else list(map(without_repeats, seen))

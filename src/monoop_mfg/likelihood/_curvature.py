@@ -5,6 +5,7 @@ on a coarser grid if the fit's is large, and its rows are pooled if there are ve
 """
 
 import dataclasses
+import functools
 import logging
 import math
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jaxtyping import Array, Float, PyTree
 import monoop as mo
 
 from ..compiled._programs import program
+from ..compiled._sharding import on_host
 from ..discrete._motion import View, motion_of
 from ..forward._detail import Detail
 from ..forward._maps import physical_state
@@ -49,24 +51,25 @@ _log = logging.getLogger("monoop_mfg")
 
 @program(hasty_up_to=0)
 def _responses(
-    posed: Posed, z: PyTree, sights: list[Sight], roots: Field, detail: Detail, depth: Field, maps: Field, count: Field
-) -> Array:
-    """`sqrt(W) J map` for the first `count` maps."""
+    posed: Posed, z: PyTree, sights: list[Sight], roots: list, detail: Detail, depth: Field, maps: Field, count: Field
+) -> list[Array]:
+    """`sqrt(W) J map` for the first `count` maps, as each sight has it."""
     build, units, z = setting(posed.game, posed.posing, posed.fields, z, detail, jnp.float32)
     J = mo.linearise(lambda fields: build(fields)(z, jnp.float32(_RESIDUAL)), posed.fields, z, depth=depth)
 
-    def observe(z: PyTree, fields: Field) -> Array:
+    def observe(z: PyTree, fields: Field) -> list[Array]:
         moving, (form, _) = any(view.kind != "densities" for view, _ in sights), posed.posing.pose(posed.game, fields)
         motion = motion_of(form, physical_state(units, z)[0], moving=moving)
         found = [(camera or jnp.asarray)(view.smooth(motion, form)) for view, camera in sights]
-        return jnp.concatenate([each.ravel() for each in found]) * roots
+        return list(map(jnp.multiply, found, roots))
 
     _, seen = jax.linearize(observe, z, posed.fields)
 
-    def respond(k: Array, rows: Array) -> Array:
-        return rows.at[k].set(seen(J.mv(maps[k]), maps[k]).astype(rows.dtype))
+    def respond(k: Array, rows: list[Array]) -> list[Array]:
+        pairs = zip(rows, seen(J.mv(maps[k]), maps[k]), strict=True)
+        return [own.at[k].set(row.astype(own.dtype)) for own, row in pairs]
 
-    return jax.lax.fori_loop(0, count, respond, jnp.zeros((len(maps), *roots.shape), jnp.float32))
+    return jax.lax.fori_loop(0, count, respond, [jnp.zeros((len(maps), *own.shape), jnp.float32) for own in roots])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,15 +79,24 @@ class _Linearised:
     posed: Posed
     z: PyTree
     sights: list[Sight]
-    roots: Field
+    weights: list[np.ndarray]  # `W`, for each sight.
     detail: Detail
+
+    @functools.cached_property
+    def _roots(self) -> list[np.ndarray]:
+        return [np.sqrt(np.maximum(own, 0)) for own in self.weights]
+
+    @functools.cached_property
+    def roots(self) -> np.ndarray:
+        """`sqrt(W)`, in the order of a response's entries."""
+        return np.concatenate([own.ravel() for own in self._roots])
 
     def respond(self, maps: np.ndarray, depth: int) -> np.ndarray:
         padded = np.zeros((CHUNK, *self.posed.fields.shape))
         padded[: len(maps)] = point_values(maps, self.posed.game.grid.shape, self.posed.game.grid.periodic)
-        arguments = self.posed, self.z, self.sights, self.roots, self.detail
-        rows = _responses(*arguments, np.asarray(depth), padded, np.asarray(len(maps)))
-        return np.asarray(rows)[: len(maps)]
+        arguments = self.posed, self.z, self.sights, self._roots, self.detail
+        rows = on_host(_responses(*arguments, np.asarray(depth), padded, np.asarray(len(maps))))
+        return np.concatenate([np.asarray(own).reshape(CHUNK, -1)[: len(maps)] for own in rows], 1)
 
     def depth(self, probe: np.ndarray, rtol: float) -> int:
         """The depth from which the answer to `probe` changes by less than `rtol`."""
@@ -119,7 +131,7 @@ def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
 def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray) -> _Linearised:
     game, instance, solved = likelihood.games[index], likelihood.instances[index], point.solved[index]
     posed, z = Posed(instance.game, instance.posing, point.fields[likelihood.unknowns.rows(index)]), solved.z
-    if (grid := coarsest_grid(game, np.asarray(z[0].density), waves)) != game.grid:
+    if (grid := coarsest_grid(game, np.asarray(on_host(z[0].density)), waves)) != game.grid:
         coarse = likelihood.devices.place(index, likelihood.posed(index, point.fields).on(grid))
         if (found := coarse.solve(_COARSE_TOL, point.detail, "state")) is not None:
             posed, z = coarse, found
@@ -127,9 +139,9 @@ def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndar
     sights = [
         (View.on(grid, kind, own.times), own.camera and own.camera.on(grid)) for kind, own in instance.channels.items()
     ]
-    weights = np.concatenate([cell_means(solved.weights[view.kind], grid.shape, 2).ravel() for view, _ in sights])
-    weights *= math.prod(game.grid.shape) / math.prod(grid.shape)
-    return _Linearised(posed, z, sights, np.sqrt(np.maximum(weights, 0)), point.detail)
+    cells = math.prod(game.grid.shape) / math.prod(grid.shape)
+    weights = [cells * cell_means(solved.weights[view.kind], grid.shape, 2) for view, _ in sights]
+    return _Linearised(posed, z, sights, weights, point.detail)
 
 
 def prepare_curvature(likelihood: Likelihood, fields: np.ndarray) -> None:
@@ -139,8 +151,8 @@ def prepare_curvature(likelihood: Likelihood, fields: np.ndarray) -> None:
         Posed(instance.game, instance.posing, fields[likelihood.unknowns.rows(0)]),
         [(own.view, own.camera) for own in instance.channels.values()],
     )
-    roots = np.zeros(sum(weights.size for weights in cold.weights.values()))
-    _Linearised(posed, cold.z, sights, roots, likelihood.detail(fields)).respond(np.zeros((0, *posed.fields.shape)), 1)
+    weights, none = [np.zeros(cold.weights[view.kind].shape) for view, _ in sights], np.zeros((0, *posed.fields.shape))
+    _Linearised(posed, cold.z, sights, weights, likelihood.detail(fields)).respond(none, 1)
 
 
 def is_small(grid: Grid) -> bool:

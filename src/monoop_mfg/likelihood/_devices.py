@@ -1,6 +1,6 @@
-"""Sharing the instances out among devices and processes.
+"""Sharing the instances out among devices and processes. A team is one device, or those along a mesh's axis of space.
 
-Instances need different numbers of solver steps, so each runs by itself on one device rather than in lockstep.
+Instances need different numbers of solver steps, so each runs by itself on one team rather than in lockstep.
 Their results are small. Every process gets all of them and adds them up in one order, so all take the same steps.
 """
 
@@ -15,6 +15,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+from ..compiled._sharding import SPACE, on_host, own_share, require_mesh, split_over
 
 Results = Mapping[int, Sequence[Any]]
 _MOST_THREADS = 8  # Each holds a workspace.
@@ -31,45 +33,60 @@ _SETTINGS = (
 
 @contextlib.contextmanager
 def without_mesh() -> Iterator[None]:
-    """Compute in float64, outside any `jax.set_mesh`: a game is never split, and `Devices` places each itself."""
+    """Compute in float64, outside any `jax.set_mesh`: `Devices` places each game itself."""
     with jax.enable_x64(True), jax.set_mesh(None):
         yield
 
 
+def _teams(mesh: Any) -> list[tuple[Any, ...]]:
+    if mesh is None:
+        return [(None,)]
+    if SPACE not in mesh.axis_names:
+        return [(device,) for device in mesh.devices.flat]
+    return list(map(tuple, np.moveaxis(mesh.devices, mesh.axis_names.index(SPACE), -1).reshape(-1, mesh.shape[SPACE])))
+
+
 class Devices:
-    """Instance `k` lives on device `k` of the mesh, counted round and round. No mesh means the default device."""
+    """Instance `k` lives on team `k` of the mesh, counted round and round. No mesh means the default device."""
 
     def __init__(self, mesh: Any) -> None:
-        if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-        self._all = [None] if mesh is None else list(mesh.devices.flat)
-        processes = {jax.process_index() if device is None else device.process_index for device in self._all}
+        require_mesh(mesh)
+        self._teams = _teams(mesh)
+        self.slabs = len(self._teams[0])
+        processes = {jax.process_index()} if mesh is None else {device.process_index for device in mesh.devices.flat}
         if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("mesh must hold devices of this process alone, or of every process")
         self.alone, self.shared = mesh is None, len(processes) > 1
         self._settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
         self.leads = not self.shared or jax.process_index() == 0
 
-    def _device(self, index: int) -> Any:
-        return self._all[index % len(self._all)]
+    def _team(self, index: int) -> tuple[Any, ...]:
+        return self._teams[index % len(self._teams)]
+
+    def share(self, index: int) -> float:
+        """How much of this instance the process holds."""
+        return own_share(self._team(index))
 
     def holds(self, index: int) -> bool:
-        return not self.shared or self._device(index).process_index == jax.process_index()
+        return self.share(index) > 0
 
     def place(self, index: int, tree: PyTree) -> PyTree:
+        """What is for several devices stays on the host, until a program hands out its slabs."""
         arrays, rest = eqx.partition(tree, eqx.is_array)
-        return eqx.combine(jax.device_put(arrays, self._device(index)), rest) if self.holds(index) else tree
+        if self.slabs > 1:
+            return eqx.combine(jax.device_get(arrays), rest)
+        return eqx.combine(jax.device_put(arrays, self._team(index)[0]), rest) if self.holds(index) else tree
 
     @contextlib.contextmanager
     def using(self, index: int) -> Iterator[None]:
-        """Compute in float64 on the device of this instance, and else as the caller would, in whichever thread."""
+        """Compute in float64 on the team of this instance, and else as the caller would, in whichever thread."""
         with contextlib.ExitStack() as stack:
-            device = self._device(index) if self.holds(index) else None
+            device = next((each for each in self._team(index) if own_share([each])), None)
             for name, value in (
                 self._settings | {"default_device": device or self._settings["default_device"]}
             ).items():
                 stack.enter_context(getattr(jax, name)(value))
-            with without_mesh():
+            with without_mesh(), split_over(self._team(index) if self.slabs > 1 else ()):
                 yield
 
     def together(self, work: Callable[[Any], Any], jobs: Iterable[Any], *, small: bool) -> list[Any]:
@@ -101,8 +118,8 @@ class Devices:
             pool.shutdown(cancel_futures=True)
 
     def total(self, work: Callable[[int], Sequence[Any]], indices: Sequence[int]) -> Any:
-        """The sum of the one array that `work` returns for each instance. Only one a device is held at a time."""
-        turns = (indices[first : first + len(self._all)] for first in range(0, len(indices), len(self._all)))
+        """The sum of the one array that `work` returns for each instance. Only one a team is held at a time."""
+        turns = (indices[first : first + len(self._teams)] for first in range(0, len(indices), len(self._teams)))
         return sum(part for turn in turns for (part,) in self.map(work, turn))
 
     def map(self, work: Callable[[int], Sequence[Any]], indices: Iterable[Any]) -> list[Sequence[Any]]:
@@ -111,13 +128,15 @@ class Devices:
         if self.alone:
             return [work(index) for index in indices]
 
-        def shift(device: Any) -> Results:
-            with self.using(self._all.index(device)):
-                mine = [index for index in indices if self._device(index) == device and self.holds(index)]
-                return {index: [np.asarray(array) for array in work(index)] for index in mine}
+        def shift(team: int) -> Results:
+            with self.using(team):
+                mine = [index for index in indices if index % len(self._teams) == team and self.holds(index)]
+                return {index: [np.asarray(on_host(array)) for array in work(index)] for index in mine}
 
-        with ThreadPoolExecutor(len(self._all)) as pool:
-            results = self.exchange({k: v for part in pool.map(shift, self._all) for k, v in part.items()})
+        with ThreadPoolExecutor(len(self._teams)) as pool:
+            results = {k: v for part in pool.map(shift, range(len(self._teams))) for k, v in part.items()}
+        # All processes of a team have its results, and that of its first device passes them on.
+        results = self.exchange({k: v for k, v in results.items() if own_share(self._team(k)[:1])})
         return [results[index] for index in indices]
 
     def exchange(self, mine: Results) -> Results:

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 import monoop as mo
 
 from ..compiled._programs import program
+from ..compiled._sharding import on_host
 from ..discrete._moments import without_dips
 from ..discrete._motion import Motion
 from ..discrete._scheme import scheme_of
@@ -77,8 +78,7 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
     for kind, channel in instance.channels.items():
         slope, bend = (start.balance[kind] * part for part in channel.sensitivity(predicted[kind]))
         entries[kind] = predicted[kind], slope, bend, predicted[kind] - plain[kind]
-    kept = start._replace(z=found, weights={kind: bend for kind, (_, _, bend, _) in entries.items()})
-    return value, gradient, solved, kept, entries
+    return found, value, gradient, solved, entries
 
 
 @program(hasty_up_to=0)
@@ -118,7 +118,7 @@ class Likelihood:
         return Posed(self.games[index], self.unknowns.posings[index], fields[self.unknowns.rows(index)])
 
     def motion(self, index: int, point: Point) -> Motion:
-        return _motion(self.instances[index], point.fields[self.unknowns.rows(index)], point.solved[index].z)
+        return on_host(_motion(self.instances[index], point.fields[self.unknowns.rows(index)], point.solved[index].z))
 
     @property
     def kinds(self) -> list[str]:
@@ -183,9 +183,9 @@ class Likelihood:
 
         def work(index: int) -> tuple:
             instance, rows, gradient = self.instances[index], self.unknowns.rows(index), np.zeros(fields.shape)
-            *sums, solved, kept[index], entries = _evaluate(
-                instance, fields[rows], starts[index], np.asarray(tol), detail, adjoint
-            )
+            z, *rest = _evaluate(instance, fields[rows], starts[index], np.asarray(tol), detail, adjoint)
+            *sums, solved, entries = on_host(rest)
+            kept[index] = starts[index]._replace(z=z, weights={kind: bend for kind, (_, _, bend, _) in entries.items()})
             loss, gradient[rows] = (np.where(solved, part, np.nan) for part in sums)
             found = {kind: _residuals(channel, entries[kind]) for kind, channel in instance.channels.items()}
             residuals = [found.get(kind, Residuals.none(fields.ndim)) for kind in self.kinds]

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 import monoop as mo
 
 from ..compiled._programs import program
+from ..compiled._sharding import on_host
 from ..discrete._flow import with_precision
 from ..discrete._motion import motion_of
 from ..discrete._scheme import scheme_of
@@ -83,4 +84,4 @@ class Posed(eqx.Module):
     def solve(self, tol: float, detail: Detail, keep: Literal["state", "density", "flux"]) -> PyTree | None:
         """From a cold start, the state or else the `Motion` up to `keep`. `None` if the solve fails."""
         found, solved = _equilibrium(self.game, self.posing, self.fields, np.asarray(tol), detail, keep)
-        return found if solved else None
+        return (found if keep == "state" else on_host(found)) if solved else None

@@ -118,7 +118,11 @@ class Training:
         if state := task.checkpoint.load():
             self.restore(state)
         else:
-            self.states = [_start(instance.game) if devices.holds(k) else None for k, instance in enumerate(instances)]
+            self.states = list(map(self.cold_start, range(len(games))))
+
+    def cold_start(self, index: int) -> PyTree:
+        with (devices := self.likelihood.devices).using(index):
+            return _start(self.likelihood.instances[index].game) if devices.holds(index) else None
 
     def store(self) -> Arrays:
         progress = {"first": self.first, "losses": self.losses, "above": self.above}
