@@ -16,13 +16,14 @@ from ..discrete._motion import Motion
 from ..forward._detail import Detail
 from ..game._game import Game, form_of
 from ..game._regrid import follows
-from ..problem._grid import Grid, solve_bytes
+from ..problem._grid import Grid, cell_count, solve_bytes
 from ..problem._limits import MOST_CELLS, machine_memory
 from ..problem._resample import cell_means
 from ._likelihood import Likelihood, Point, Solved
 from ._solving import Posed
 
 _MEMORY_SHARE = 0.6  # Of the machine's, for the finer solve. The fit and the system need the rest.
+_LARGE = 2**17  # Cells times steps. Beyond them, finer solves would take most of a fit's time and memory.
 _FEWEST_CELLS = 8  # Along the longest side of a coarser grid. With fewer, its error says nothing of ours.
 
 
@@ -34,14 +35,21 @@ class Source(enum.IntEnum):
     NONE = 2
 
 
-def source_for(game: Game) -> Source:
+def source_for(game: Game, *, rough: bool = False) -> Source:
+    """If a `rough` estimate will do, a large grid is spared a finer one."""
     grid, growth = game.grid, 2 ** (game.grid.ndim + 1)
     if grid.order == 1 or not follows(game):
         return Source.NONE
     room = jax.default_backend() != "cpu" or growth * solve_bytes(grid) <= _MEMORY_SHARE * machine_memory()
-    if room and growth * grid.steps * math.prod(grid.shape) <= MOST_CELLS:
+    halves = form_of(game).closed is None and max(grid.shape) >= 2 * _FEWEST_CELLS
+    if room and growth * cell_count(grid) <= MOST_CELLS and not (rough and halves and cell_count(grid) > _LARGE):
         return Source.FINER
-    return Source.COARSER if form_of(game).closed is None and max(grid.shape) >= 2 * _FEWEST_CELLS else Source.NONE
+    return Source.COARSER if halves else Source.NONE
+
+
+def best_source(likelihood: Likelihood) -> Source:
+    """That which every game of order 2 can have."""
+    return max((source_for(game) for game in likelihood.games if game.grid.order == 2), default=Source.NONE)
 
 
 def resized(grid: Grid, factor: int | float) -> Grid:
@@ -65,12 +73,12 @@ def grid_error(posed: Posed, own: Motion, source: Source, tol: float, detail: De
     return jax.tree.map(lambda part: part / (factor**-2 - 1), Motion(means(gap, grid.shape), flux))
 
 
-def grid_errors(likelihood: Likelihood, point: Point, tol: float) -> tuple[list[Motion], Source]:
+def grid_errors(likelihood: Likelihood, point: Point, tol: float, *, rough: bool) -> tuple[list[Motion], Source]:
     """Each instance's at this point, and the worst source among those of order 2. Where it is unknown it is 0."""
 
     def work(index: int) -> list[np.ndarray]:
         game, own = likelihood.games[index], likelihood.motion(index, point)
-        if (source := source_for(game)) != Source.NONE:
+        if (source := source_for(game, rough=rough)) != Source.NONE:
             with likelihood.devices.using(index):
                 error = grid_error(likelihood.posed(index, point.fields), own, source, tol, point.detail)
             if error is not None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..likelihood._adequacy import UNEXPLAINED
-from ..likelihood._correction import Source, grid_errors, resized, with_corrections
+from ..likelihood._correction import Source, best_source, grid_errors, resized, with_corrections
+from ._fine import learnt
 from ._state import LINEAR, Problem, State
 
 # The share of the grid's error that a correction leaves and the map can absorb. It is treated as further noise.
@@ -31,7 +32,7 @@ def sure_fields(state: State) -> np.ndarray:
 
     The grid's error is large in just such detail, so a correction that included it would feed on itself.
     """
-    fitted = state.but(size=len(state.curvature))
+    fitted = state.as_fitted()
     temperature = max(state.temperature * state.inflation, _DOUBTED * state.point.residuals.grid_temperature())
     posterior, curvature = fitted.posterior(temperature), state.curvature / temperature
 
@@ -42,21 +43,29 @@ def sure_fields(state: State) -> np.ndarray:
 
     # The step 3 f² - 2 f³ keeps what is well determined almost whole, where f alone would flatten it.
     twice = shrunk(shrunk(fitted.coordinates))
-    return state.basis.field(state.basis.moved(state.theta, 3 * twice - 2 * shrunk(twice) - fitted.coordinates))
+    share, whole = learnt(fitted, temperature), state.basis.coordinates(state.theta, fitted.extent)
+    kept = np.concatenate([3 * twice - 2 * shrunk(twice), share**2 * (3 - 2 * share) * whole[fitted.size :]])
+    return state.basis.field(state.basis.moved(state.theta, kept - whole))
 
 
 def correct_for_grid(state: State, problem: Problem) -> State:
-    """Estimate the grid's error once the fit is near its map, and again whenever it has moved on."""
-    if not problem.correct or state.moved >= LINEAR or state.corrections >= _MOST_CORRECTIONS:
+    """Estimate the grid's error once the fit is near its map, and again whenever it has moved on.
+
+    On a large grid a rough estimate will do, for as long as what it leaves is minor beside the noise.
+    """
+    if not problem.correct or state.moved >= LINEAR:
         return state
     point, fields = state.point, sure_fields(state)
     weight = min(grid_temperature(state) / (_MINOR * state.temperature * state.inflation), 1)
-    if state.corrections and problem.distance(fields - state.corrected) * weight**0.5 < _OUTDATED:
+    rough = not state.corrections or (state.source == Source.COARSER and weight < 1)
+    too_rough = not rough and state.source == Source.COARSER > best_source(problem.likelihood)
+    outdated = not state.corrections or problem.distance(fields - state.corrected) * weight**0.5 >= _OUTDATED
+    if not (too_rough or (outdated and state.corrections < _MOST_CORRECTIONS)):
         return state
     problem.progress.doing("estimating the grid's error")
     tol = max(state.tol, _SOLVED * float(np.sqrt(point.residuals.corrected / point.residuals.signal)))
     sure = problem.evaluate(fields, point.solved, point.detail, tol) or point
-    errors, source = grid_errors(problem.likelihood, sure, tol)
+    errors, source = grid_errors(problem.likelihood, sure, tol, rough=rough)
     found = problem.evaluate(point.fields, with_corrections(problem.likelihood, point, errors), point.detail, state.tol)
     source = int(source if found else Source.NONE)
     return state.but(point=found or point, corrected=fields, corrections=state.corrections + 1, source=source)
@@ -72,7 +81,7 @@ def what_limits(state: State, problem: Problem) -> str:
             "or of a way to move a map that a cost closes over."
         )
     caveat = " The grid's error was estimated from a coarser grid, since a finer one would not fit in memory."
-    caveat *= state.source == Source.COARSER
+    caveat *= state.source == Source.COARSER == best_source(problem.likelihood)
     grid, residuals = grid_temperature(state), state.point.residuals
     noisy = residuals.square > UNEXPLAINED**2 * residuals.corrected
     noise = state.temperature * state.inflation - grid if noisy else 0.0

@@ -98,7 +98,7 @@ class GaussNewton(AbstractMethod):
                 before, state = state, one_round(state, problem)
                 if found := self._ending(before, state, problem):
                     break
-        (converged, message), state = found, state.but(size=len(state.curvature))
+        (converged, message), state = found, state.as_fitted()
         return Outcome(
             kept=state.point.fields,
             final=state.point.fields,
@@ -138,13 +138,13 @@ def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | 
 
     It has converged once another round has nothing to add that the data could tell.
     """
-    steps, refined = after.steps, after.size > len(after.curvature)
+    steps, refined = after.steps, after.extent > after.as_fitted().extent
     corrected = not problem.correct or after.corrections > 0
     if after.point.residuals.accurate and corrected:
         return True, f"converged in {steps} steps, to within the accuracy of the data"
-    still = after.fall < negligible_fall(after.but(size=len(after.curvature)), problem) or after.moved < problem.tol
+    still = after.fall < negligible_fall(after.as_fitted(), problem) or after.moved < problem.tol
     if still and after.settled and before.moved < LINEAR and not (after.cooling or refined):
-        return True, f"converged in {steps} steps, with {after.size} coordinates"
+        return True, f"converged in {steps} steps, with {after.extent} coordinates"
     if steps >= problem.max_steps and not refined:
         return False, f"not converged within max_steps = {problem.max_steps}. The last map is kept."
     if steps == before.steps and not (after.settled or before.settled) and np.array_equal(after.built, after.theta):

@@ -3,9 +3,11 @@
 The curvature only steers: where the descent ends is decided by error-controlled gradients.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..unknowns._posterior import Posterior
+from ._fine import Steering
 from ._state import LINEAR, Problem, State
 
 _ROUND_STEPS = 30  # After so many steps the curvature is likely to be worth building again.
@@ -26,30 +28,32 @@ def negligible_fall(state: State, problem: Problem) -> float:
     return _UNTOLD**2 / 2 * max(informed, 1) * state.inflation**0.5
 
 
-def quasi_newton(posterior: Posterior, slope: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The L-BFGS step, with the posterior covariance as its first inverse curvature."""
+def quasi_newton(inverse: Callable[..., np.ndarray], slope: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The L-BFGS step, from a first `inverse` curvature."""
     weights = []
     for step, change in reversed(pairs):
         weights.append(step @ slope / (step @ change))
         slope = slope - weights[-1] * change
-    direction = posterior.solve(slope)
+    direction = inverse(slope)
     for (step, change), weight in zip(pairs, reversed(weights), strict=True):
         direction = direction + (weight - change @ direction / (step @ change)) * step
     return -direction
 
 
 def objective(state: State) -> float:
-    return state.point.loss / state.temperature + float(np.sum(state.coordinates**2 / state.variances)) / 2
+    whole = state.but(size=state.extent)
+    return state.point.loss / state.temperature + float(np.sum(whole.coordinates**2 / whole.variances)) / 2
 
 
 def _slope(state: State) -> np.ndarray:
-    return state.gradient / state.temperature + state.coordinates / state.variances
+    whole = state.but(size=state.extent)
+    return whole.gradient / state.temperature + whole.coordinates / whole.variances
 
 
 def _recorded(state: State) -> State:
     loss = state.point.loss / state.point.residuals.entries
     best = state.point.fields if loss < state.history[:, 0].min(initial=np.inf) else state.best
-    return state.but(history=np.vstack([state.history, (loss, objective(state), state.round, state.size)]), best=best)
+    return state.but(history=np.vstack([state.history, (loss, objective(state), state.round, state.extent)]), best=best)
 
 
 def _backtrack(
@@ -75,11 +79,11 @@ def _backtrack(
 
 def descend(state: State, problem: Problem) -> State:
     first = state = _recorded(state)
-    posterior, negligible = state.posterior(state.temperature), negligible_fall(state, problem)
+    steering, negligible = Steering(state), negligible_fall(state, problem)
     pairs, settled = [], False
     for _ in range(min(_ROUND_STEPS, problem.max_steps - state.steps)):
         slope = _slope(state)
-        step = quasi_newton(posterior, slope, pairs)
+        step = quasi_newton(steering, slope, pairs)
         (change,), promise = state.basis.push(state.theta, step[None]), -float(slope @ step) / 2
         # After a large fall there is another round in any case, at a better prior.
         nearly = (

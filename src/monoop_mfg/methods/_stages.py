@@ -11,6 +11,7 @@ import numpy as np
 from ..likelihood._curvature import curvature
 from ..unknowns._posterior import likeliest_settings
 from ._extrapolate import correct_for_grid, grid_temperature, within_grid_error
+from ._fine import learnt, stiffness
 from ._minimise import descend, negligible_fall
 from ._state import LINEAR, LOOSEST_TOL, Problem, State
 
@@ -60,14 +61,19 @@ def _credible(state: State, problem: Problem) -> bool:
 def update_curvature(state: State, problem: Problem) -> State:
     """Build it if there are new coordinates, the map has moved, or it could not steer the last descent to its end."""
     moved = problem.distance(state.point.fields - state.basis.field(state.built))
-    near = moved <= LINEAR and state.settled
+    # With fine coordinates a descent takes many steps whatever the curvature, so one that went on downhill is no sign.
+    near = moved <= LINEAR and (state.settled or (state.fine > 0 and state.fall > 0))
     if len(state.curvature) == state.size and (not moved or (near and _credible(state, problem))):
         return state
     problem.progress.doing(f"curvature in {state.size} coordinates")
     basis = state.basis.centred(state.theta)
     push = functools.partial(basis.push, state.theta)
     found = curvature(problem.likelihood, state.point, push, state.size, basis.waves(state.size), problem.jacobians)
-    return state.but(basis=basis, built=state.theta, curvature=found)
+    return state.but(basis=basis, built=state.theta, curvature=found, stiffness=np.zeros(0))
+
+
+def update_stiffness(state: State, problem: Problem) -> State:
+    return state if len(state.stiffness) == state.fine else state.but(stiffness=stiffness(state, problem))
 
 
 def _dispersion(state: State) -> float:
@@ -79,7 +85,7 @@ def _dispersion(state: State) -> float:
         posterior = state.posterior(found)
         step = -posterior.solve(gradient / found + state.coordinates / state.variances)
         left = max(square + step @ (2 * gradient + state.curvature @ step), square / _COOLING)
-        found = max(left / max(residuals.entries - posterior.learnt().sum(), 1), least)
+        found = max(left / max(residuals.entries - posterior.learnt().sum() - learnt(state, found).sum(), 1), least)
     return float(found)
 
 
@@ -126,56 +132,62 @@ def _finest(state: State) -> np.ndarray:
     return asked[int((1 - _FINEST) * len(asked)) :]
 
 
+def _horizon(state: State) -> int:
+    """The most coordinates that the next round may have. The fine ones wait until the dense ones are all in use."""
+    return state.basis.dense if state.size < state.basis.dense else state.basis.limit
+
+
 def informed_size(state: State, problem: Problem) -> int:
     """How many coordinates the data would inform, if they told as much of the next as of the finest in use."""
-    asked = state.basis.asked(state.basis.limit)
-    variances = state.basis.prior.variances(state.prior, state.basis.limit) * asked
-    learnt = state.posterior(state.temperature).learnt()[_finest(state)]
-    precision = np.median(learnt / np.maximum(1 - learnt, 1e-12) / variances[_finest(state)])
+    asked = state.basis.asked(_horizon(state))
+    variances = state.basis.prior.variances(state.prior, len(asked)) * asked
+    shares = state.posterior(state.temperature).learnt()[_finest(state)]
+    precision = np.median(shares / np.maximum(1 - shares, 1e-12) / variances[_finest(state)])
     each = [spread.fitted_variance() for spread in state.spreads()]
     uncertainty = np.median([np.resize(own, max(map(np.size, each))) for own in each])
     matters = np.cumsum(variances[::-1])[::-1] > _MATTERS * max(problem.tol**2, uncertainty)
-    count = np.sum(((precision * variances > _INFORMED) & matters)[state.size :])
-    return state.size + int(np.searchsorted(np.cumsum(asked[state.size :]), count)) + bool(count)
+    count = np.sum(((precision * variances > _INFORMED) & matters)[state.extent :])
+    return state.extent + int(np.searchsorted(np.cumsum(asked[state.extent :]), count)) + bool(count)
 
 
 def hidden_pattern(state: State, problem: Problem) -> int | None:
     """The first coordinate out of use that the residuals clearly pull on, as they can beyond a gap in the spectrum."""
-    asked = state.basis.asked(state.basis.limit)
-    pull = (state.basis.pull(state.theta, state.point.gradient, state.basis.limit) * asked)[state.size :]
-    stiffness = np.diag(state.curvature)[_finest(state)].max()  # Waves along the flow are far stiffer than the others.
+    asked = state.basis.asked(_horizon(state))
+    pull = (state.basis.pull(state.theta, state.point.gradient, len(asked)) * asked)[state.extent :]
+    stiffest = np.diag(state.curvature)[_finest(state)].max()  # Waves along the flow are far stiffer than the others.
     # The densities answer a map's gradient, so the stiffness may grow as the square of the frequency.
-    frequency = ((np.cumsum(asked) - 1)[state.size :] / asked[: state.size].sum()) ** (
+    frequency = ((np.cumsum(asked) - 1)[state.extent :] / asked[: state.size].sum()) ** (
         1 / (state.point.fields.ndim - 1)
     )
-    least = np.maximum(_SIGNIFICANT * frequency * np.sqrt(stiffness * state.temperature), 2 * problem.tol * stiffness)
-    return next((state.size + int(k) for k in np.flatnonzero(np.abs(pull) > least)), None)
+    least = np.maximum(_SIGNIFICANT * frequency * np.sqrt(stiffest * state.temperature), 2 * problem.tol * stiffest)
+    return next((state.extent + int(k) for k in np.flatnonzero(np.abs(pull) > least)), None)
 
 
 def refine(state: State, problem: Problem) -> State:
     """Add coordinates once the map stands still, unless the last ones gained nothing or the rest is a known error."""
-    loss, limit = state.point.loss, state.basis.limit
+    loss, limit = state.point.loss, _horizon(state)
     paid = state.coarser_loss - loss > max(2 * state.temperature * state.inflation, _WORTHWHILE * loss)
     still = state.settled and state.moved < LINEAR and not state.cooling
-    if state.size == limit or not (still and paid) or within_grid_error(state) or state.point.residuals.accurate:
+    if state.extent == limit or not (still and paid) or within_grid_error(state) or state.point.residuals.accurate:
         return state
-    size = min(informed_size(state, problem), int(_MOST_GROWTH * state.size))
-    if size < min(_LEAST_GROWTH * state.size, limit):
+    size = min(informed_size(state, problem), int(_MOST_GROWTH * state.extent))
+    if size < min(_LEAST_GROWTH * state.extent, limit):
         if (hidden := hidden_pattern(state, problem)) is None:
             return state
         size = min(int(_LEAST_GROWTH * hidden) + 1, limit)
-    return state.but(size=size, coarser_loss=loss, rounds_at_size=0)
+    dense = min(size, state.basis.dense)
+    return state.but(size=dense, fine=size - dense, coarser_loss=loss, rounds_at_size=0)
 
 
 def one_round(state: State, problem: Problem) -> State:
     state = correct_for_grid(state, problem)
     state = balance_kinds(state, problem)
-    state = update_curvature(state, problem)
+    state = update_stiffness(update_curvature(state, problem), problem)
     problem.progress.doing(f"round {state.round + 1}")
     state = choose_noise(state, problem)
     state = choose_prior(state, problem)
     state = tighten(state, problem)
     state = descend(state, problem)
-    facts = state.round, state.size, state.steps, state.history[-1, 0], state.temperature, np.exp(state.prior).round(2)
+    facts = state.round, state.extent, state.steps, state.history[-1, 0], state.temperature, np.exp(state.prior).round(2)
     _log.debug("round %d: %d coordinates, %d steps, loss %.3g, temperature %.3g, prior %s", *facts)
     return refine(state.but(round=state.round + 1, rounds_at_size=state.rounds_at_size + 1), problem)

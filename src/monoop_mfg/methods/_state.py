@@ -78,7 +78,9 @@ class State:
         margin: That of the basis.
         point: The solved instances at `theta`.
         theta: The parameters.
-        size: How many coordinates are in use.
+        size: How many coordinates are in use, and in the curvature.
+        fine: How many more are in use.
+        stiffness: The curvature's diagonal in those, roughly.
         prior: The prior's settings.
         prior_temperature: That at which they were chosen.
         curvature: The loss's.
@@ -109,6 +111,8 @@ class State:
     built: np.ndarray
     best: np.ndarray
     curvature: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    fine: int = 0
+    stiffness: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     corrected: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 4)))
     source: int = int(Source.NONE)
@@ -130,6 +134,15 @@ class State:
 
     def but(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def extent(self) -> int:
+        """The number of all coordinates in use."""
+        return self.size + self.fine
+
+    def as_fitted(self) -> "State":
+        """Without the coordinates that were added for the next round."""
+        return self.but(size=len(self.curvature), fine=len(self.stiffness))
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -160,7 +173,8 @@ _PLAIN = [field.name for field in dataclasses.fields(State) if field.name not in
 def first_state(problem: Problem, **known: Any) -> State:
     """At the starting map, unless `known` has other parameters."""
     basis = problem.basis(known.setdefault("margin", problem.margin))
-    fields = basis.field(theta := known.setdefault("theta", basis.start))
+    known["theta"] = theta = basis.completed(known.get("theta", basis.start))
+    fields = basis.field(theta)
     point = problem.evaluate(fields, problem.likelihood.cold(), Detail.SLICE, LOOSEST_TOL)
     if point is None:
         raise NoStart(
@@ -187,4 +201,6 @@ def from_arrays(arrays: Arrays, problem: Problem) -> State:
     sums = [arrays[name] for name in arrays if name.startswith("point.")]
     solved = scatter_states(problem.likelihood.devices, arrays, problem.likelihood.structures())
     point = Point(sums[0], float(sums[1]), sums[2], Pooled.from_leaves(sums[4:]), Detail(int(sums[3])), solved)
-    return State(basis=problem.basis(plain["margin"]).centred(plain["built"]), point=point, **plain)
+    basis = problem.basis(plain["margin"])
+    plain |= {name: basis.completed(plain[name]) for name in ("theta", "built")}
+    return State(basis=basis.centred(plain["built"]), point=point, **plain)

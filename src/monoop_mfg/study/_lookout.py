@@ -86,7 +86,7 @@ class Lookout:
                 return
 
     def look(self, state: State, problem: Problem, *, last: bool) -> None:
-        state, residuals = state.but(size=len(state.curvature)), state.point.residuals
+        state, residuals = state.as_fitted(), state.point.residuals
         self.supports = {name: support(state, problem, name) for name in self.held if last}
         heat, corrected = residuals.heat, state.corrections or not problem.correct
         ratio, refined = self._ratio(state.point), last or state.size > state.basis.first_size

@@ -12,7 +12,7 @@ from ._priors import AbstractPrior, Fixed, Matern
 from ._spectra import Box, overlaps, to_fields
 from ._spread import Spread
 
-MOST_MODES = 1024  # The curvature is a dense square of this side, and each column costs a linear solve.
+MOST_MODES = 1024  # In the curvature: it is a dense square of this side, and each column costs a linear solve.
 _FIRST_MODES = {1: 40, 2: 100, 3: 128, 4: 128}  # For each number of dimensions. Fewer would only add a round.
 
 
@@ -27,6 +27,15 @@ class AbstractBasis(abc.ABC):
     start: np.ndarray
     prior: AbstractPrior
     incidental = False  # Whether it is fitted only for what its uncertainty does to the others.
+
+    @property
+    def dense(self) -> int:
+        """How many directions the curvature may have."""
+        return self.limit
+
+    def completed(self, theta: np.ndarray) -> np.ndarray:
+        """Parameters from a checkpoint of format 1 or 2, which had none beyond the `dense` ones."""
+        return np.pad(theta, (0, len(self.start) - len(theta)))
 
     @abc.abstractmethod
     def field(self, theta: np.ndarray) -> np.ndarray: ...
@@ -77,11 +86,15 @@ class Cosines(AbstractBasis):
     ) -> None:
         self._order, self._shape, self._wide, self._level = order, box.shape, wide.shape, level
         self._periodic = box.periodic
-        self.limit = min(modes or MOST_MODES, len(self._order))
+        self.limit = min(modes or len(order), len(order))
         self.first_size = min(modes or _FIRST_MODES[len(box.shape)], self.limit)
         self.start, self.prior = np.zeros(self.limit), prior
         self._means = self._overlaps(np.full(box.shape, 1 / math.prod(box.shape)))
         self._means[0] = 0
+
+    @property
+    def dense(self) -> int:
+        return max(min(self.limit, MOST_MODES), self.first_size)
 
     def _overlaps(self, field: np.ndarray) -> np.ndarray:
         return overlaps(field, self._wide, self._periodic).ravel()[self._order]

@@ -33,9 +33,19 @@ class _Joint(AbstractBasis):
         owners = np.repeat(np.arange(len(parts)), [part.limit for part in parts])
         self._parts, self._owners = parts, owners[np.argsort(ranks, kind="stable")]
         self.first_size = sum(part.first_size for part in parts)
-        self.limit = max(min(len(ranks), MOST_MODES), self.first_size)
+        self.limit = len(ranks)
         self.start = np.concatenate([part.start for part in parts])
         self.prior = self._priors = Product([part.prior for part in parts], self._owners)
+
+    @property
+    def dense(self) -> int:
+        return max(min(self.limit, MOST_MODES), self.first_size)
+
+    def completed(self, theta: np.ndarray) -> np.ndarray:
+        if len(theta) == len(self.start):
+            return theta
+        cuts = np.cumsum([len(part.start) - part.limit + part.dense for part in self._parts[:-1]], dtype=int)
+        return np.concatenate([p.completed(own) for p, own in zip(self._parts, np.split(theta, cuts), strict=True)])
 
     def _each(self, theta: np.ndarray, size: int = 0) -> list[tuple[AbstractBasis, np.ndarray, np.ndarray]]:
         """Each basis, its parameters, and which of the first `size` coordinates are its own."""
