@@ -13,7 +13,6 @@ import jax.extend.core
 from ..problem._grid import Grid, cell_count
 from . import _store
 from ._executables import executable
-from ._kernels import ON_ONE_CPU
 from ._sharding import handed_out, in_slabs, is_split
 
 # The lighter optimisation takes a third less time, and the code is as fast. Barriers that are kept until XLA fuses
@@ -87,7 +86,7 @@ def traced() -> bool:
 def _device(arrays: list[Any]) -> Any:
     """The one on which a program runs. `None` if there are several."""
     held = {device for array in arrays if getattr(array, "committed", False) for device in array.sharding.device_set}
-    if len(held) > 1 or not jax.sharding.get_abstract_mesh().empty:
+    if len(held) > 1 or jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return None
     chosen = held.pop() if held else jax.config.jax_default_device  # pyright: ignore
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
@@ -106,12 +105,8 @@ class _Program:
         self._shelf, self._lock = jax.jit(lambda static, arrays: _Shelf(), static_argnums=0), threading.Lock()
 
     def __call__(self, static: _Static, arrays: list[Any]) -> tuple[_Static, list[Any]]:
-        device = _device(arrays)
-        with ON_ONE_CPU(device is not None and device.platform == "cpu"):
-            kept = _store.wanted() and device is not None and jax.process_count() == 1
-            return self._kept(static, arrays, device) if kept else self._jitted(static, arrays)
-
-    def _kept(self, static: _Static, arrays: list[Any], device: Any) -> tuple[_Static, list[Any]]:
+        if not _store.wanted() or (device := _device(arrays)) is None:
+            return self._jitted(static, arrays)
         with self._lock:
             shelf = self._shelf.eval_shape(static, arrays)
         with shelf.lock:

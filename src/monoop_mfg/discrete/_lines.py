@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..compiled._kernels import short_loop
-
 
 class Coupling(NamedTuple):
     """In each step, the form `own * u² - 2 * cross * u * v + next * v²` of a value and the one a step later.
@@ -61,7 +59,7 @@ class TimeLines(eqx.Module):
                 passed = row[0] * pivot * before
             return with_row(grounded, j + 1, row_of(grounded, j + 1) + passed)
 
-        self.pivot = 1 / (parts[0] + short_loop(len(extra) - 1, eliminate, extra))
+        self.pivot = 1 / (parts[0] + jax.lax.fori_loop(0, len(extra) - 1, eliminate, extra))
         cross = (parts[1] if isinstance(coupling, Coupling) else parts[0])[:-1]
         self.carried = jnp.concatenate([cross * self.pivot[1:], (cross * self.pivot[:-1])[::-1]])
 
@@ -70,4 +68,4 @@ class TimeLines(eqx.Module):
             known, row = (there_and_back(count, len(b) - 1) for count in (move, move + 1))
             return with_row(u, row, row_of(u, row) + row_of(self.carried, move) * row_of(u, known))
 
-        return short_loop(len(self.carried), substitute, b * self.pivot)
+        return jax.lax.fori_loop(0, len(self.carried), substitute, b * self.pivot) if len(b) > 1 else b * self.pivot
