@@ -13,6 +13,8 @@ from monoop_mfg.methods import _stages
 from monoop_mfg.methods._extrapolate import correct_for_grid
 from monoop_mfg.methods._minimise import descend, objective
 from monoop_mfg.problem._resample import cell_means, point_values
+from monoop_mfg.storage import _checkpoint
+from monoop_mfg.unknowns import _bases, _joint_basis
 from monoop_mfg.unknowns._spectra import pointwise_variance, to_fields
 
 import suite
@@ -94,6 +96,33 @@ def test_short_of_memory_the_error_comes_from_a_coarser_grid_and_the_fit_says_so
     fit, bare = invert(exact), invert(exact, method=mfg.GaussNewton(correct=False))
     assert "from a coarser grid" in fit.message
     assert relative_error(fit.mobility, TRUTH) < relative_error(bare.mobility, TRUTH)
+
+
+@pytest.mark.parametrize(("noise", "finer"), [(0.05, False), (0.0, True)])
+def test_a_large_fit_solves_on_a_finer_grid_only_if_its_data_can_tell(exact, monkeypatch, noise, finer):
+    usual, sources, estimate = invert(exact, noise), [], _correction.grid_error
+    monkeypatch.setattr(_correction, "_LARGE", 0)
+    monkeypatch.setattr(_correction, "grid_error", lambda *given: sources.append(given[2]) or estimate(*given))
+    fit = invert(exact, noise)
+    assert sources[0] == _correction.Source.COARSER and (sources[-1] == _correction.Source.FINER) == finer
+    assert fit.converged and "memory" not in fit.message
+    # Without noise, the error on so coarse a grid varies that much with the way that a fit takes.
+    assert relative_error(fit.mobility, TRUTH) < (2 if finer else 1.3) * relative_error(usual.mobility, TRUTH)
+
+
+def test_a_fit_goes_on_beyond_its_dense_curvature(monkeypatch, tmp_path):
+    truth = TRUTH - 0.2 * np.exp(-((GAME.grid.centres[0] + 0.2) ** 2) / 0.004)
+    densities, method = np.asarray(mfg.solve(GAME, truth).density), mfg.GaussNewton(correct=False)
+    dense = invert(densities, 1e-4, method=method)
+    for module in (_bases, _joint_basis):
+        monkeypatch.setattr(module, "MOST_MODES", 12)
+    monkeypatch.setitem(_bases._FIRST_MODES, 1, 12)
+    monkeypatch.setattr(_checkpoint, "_PATIENCE", 0)
+    fit, resumed = (invert(densities, 1e-4, method=method, checkpoint=tmp_path / "state") for _ in range(2))
+    assert fit.converged and fit.history.modes[-1] > 18 and np.array_equal(fit.mobility, resumed.mobility)
+    assert relative_error(fit.mobility, truth) < 2 * relative_error(dense.mobility, truth) < 0.02
+    low, high = fit.interval(0.9)
+    assert np.mean((low < truth) & (truth < high)) > 0.85
 
 
 def test_a_finer_solve_that_fails_is_reported(exact, monkeypatch):

@@ -13,6 +13,7 @@ import pytest
 import monoop_mfg as mfg
 from monoop_mfg.likelihood._devices import Devices
 
+import slabs
 from files.samples import MIXED, invert
 
 SCRIPT = """
@@ -86,3 +87,51 @@ def test_the_callers_settings_hold_in_every_thread():
     with jax.default_device(device), jax.default_matmul_precision("float32"):
         found = Devices(None).together(seen, [0, 1], small=True), Devices(mesh).map(seen, [0, 1])
     assert [list(each[0]) for both in found for each in both] == [[device, "float32"]] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["solve", "invert"])
+def test_one_game_in_slabs_has_the_one_device_answer(task, tmp_path):
+    one, four, two = (slabs.measured(task, "small", *layout, tmp_path) for layout in slabs.LAYOUTS.values())
+    for split in (four, two):
+        np.testing.assert_allclose(split["answer"], one["answer"], rtol={"solve": 1e-9, "invert": 1e-4}[task])
+    assert four["memory"] < 0.5 * one["memory"]  # On so small a grid, the rims count.
+
+
+TEAMS = """
+import sys, dataclasses, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+import pytest, monoop_mfg as mfg
+from files.samples import MIXED, X, invert
+
+mesh = jax.make_mesh((2, 2), ("instances", "space"))
+alone = invert("descent", game=MIXED)
+for turn in ("fresh", "resumed"):
+    fit = invert("descent", game=MIXED, mesh=mesh, checkpoint=sys.argv[1])
+    np.testing.assert_allclose(fit.mobility, alone.mobility, rtol=1e-8)
+
+def loss(mobility, mesh=None):
+    return (mfg.solve(MIXED[1], mobility, mesh=mesh).density ** 2).sum()
+
+np.testing.assert_allclose(jax.jit(jax.grad(lambda c: loss(c, mesh)))(1 + X), jax.grad(loss)(1 + X), rtol=1e-6)
+with jax.set_mesh(mesh):
+    density = mfg.solve(MIXED[1], 1 + X, mesh=mesh).density
+assert [shard.data.shape for shard in density.addressable_shards] == [(4, 2)] * 4
+odd = mfg.Game(mfg.Grid((7,), 2), np.ones(7), np.ones(7))
+with pytest.raises(ValueError, match="multiple of 4"):
+    mfg.solve(odd, 1.0, mesh=mesh)
+with pytest.raises(ValueError, match="multiple of 2"):
+    mfg.invert(odd, mfg.Observations([1.0], np.ones((1, 7))), mesh=mesh)
+"""
+
+
+@pytest.mark.slow
+def test_slabs_go_with_several_games_gradients_and_checkpoints(tmp_path):
+    subprocess.run([sys.executable, "-c", TEAMS, tmp_path / "state"], cwd=Path(__file__).parents[1], check=True)
+
+
+def test_a_mesh_must_be_one():
+    with pytest.raises(TypeError, match="mesh must be"):
+        mfg.solve(MIXED[0], 1.0, mesh=jax.devices())

@@ -65,6 +65,25 @@ def test_continuity_is_the_schemes_matrix_and_has_its_adjoint(grid, seed):
     np.testing.assert_allclose(K.mv(mfg.cold_start(game)[0]), b, atol=1e-12)
 
 
+@pytest.mark.parametrize("grid", [GRIDS[1], GRIDS[5], GRIDS[7], *SEAMS], ids=label)
+def test_the_transpose_with_walls_and_diffusion_is_that_which_jax_derives(grid):
+    random, walls = np.random.default_rng(0), np.zeros(grid.shape, bool)
+    walls.flat[0] = True
+    initial, target = 10 ** random.uniform(-3, 0, (2, *grid.shape)) * ~walls
+    game = mfg.Game(grid, initial, target, walls=walls, diffusion=0.3)
+    (K, _), (x, phi) = mfg.continuity(game), random_like(mfg.cold_start(game), random)
+    np.testing.assert_allclose(flat(K.T.mv(phi)), flat(jax.linear_transpose(K.mv, x)(phi)), atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1,), (2,), (2, 1)])
+@pytest.mark.parametrize("diffusion", [0.0, 0.1])
+def test_the_smallest_grids_compile(shape, diffusion):
+    """XLA treats loops over so few numbers in a way of its own."""
+    game = mfg.Game(mfg.Grid(shape, 1, order=2), np.full(shape, 2.0), np.ones(shape), diffusion=diffusion)
+    np.testing.assert_allclose(mfg.solve(game, 1.0, metric="cellwise").density, 2)
+
+
 @eqx.filter_jit
 def _dual_step(grid, steps, coupling):
     game = mfg.Game(grid, np.ones(grid.shape), np.ones(grid.shape))

@@ -220,4 +220,6 @@ def settle(
     run = _first(z, rule)._replace(certificate=certificate)
     if not rebuild:
         return epoch(run, rule.max_steps)
-    return jax.lax.while_loop(functools.partial(_unfinished, rule), lambda run: epoch(run, run.steps + 1 + run.steps // 3), run)
+    return jax.lax.while_loop(
+        functools.partial(_unfinished, rule), lambda run: epoch(run, run.steps + 1 + run.steps // 3), run
+    )

@@ -271,7 +271,7 @@ def length(x: PyTree, weighted: PyTree = None) -> Scalar:
     """
     pair = widened(jax.lax.stop_gradient((x, x if weighted is None else weighted)))
     if weighted is not None:
-        return _scaled_length(*pair, _sum_apart)
+        return _scaled_length(pair[0], pair[1], _sum_apart)
     if size(x) <= _SHORT:
         return _short_length(pair[0])
     square, info = dot(*pair), jnp.finfo(wide(x))

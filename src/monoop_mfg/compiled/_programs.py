@@ -142,10 +142,12 @@ def program(*, hasty_up_to: int | None = None) -> Callable[[Callable[..., Any]],
             if traced() or any(getattr(jax.config, f"jax_{name}") for name in _WATCHING):
                 return inner(*arguments)
             (static, arrays), grid = _split(arguments), _grid_in(arguments)
-            if grid is not None and is_split():
-                arrays = [handed_out(array, grid) for array in arrays]
             hasty = None if hasty_up_to is None or grid is None else cell_count(grid) <= hasty_up_to
-            static, arrays = outer(hasty)(static, arrays)
+            if grid is None or not is_split():
+                static, arrays = outer(hasty)(static, arrays)
+            else:
+                with jax.set_mesh(None):  # The caller's may have other axes, or ones that XLA is not free to use.
+                    static, arrays = outer(hasty)(static, [handed_out(array, grid) for array in arrays])
             return static.joined(arrays)
 
         return call

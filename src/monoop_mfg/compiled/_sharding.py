@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from ..problem._grid import Grid
 
-SPACE = "space"  # The name of the axis of a mesh along which a game is split.
 _MESH = jax.make_user_context(None)  # JAX keys its caches by it.
 
 
@@ -34,9 +33,9 @@ def own_share(devices: Sequence[Any]) -> float:
     return float(np.mean([device is None or device.process_index == jax.process_index() for device in devices] or 1))
 
 
-def split_over(devices: Sequence[Any]) -> contextlib.AbstractContextManager:
-    """Within the block, and in this thread, programs that have a grid are split among these devices."""
-    return _MESH(jax.sharding.Mesh(np.array(devices), (SPACE,)) if len(devices) else None)
+def split_over(mesh: Any) -> contextlib.AbstractContextManager:
+    """Within the block, and in this thread, programs that have a grid are split among all devices of `mesh`."""
+    return _MESH(mesh and jax.sharding.Mesh(mesh.devices, mesh.axis_names))  # Its axes are XLA's to use.
 
 
 def is_split() -> bool:
@@ -51,7 +50,7 @@ def _sharding(array: Any, grid: Grid) -> jax.sharding.NamedSharding:
     """Every device holds the whole of what is no field, and of a coarser grid that has no equal slabs."""
     mesh, leading = _MESH.value, array.ndim - grid.ndim
     axis = _axis(grid, mesh.size) if array.shape[-grid.ndim :] == grid.shape else None
-    names = () if axis is None else (*[None] * (leading + axis), SPACE)
+    names = () if axis is None else (*[None] * (leading + axis), mesh.axis_names)
     return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*names))
 
 
@@ -71,6 +70,16 @@ def handed_out(array: Any, grid: Grid) -> jax.Array:
         return jax.device_put(array, sharding)
     whole = np.asarray(on_host(array))
     return jax.make_array_from_callback(whole.shape, sharding, lambda slab: whole[slab])
+
+
+def handed_back(tree: PyTree, mesh: Any) -> PyTree:
+    """Within `jax.set_mesh(mesh)`, concrete results must have its types of axis to be of any use."""
+
+    def retyped(leaf: Any) -> Any:
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)  # pyright: ignore
+        return jax.device_put(leaf, leaf.sharding.update(mesh=mesh)) if concrete else leaf  # pyright: ignore
+
+    return tree if mesh is None or jax.sharding.get_abstract_mesh().empty else jax.tree.map(retyped, tree)
 
 
 @functools.cache

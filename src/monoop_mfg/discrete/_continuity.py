@@ -49,9 +49,11 @@ class _Gradient(eqx.Module):
 
 
 class _Continuity(lx.FunctionLinearOperator):
-    def transpose(self) -> lx.AbstractLinearOperator:
+    def transpose(self) -> lx.FunctionLinearOperator:
         action: Any = self.fn
-        return lx.FunctionLinearOperator(_Gradient(action.grid, action.spreading), self.out_structure(), closure_convert=False)
+        return lx.FunctionLinearOperator(
+            _Gradient(action.grid, action.spreading), self.out_structure(), closure_convert=False
+        )
 
     def out_structure(self) -> Any:
         return self.in_structure().density
@@ -59,7 +61,8 @@ class _Continuity(lx.FunctionLinearOperator):
 
 def divergence(grid: Grid, spreading: Spreading | None, dtype: Any) -> lx.AbstractLinearOperator:
     field = field_structure(grid, dtype)
-    return _Continuity(_Divergence(grid, spreading), scheme_of(grid).filled(field, field), closure_convert=False)
+    space = scheme_of(grid).filled(field, field)
+    return _Continuity(_Divergence(grid, spreading), space, closure_convert=False)  # pyright: ignore
 
 
 def continuity(game: Game | Form) -> tuple[lx.AbstractLinearOperator, Float[Array, "steps *shape"]]:

@@ -30,8 +30,10 @@ class Direct(eqx.Module):
     def __init__(self, weight: Array, faces: Float[Array, "ndim steps *shape"], axes: tuple[Axis, ...]) -> None:
         """`faces` are those above each cell, and 0 at a closed side."""
         self.weight, joins = weight.reshape(len(weight), -1), _joins(weight.shape[1:], axes)
-        identity = np.eye(joins.shape[1], dtype=weight.dtype)
-        upward = sum(jnp.where(own, face.reshape(len(face), -1, 1), 0) for own, face in zip(joins, faces, strict=True))
+        identity = jnp.eye(joins.shape[1], dtype=weight.dtype)
+        upward: Any = sum(
+            jnp.where(own, face.reshape(len(face), -1, 1), 0) for own, face in zip(joins, faces, strict=True)
+        )
 
         def eliminate(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             # The diagonal is summed from conductances, with no subtraction, so this is accurate at any contrast.

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 import monoop as mo
 
 from ..compiled._programs import program, traced
-from ..compiled._sharding import own_share, require_mesh, require_slabs, split_over
+from ..compiled._sharding import handed_back, own_share, require_mesh, require_slabs, split_over
 from ..discrete._continuity import cold_start
 from ..discrete._flow import outflows_of, precision, with_precision
 from ..discrete._scheme import scheme_of
@@ -139,8 +139,8 @@ def solve(
     require_nonnegative("tol", tol)
     options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=staged)
     try:
-        with split_over(devices):
-            found = _solve(form, field.astype(dtype), start, detail, newton_steps, options)
+        with split_over(mesh):
+            found = handed_back(_solve(form, field.astype(dtype), start, detail, newton_steps, options), mesh)
         failure = None if staged or not throw or found.converged else mo.RESULTS[found.result]
     except eqx.EquinoxRuntimeError as error:  # Under `vmap` or `grad`. The cause follows a dump of the stack.
         failure = str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]

@@ -16,9 +16,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..compiled._sharding import SPACE, on_host, own_share, require_mesh, split_over
+from ..compiled._sharding import on_host, own_share, require_mesh, split_over
 
 Results = Mapping[int, Sequence[Any]]
+SPACE = "space"  # The name of the axis of a mesh along which a game is split.
 _MOST_THREADS = 8  # Each holds a workspace.
 # JAX's settings that a `with` block changes, which it does for one thread only.
 _SETTINGS = (
@@ -86,7 +87,8 @@ class Devices:
                 self._settings | {"default_device": device or self._settings["default_device"]}
             ).items():
                 stack.enter_context(getattr(jax, name)(value))
-            with without_mesh(), split_over(self._team(index) if self.slabs > 1 else ()):
+            team = jax.sharding.Mesh(np.array(self._team(index)), (SPACE,)) if self.slabs > 1 else None
+            with without_mesh(), split_over(team):
                 yield
 
     def together(self, work: Callable[[Any], Any], jobs: Iterable[Any], *, small: bool) -> list[Any]:

@@ -68,7 +68,8 @@ def correct_for_grid(state: State, problem: Problem) -> State:
     errors, source = grid_errors(problem.likelihood, sure, tol, rough=rough)
     found = problem.evaluate(point.fields, with_corrections(problem.likelihood, point, errors), point.detail, state.tol)
     source = int(source if found else Source.NONE)
-    return state.but(point=found or point, corrected=fields, corrections=state.corrections + 1, source=source)
+    count = 1 if source < state.source else state.corrections + 1
+    return state.but(point=found or point, corrected=fields, corrections=count, source=source)
 
 
 def what_limits(state: State, problem: Problem) -> str:

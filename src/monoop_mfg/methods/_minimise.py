@@ -28,7 +28,9 @@ def negligible_fall(state: State, problem: Problem) -> float:
     return _UNTOLD**2 / 2 * max(informed, 1) * state.inflation**0.5
 
 
-def quasi_newton(inverse: Callable[..., np.ndarray], slope: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def quasi_newton(
+    inverse: Callable[..., np.ndarray], slope: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
     """The L-BFGS step, from a first `inverse` curvature."""
     weights = []
     for step, change in reversed(pairs):

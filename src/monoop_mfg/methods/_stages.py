@@ -188,6 +188,13 @@ def one_round(state: State, problem: Problem) -> State:
     state = choose_prior(state, problem)
     state = tighten(state, problem)
     state = descend(state, problem)
-    facts = state.round, state.extent, state.steps, state.history[-1, 0], state.temperature, np.exp(state.prior).round(2)
+    facts = (
+        state.round,
+        state.extent,
+        state.steps,
+        state.history[-1, 0],
+        state.temperature,
+        np.exp(state.prior).round(2),
+    )
     _log.debug("round %d: %d coordinates, %d steps, loss %.3g, temperature %.3g, prior %s", *facts)
     return refine(state.but(round=state.round + 1, rounds_at_size=state.rounds_at_size + 1), problem)

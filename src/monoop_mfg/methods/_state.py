@@ -86,7 +86,7 @@ class State:
         curvature: The loss's.
         built: The parameters at which it was built.
         corrected: The fields at which the grid's error was estimated.
-        corrections: How often it was.
+        corrections: How often it was, since the source last improved.
         source: Where that estimate came from.
         balances: How often the kinds of observation were balanced.
         dispersion: The mean square of the residuals that the noise explains.
