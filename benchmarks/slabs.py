@@ -24,25 +24,33 @@ LAYOUTS = {"one device": (1, 1), "four devices": (1, 4), "two processes": (2, 1)
 NOISE = 0.05
 
 
-def peaked(name):
+def peaked(shape, steps):
     """Two peaks on a background, and a map with a slow band between them."""
-    grid = mfg.Grid(*GRIDS[name], order=2)
+    grid = mfg.Grid(shape, steps, order=2)
     ends = [0.3 + 4 * np.exp(-np.sum((grid.centres - side) ** 2, 0) / 0.04) for side in (-0.2, 0.2)]
     return mfg.Game(grid, *ends, 0.01, 0.1), 1 - 0.5 * suite.band(grid.centres[0] + 0.2 * grid.centres[1], 0.1)
 
 
-def with_memory(work):
-    """What `work` returns, and the bytes on one device of the largest program that it compiles."""
+def watching(look):
+    """Within the block, `look` is shown each executable as it is compiled."""
     from jax._src import compiler
 
-    sizes, compile_ = [0], compiler.backend_compile_and_load
-
-    def counted(*arguments, **options):
-        stats = (executable := compile_(*arguments, **options)).get_compiled_memory_stats()
-        sizes.append(stats.argument_size_in_bytes + stats.output_size_in_bytes + stats.temp_size_in_bytes)
+    def watched(*arguments, compile_=compiler.backend_compile_and_load, **options):
+        look(executable := compile_(*arguments, **options))
         return executable
 
-    with mock.patch.object(compiler, "backend_compile_and_load", counted):
+    return mock.patch.object(compiler, "backend_compile_and_load", watched)
+
+
+def size_of(executable):
+    stats = executable.get_compiled_memory_stats()
+    return stats.argument_size_in_bytes + stats.output_size_in_bytes + stats.temp_size_in_bytes
+
+
+def with_memory(work):
+    """What `work` returns, and the bytes on one device of the largest program that it compiles."""
+    sizes = [0]
+    with watching(lambda executable: sizes.append(size_of(executable))):
         return work(), max(sizes)
 
 
@@ -53,7 +61,7 @@ def one_process(folder, task, name, processes, devices, index, port):
         jax.distributed.initialize(address, processes, index, coordinator_bind_address=address)
     from jax.experimental.multihost_utils import process_allgather
 
-    game, truth = peaked(name)
+    game, truth = peaked(*GRIDS[name])
     mesh = jax.sharding.Mesh(jax.devices(), ("space",)) if processes * devices > 1 else None
 
     def work():

@@ -70,7 +70,7 @@ def command():
         print(f"first {first:.0f} s, again {again:.0f} s; the release {old:.0f} s: {old / again:.1f} times as long")
 
 
-def peak(task, cells, order):
+def peak(task, cells, order, *label):
     """The seconds that a task takes on `cells`² x 32, and the bytes by which it raises the process's peak."""
     grid = mfg.Grid((cells, cells), 32, order=order)
     ridge, (x, y) = suite.GAMES["ridge"], grid.centres
@@ -86,11 +86,10 @@ def peak(task, cells, order):
 
 
 def large():
-    for cells in (64, 256):
-        found, count = apart(peak, "invert", cells, 2), 32 * cells**2
-        print(
-            f"{cells}²: {1e6 * found['seconds'] / count:.0f} µs and {found['bytes'] / count:.0f} bytes a cell; {found}"
-        )
+    """One fit on 256² x 32, beside release 8453c38."""
+    now, old = apart(peak, "invert", 256, 2), apart(peak, "invert", 256, 2, "release", environment=released("8453c38"))
+    print(f"now {now}\nrelease {old}")
+    print(*(f"{key}: {now[key] / old[key]:.2f} of the release's" for key in ("seconds", "bytes")), sep="; ")
 
 
 def memory():

@@ -10,7 +10,9 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ..compiled._sharding import on_host
 from ..discrete._moments import locate
 from ..discrete._motion import Motion
 from ..forward._detail import Detail
@@ -20,7 +22,7 @@ from ..problem._grid import Grid, cell_count, solve_bytes
 from ..problem._limits import MOST_CELLS, machine_memory
 from ..problem._resample import cell_means
 from ._likelihood import Likelihood, Point, Solved
-from ._solving import Posed
+from ._solving import Posed, carried_state
 
 _MEMORY_SHARE = 0.6  # Of the machine's, for the finer solve. The fit and the system need the rest.
 _LARGE = 2**17  # Cells times steps. Beyond them, finer solves would take most of a fit's time and memory.
@@ -57,11 +59,12 @@ def resized(grid: Grid, factor: int | float) -> Grid:
     return dataclasses.replace(grid, shape=shape, steps=steps)
 
 
-def grid_error(posed: Posed, own: Motion, source: Source, tol: float, detail: Detail) -> Motion | None:
-    """What `own` lacks of the continuous game's motion. `None` if the solve fails."""
+def grid_error(posed: Posed, z: PyTree, own: Motion, source: Source, tol: float, detail: Detail) -> Motion | None:
+    """What `own`, the motion in the state `z`, lacks of the continuous game's motion. `None` if the solve fails."""
     grid, factor = posed.game.grid, 2 if source == Source.FINER else 0.5
     other = posed.on(resized(grid, factor))
-    if (found := other.solve(tol, detail, "density" if own.flux is None else "flux")) is None:
+    start = carried_state(posed.game, z, other.game.grid)
+    if (found := other.solve(tol, detail, "density" if own.flux is None else "flux", start)) is None:
         return None
     shape, steps = min(grid.shape, other.game.grid.shape), min(grid.steps, other.game.grid.steps)
     means = functools.partial(cell_means, periodic=grid.periodic)
@@ -80,7 +83,8 @@ def grid_errors(likelihood: Likelihood, point: Point, tol: float, *, rough: bool
         game, own = likelihood.games[index], likelihood.motion(index, point)
         if (source := source_for(game, rough=rough)) != Source.NONE:
             with likelihood.devices.using(index):
-                error = grid_error(likelihood.posed(index, point.fields), own, source, tol, point.detail)
+                z = jax.device_get(on_host(point.solved[index].z))
+                error = grid_error(likelihood.posed(index, point.fields), z, own, source, tol, point.detail)
             if error is not None:
                 return [np.asarray(int(source)), *jax.tree.leaves(error)]
         unknown = Source.NONE if game.grid.order == 2 else Source.FINER

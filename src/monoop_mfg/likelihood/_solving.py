@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -14,7 +15,8 @@ import monoop as mo
 
 from ..compiled._programs import program
 from ..compiled._sharding import on_host
-from ..discrete._flow import with_precision
+from ..discrete._flow import Flow, with_precision
+from ..discrete._moments import locate
 from ..discrete._motion import motion_of
 from ..discrete._scheme import scheme_of
 from ..forward._detail import Detail
@@ -26,6 +28,7 @@ from ..game._regrid import regrid, regridding
 from ..game._units import Units
 from ..problem._checks import Field
 from ..problem._grid import Grid
+from ..problem._resample import point_values
 from ..unknowns._posing import Posing
 from ._instances import in_float64
 
@@ -36,6 +39,18 @@ def cold_state(game: Game) -> PyTree:
     """As `cold_start`, but compiling nothing. The multiplier at rest depends on the map, so it is left open, as NaN."""
     zero = np.zeros((game.grid.steps, *game.grid.shape))
     return scheme_of(game.grid).filled(zero + form_of(game).start, zero), zero + np.nan
+
+
+def carried_state(game: Game, z: PyTree, grid: Grid) -> PyTree:
+    """A state of `game` on another grid. As a start there, it saves half the steps."""
+    (flow, phi), change = z, regridding(game, grid)
+    slices = locate(game.grid, grid.times[1:]).linear(np.concatenate([[form_of(game).start], flow.density]))
+
+    def in_steps(values: np.ndarray) -> np.ndarray:
+        return change.maps(point_values(values, (grid.steps, *game.grid.shape)))
+
+    flow = Flow(np.maximum(change.maps(slices), 0), *jax.tree.map(in_steps, flow[1:]))
+    return flow if change.closed is None else jax.tree.map((~change.mask(change.closed)).__mul__, flow), in_steps(phi)
 
 
 def setting(
@@ -61,8 +76,8 @@ def settled(solver: AbstractMatched, z: PyTree, tol: Field, adjoint: mo.Abstract
 
 
 @program(hasty_up_to=2**18)  # It runs only a few times.
-def _equilibrium(game: Game, posing: Posing, fields: Field, tol: Field, detail: Detail, keep: str) -> tuple:
-    build, units, z = setting(game, posing, fields, None, detail)
+def _equilibrium(game: Game, posing: Posing, fields: Field, z: PyTree, tol: Field, detail: Detail, keep: str) -> tuple:
+    build, units, z = setting(game, posing, fields, z, detail)
     z, solved = settled(build(fields), z, tol, mo.Implicit(throw=False))
     z = physical_state(units, z)
     return z if keep == "state" else motion_of(units.form, z[0], moving=keep == "flux"), solved
@@ -81,7 +96,10 @@ class Posed(eqx.Module):
             posing = dataclasses.replace(posing, mobility=change.signed(posing.mobility))
         return Posed(in_float64(regrid(self.game, grid)), posing, change.maps(self.fields))
 
-    def solve(self, tol: float, detail: Detail, keep: Literal["state", "density", "flux"]) -> PyTree | None:
-        """From a cold start, the state or else the `Motion` up to `keep`. `None` if the solve fails."""
-        found, solved = _equilibrium(self.game, self.posing, self.fields, np.asarray(tol), detail, keep)
+    def solve(
+        self, tol: float, detail: Detail, keep: Literal["state", "density", "flux"], start: PyTree = None
+    ) -> PyTree | None:
+        """The state, or else the `Motion` up to `keep`. `None` if the solve fails."""
+        z = cold_state(self.game) if start is None else start
+        found, solved = _equilibrium(self.game, self.posing, self.fields, z, np.asarray(tol), detail, keep)
         return (found if keep == "state" else on_host(found)) if solved else None
