@@ -102,7 +102,7 @@ def test_short_of_memory_the_error_comes_from_a_coarser_grid_and_the_fit_says_so
 def test_a_large_fit_solves_on_a_finer_grid_only_if_its_data_can_tell(exact, monkeypatch, noise, finer):
     usual, sources, estimate = invert(exact, noise), [], _correction.grid_error
     monkeypatch.setattr(_correction, "_LARGE", 0)
-    monkeypatch.setattr(_correction, "grid_error", lambda *given: sources.append(given[2]) or estimate(*given))
+    monkeypatch.setattr(_correction, "grid_error", lambda *given: sources.append(given[3]) or estimate(*given))
     fit = invert(exact, noise)
     assert sources[0] == _correction.Source.COARSER and (sources[-1] == _correction.Source.FINER) == finer
     assert fit.converged and "memory" not in fit.message

@@ -78,6 +78,15 @@ def test_a_coarser_grid_must_resolve_the_densities_and_the_modes():
     )
 
 
+@pytest.mark.parametrize(
+    ("cells", "size", "expected"), [(256, 300, 64), (128, 300, 64), (128, 1000, 32), (64, 100, 32)]
+)
+def test_a_curvature_takes_a_better_grid_if_that_costs_little(cells, size, expected):
+    grid = mfg.Grid((cells, cells), 32, order=2)
+    game = mfg.Game(grid, *(1 + grid.centres))
+    assert _curvature.curvature_grid(game, game.initial[None], np.array([16, 16]), size).shape == (expected, expected)
+
+
 def test_pooled_rows_give_every_direction_to_a_like_relative_error():
     entries, scales = 5 * _curvature.MOST_ROWS + 3, np.geomspace(1, 1e-6, 40)[:, None]
     rows = np.cos(np.outer(np.arange(40), np.linspace(0, np.pi, entries)))

@@ -42,6 +42,7 @@ MOST_ROWS = 2**15  # More are added up with random signs. An eigenvalue then err
 _SMALL = 2**15  # Cells times steps. On a grid this small, compiling for a coarser one costs more than it saves.
 _FEWEST_STEPS = 16  # Of a coarser grid.
 _FINEST_WAVE = 0.8  # The most half-waves a cell that a coarser grid is trusted with.
+_AFFORDED = 200  # Columns on the fit's own grid: about the work that steps at a poor curvature waste.
 _BLUR = 0.05  # The most that a coarser grid may lose of the densities, in relative L2 norm.
 _COARSE_TOL = 1e-4
 
@@ -128,10 +129,20 @@ def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
     return found
 
 
-def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray) -> _Linearised:
+def curvature_grid(game: Game, density: np.ndarray, waves: np.ndarray, size: int) -> Grid:
+    """The coarsest, or one that resolves the waves twice as well if `size` columns cost little there.
+
+    On a grid that barely resolves them, the curvature is off by up to 100 in some directions. On the other, by 7.
+    """
+    better = coarsest_grid(game, density, 2 * waves)
+    cheap = better != game.grid and size * cell_count(better) <= _AFFORDED * cell_count(game.grid)
+    return better if cheap else coarsest_grid(game, density, waves)
+
+
+def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray, size: int) -> _Linearised:
     game, instance, solved = likelihood.games[index], likelihood.instances[index], point.solved[index]
     posed, z = Posed(instance.game, instance.posing, point.fields[likelihood.unknowns.rows(index)]), solved.z
-    if (grid := coarsest_grid(game, np.asarray(on_host(z[0].density)), waves)) != game.grid:
+    if (grid := curvature_grid(game, np.asarray(on_host(z[0].density)), waves, size)) != game.grid:
         coarse = likelihood.devices.place(index, likelihood.posed(index, point.fields).on(grid))
         if (found := coarse.solve(_COARSE_TOL, point.detail, "state")) is not None:
             posed, z = coarse, found
@@ -193,7 +204,7 @@ def curvature(
     probe, chunks = push(np.random.default_rng(0).normal(size=(1, size))), range(0, size, CHUNK)
 
     def work(index: int) -> list[np.ndarray]:
-        linearised = _linearised(likelihood, index, point, waves)
+        linearised = _linearised(likelihood, index, point, waves, size)
         rows = likelihood.unknowns.rows(index)
         depth = linearised.depth(probe[:, rows], _FILM_RTOL if likelihood.unknowns.filmed(index) else _RTOL)
         seen = np.flatnonzero(linearised.roots)

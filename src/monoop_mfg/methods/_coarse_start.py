@@ -88,7 +88,7 @@ def start(problem: Problem, observations: list[Observations], misfit: Any) -> St
         state = one_round(state, rough)
     problem.progress.doing("compiling for the fit's own grid")
     cells = math.prod(problem.likelihood.games[0].grid.shape) / math.prod(shape)
-    found = first_state(problem, theta=state.theta, prior=state.prior, moved=state.moved, round=1)
+    found = first_state(problem, theta=state.theta, prior=state.prior, round=1)
     if len(problem.likelihood.kinds) > 1:  # The coarse curvature is that of another balance.
         return found
     return found.but(basis=basis.centred(state.built), built=state.built, curvature=cells * state.curvature)
