@@ -10,6 +10,7 @@ nav:
   - Terms, and your own: terms.md
   - Recovering the map: inverse.md
   - Saving, resuming and devices: running.md
+  - A very large grid: accelerators.md
   - Choosing: choosing.md
   - Programmes, sparse and complex data: problems.md
   - Composing and extending: extending.md

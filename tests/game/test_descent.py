@@ -76,7 +76,7 @@ def test_mini_batches_of_unlike_instances_compile_once(compilations):
     seen = [mfg.Observations(GAME.grid.times[1 + k :], baseline.forward(c, 600)[1 + k :]) for k, c in enumerate(cases)]
     compilations.clear()
     found = fit(seen, [game_of(case) for case in cases], outer_steps=500, batch_size=2, inner_steps=101)
-    assert compilations.count("jit(_loss)") == compilations.count("jit(_update)") == 1
+    assert compilations.count("jit(_gradient)") == compilations.count("jit(_update)") == 1
     assert baseline.percent_error(found.mobility, CASE.mobility) < 8
 
 
