@@ -19,9 +19,10 @@ import monoop_mfg as mfg
 import suite
 from common import RESULTS, clock, run
 
-GRIDS = {"plane": ((128, 128), 32), "volume": ((48, 48, 48), 16), "small": ((16, 8), 4)}
+GRIDS = {"plane": ((128, 128), 32), "volume": ((48, 48, 48), 16), "small": ((16, 8), 4), "threaded": ((64, 64), 16)}
 LAYOUTS = {"one device": (1, 1), "four devices": (1, 4), "two processes": (2, 1)}  # Processes, and devices in each.
 NOISE = 0.05
+PATIENCE = 3600  # Seconds, after which the processes are taken to wait for each other.
 
 
 def peaked(shape, steps):
@@ -92,7 +93,7 @@ def measured(task, name, processes, devices, folder=RESULTS):
         commands = [[sys.executable, "-c", f"import slabs; slabs.one_process{call!r}"] for call in calls]
         running = [subprocess.Popen(each, cwd=Path(__file__).parent, env=environment) for each in commands]
         try:
-            if any(process.wait() for process in running):
+            if any(process.wait(PATIENCE) for process in running):
                 raise RuntimeError(f"{task} failed on {processes} processes of {devices} devices")
         finally:
             for process in running:

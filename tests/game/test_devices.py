@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import monoop_mfg as mfg
+from monoop_mfg.compiled._fences import fenced
 from monoop_mfg.likelihood._devices import Devices
 
 import slabs
@@ -135,3 +136,28 @@ def test_slabs_go_with_several_games_gradients_and_checkpoints(tmp_path):
 def test_a_mesh_must_be_one():
     with pytest.raises(TypeError, match="mesh must be"):
         mfg.solve(MIXED[0], 1.0, mesh=jax.devices())
+
+
+def test_an_empty_exchange_follows_each_loop_that_exchanges():
+    """It reads a result that the loop writes, which here is the second."""
+    text = """%body (a: (f32[2], s32[])) -> (f32[2], s32[]) {
+  %sum.1 = s32[] all-reduce(%get-tuple-element.1), to_apply=%add
+  ROOT %tuple.1 = (f32[2]{0}, s32[]) tuple(%get-tuple-element.0, %sum.1)
+}
+%quiet (a: (s32[])) -> (s32[]) {
+  ROOT %tuple.2 = (s32[]) tuple(%add.1)
+}
+ENTRY %main () -> s32[] {
+  %while.1 = (f32[2]{0}, s32[]) while(%tuple.3), condition=%more, body=%body
+  %while.2 = (s32[]) while(%tuple.4), condition=%more, body=%quiet
+}"""
+    lines = fenced(text).splitlines()
+    assert [line for line in lines if "%while.1." not in line] == text.splitlines()
+    assert lines[9].endswith("= s32[] get-tuple-element(%while.1), index=1")
+    assert "collective-permute(%while.1.done)" in lines[10]
+
+
+@pytest.mark.slow
+def test_two_processes_do_not_wait_for_each_other_on_a_grid_whose_kernels_run_at_once(tmp_path):
+    one, two = (slabs.measured("invert", "threaded", processes, 1, tmp_path) for processes in (1, 2))
+    np.testing.assert_allclose(two["answer"], one["answer"], rtol=2e-3)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..problem._grid import Grid
+from ._fences import keep_exchanges_in_order
 
 _MESH = jax.make_user_context(None)  # JAX keys its caches by it.
 
@@ -35,6 +36,8 @@ def own_share(devices: Sequence[Any]) -> float:
 
 def split_over(mesh: Any) -> contextlib.AbstractContextManager:
     """Within the block, and in this thread, programs that have a grid are split among all devices of `mesh`."""
+    if mesh is not None and len({device.process_index for device in mesh.devices.flat if device.platform == "cpu"}) > 1:
+        keep_exchanges_in_order()
     return _MESH(mesh and jax.sharding.Mesh(mesh.devices, mesh.axis_names))  # Its axes are XLA's to use.
 
 
