@@ -1,73 +1,17 @@
-"""The time and memory of `invert`, beside the release: `python benchmarks/speed.py [section ...]`.
+"""The time and memory of large solves and fits: `python benchmarks/speed.py [section ...]`.
 
-Each measurement runs in a fresh process with no cache of compiled code, unless it says so.
+Each measurement runs in a fresh process with no cache of compiled code.
 """
 
 import itertools
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import monoop_mfg as mfg
 
-import baseline
 import suite
-from common import RESULTS, apart, clock, peak_gigabytes, released, run
+from common import apart, clock, peak_gigabytes, released, run
 from problems import relative_error
-
-SMOOTH = baseline.smooth_case((32, 32), 16)
-
-
-def data(name, order):
-    """The paper's smooth problem with noise 0.002, from our own scheme, or else a game of the suite."""
-    if name in suite.GAMES:
-        return suite.problem(name, order)
-    if not (path := RESULTS / "speed-smooth.npy").exists():
-        np.save(path, baseline.forward(SMOOTH, 1200))
-    game = mfg.Game(mfg.Grid((32, 32), 16), SMOOTH.initial, SMOOTH.target)
-    return game, suite.observe(np.load(path), 0.002), SMOOTH.mobility
-
-
-def two_calls(name, order, version):
-    game, seen, truth = data(name, order)
-    (first, fit), (second, _) = (clock(lambda: mfg.invert(game, seen, progress=False)) for _ in range(2))
-    return np.round([first, second, 100 * relative_error(fit.mobility, truth)], 2).tolist()
-
-
-def calls():
-    """Seconds for the first and the second call, and the error in per cent."""
-    RESULTS.mkdir(exist_ok=True)
-    for name in ("paper", "ford"):
-        data(name, 1)
-        old, new = apart(two_calls, name, 1, "release", environment=released()), apart(two_calls, name, 1, "now")
-        print(f"{name}: release {old}; order 1 {new}, faster by {np.divide(old, new)[:2].round(1)}", end="")
-        print(f"; order 2 {apart(two_calls, name, 2, 'now')}" if name in suite.GAMES else "", flush=True)
-
-
-def command():
-    """The command on one game's snapshots, and then on another's."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-
-        def seconds(game, environment):
-            problem, seen, _ = suite.problem(game, 1)
-            arrays = {key: getattr(problem, key) for key in ("target", "entropy", "terminal")}
-            np.savez(folder / "film.npz", densities=np.concatenate([problem.initial[None], seen.densities]), **arrays)
-            shutil.rmtree(folder / "out", ignore_errors=True)
-            code = "import sys; from monoop_mfg.cli import main; sys.exit(main())"
-            arguments = [sys.executable, "-c", code, "invert", folder / "film.npz", "--out", folder / "out"]
-            return clock(
-                lambda: subprocess.run(arguments, env=os.environ | environment, capture_output=True, check=True)
-            )[0]
-
-        first, again = (seconds(game, {"MONOOP_CACHE_DIR": name, "MONOOP_NO_CACHE": ""}) for game in ("merge", "split"))
-        old = seconds("split", released())
-        print(f"first {first:.0f} s, again {again:.0f} s; the release {old:.0f} s: {old / again:.1f} times as long")
 
 
 def peak(task, cells, order, *label):
@@ -100,4 +44,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run(calls, command, large, memory)
+    run(large, memory)
