@@ -18,11 +18,14 @@ from ._base import AbstractMap
 
 
 def _multiplied(x: PyTree, exponent: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, power: x * jnp.exp(power), x, exponent)
+    def entry(x: Array, power: Array) -> Array:  # Zero stays zero, though its factor overflows.
+        return x * jnp.exp(jnp.where((x == 0) & jnp.isinf(jnp.exp(power)), 0, power))
+
+    return jax.tree.map(entry, x, exponent)
 
 
 def _on_simplex(f: Any, x: PyTree, exponent: PyTree, step: Array) -> PyTree:
-    top = jax.lax.stop_gradient(tree.ravel(exponent)[0].max())
+    top = jax.lax.stop_gradient(jnp.max(jnp.log(tree.ravel(x)[0]) + tree.ravel(exponent)[0]))
     shares = _multiplied(x, jax.tree.map(lambda power: power - top, exponent))
     return tree.scale(f.total / tree.total(shares), shares)
 
