@@ -1,8 +1,11 @@
 """Methods and classes, each beside the same method written a second time for PEPit."""
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from PEPit import PEP
 from PEPit import functions as PF
 from PEPit import operators as PO
@@ -228,3 +231,34 @@ CASES = {
         square=pdhg_square,
     ),
 }
+
+
+def closed_forms():
+    """A name, a call of `worst_case`, and its exact value. Some multiple of the identity attains each rate."""
+    V = mo.verify
+    strong, smooth = V.Functions(strong_convexity=1.0, smoothness=2.0), V.Functions(smoothness=1.0)
+    rates = {
+        "gradient": (lambda f: mo.forward(f, 2 / 3), [strong], 1 / 3),
+        "short gradient": (lambda f: mo.forward(f, 0.45), [strong], 0.55),
+        "long gradient": (lambda f: mo.forward(f, 3.0), [smooth], 2.0),
+        "very long gradient": (lambda f: mo.forward(f, 11.0), [smooth], 10.0),
+        "proximal": (lambda A: mo.resolvent(A, 4.0), [V.Operators(strong_monotonicity=1.0)], 0.2),
+        "long proximal": (lambda f: mo.resolvent(f, 99.0), [V.Functions(strong_convexity=1.0)], 0.01),
+        "contraction": (lambda T: T, [V.Maps(lipschitz=0.1)], 0.1),
+        "expansion": (lambda T: T, [V.Maps(lipschitz=5.0)], 5.0),
+        "over-relaxed": (lambda T: mo.relax(T, 2.5), [V.Maps()], 4.0),
+        "proximal gradient": (lambda g, f: mo.forward_backward(g, f, 2 / 3), [V.Functions(), strong], 1 / 3),
+    }
+    for name, (method, classes, rate) in rates.items():
+        for quantity, steps in itertools.product(("distance", "lipschitz"), (1, 3, 5, 7, 10, 15, 20)):
+            if 1e-10 <= rate**steps * (1 + 1e-9) <= 1.1e10 and (steps <= 10 or quantity == "distance"):
+                find = functools.partial(V.worst_case, method, *classes, quantity=quantity, steps=steps)
+                yield f"{name}, {quantity}, {steps} steps", find, rate**steps
+    for size, steps in itertools.product(10.0 ** np.arange(-8, 11, 3), (1, 5)):
+        gap = functools.partial(V.worst_case, quantity="gap", steps=steps)
+        yield f"gap, {size:g}", functools.partial(gap, mo.forward, V.Functions(smoothness=size)), size / (4 * steps + 2)
+        proximal = functools.partial(gap, functools.partial(mo.resolvent, step=1 / size), V.Functions())
+        yield f"proximal gap, {size:g}", proximal, size / (4 * steps)
+    for steps in (2, 5, 10):
+        gap = functools.partial(V.worst_case, rates["long gradient"][0], smooth, quantity="gap", steps=steps)
+        yield f"long gradient, gap, {steps} steps", gap, 4.0**steps / 2

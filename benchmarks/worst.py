@@ -1,4 +1,6 @@
-"""`verify.worst_case` beside PEPit: `python benchmarks/worst.py [values | speed]`."""
+"""`verify.worst_case` beside PEPit: `python benchmarks/worst.py [values | extremes | speed]`."""
+
+import collections
 
 import numpy as np
 
@@ -14,6 +16,23 @@ def values():
         print(f"{name}: {found.value:.6f}, off PEPit's by {off:.0e}, {attained}", flush=True)
 
 
+def extremes():
+    """Closed forms with values from 1e-10 to 1e10."""
+    counts, worst = collections.Counter(), 0.0
+    for name, find, exact in pep.closed_forms():
+        try:
+            found = find()
+        except RuntimeError:
+            counts["refused"] += 1
+            continue
+        off = found.value / exact - 1
+        outcome = ("tight" if abs(off) <= 1e-4 else "WRONG") if found.tight else "bounded" if off > -1e-4 else "TOO LOW"
+        counts[outcome], worst = counts[outcome] + 1, max(worst, abs(off) * (outcome == "tight"))
+        if outcome != "tight":
+            print(f"{name}: {exact:.3g}; {outcome}: {found.value:.3g}", flush=True)
+    print(f"{dict(counts)}; the tight ones are within {worst:.0e}")
+
+
 def speed():
     """Twenty steps, with PEPit on its default solver and on ours. Each time includes building the programme."""
     for name in ("gradient, gap", "proximal, move", "halpern", "proximal gradient, gap", "fista"):
@@ -27,4 +46,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(values, speed)
+    run(values, extremes, speed)

@@ -250,3 +250,31 @@ def test_the_best_constant_of_a_nonlinear_map_and_of_a_constant_one():
     assert mo.verify.best(F.ElasticNet(1.0, 0.3), np.zeros(2), quantity="strong_monotonicity").value == pytest.approx(
         0.3
     )
+
+
+QUICK_FORMS = "long gradient, distance, 10 steps", "gradient, distance, 15 steps", "long proximal, lipschitz, 3 steps"
+
+
+@pytest.mark.parametrize(
+    ("name", "find", "exact"),
+    [
+        pytest.param(*form, id=form[0], marks=() if form[0] in QUICK_FORMS else pytest.mark.slow)
+        for form in pep.closed_forms()
+    ],
+)
+def test_a_tiny_or_huge_value_is_right_or_only_a_bound(name, find, exact):
+    found = find()
+    assert found.value == pytest.approx(exact, rel=1e-4, abs=0) if found.tight else found.value > exact * (1 - 1e-4)
+    assert found.tight or "distance" not in name
+
+
+def test_a_class_of_matrices_has_the_algebra_of_an_array():
+    steps = (
+        lambda K, x: x - 0.4 * K.T @ (K @ x),
+        lambda K, x: x - np.float64(0.4) * K.T @ K @ x,
+        lambda K, x: x + (-(K.T @ K) / 5 - K.T * 0.2 @ K).T @ x,
+        lambda K, x: x - 0.4 * (K @ x) @ K,
+    )
+    for step in steps:
+        found = mo.verify.worst_case(lambda K, step=step: lambda x: step(K, x), mo.verify.Matrices(3.0))
+        assert found.value == pytest.approx(2.6, rel=1e-5) and found.instance.run() == pytest.approx(2.6, rel=1e-4)

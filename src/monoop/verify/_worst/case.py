@@ -19,14 +19,16 @@ from .programme import Answer, solve
 from .question import BETWEEN_TWO, FROM_A_SOLUTION, Bench, Posed, Question, pose, pose_metric
 from .symbols import exact_fixed_point
 
+_SHARP = 5e-5  # The relative doubt in a value that is called tight.
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class WorstCase:
     """What `worst_case` found.
 
     Attributes:
-        value: No member of the classes does worse. It is infinite if no finite bound exists.
-        tight: Whether some member does as badly. If not, `value` is only an upper bound.
+        value: No member of the classes does worse. It is infinite if no finite bound was found.
+        tight: Whether some member does as badly, within 1e-4 of the value. If not, `value` is only an upper bound.
         certificate: The proof of a finite `value`, which has been checked without the solver. Else `None`.
         detail: What the value means, in words.
     """
@@ -48,16 +50,43 @@ class WorstCase:
 
 
 def _solved(posed: Posed) -> Answer:
-    return solve(posed.objective, posed.budget, conditions(posed.ledger))
+    return solve(posed.objective, posed.budget, conditions(posed.ledger), posed.ledger.graded)
 
 
-def _described(question: Question, value: float, loose: list[int]) -> str:
+def _is_sharp(question: Question, answer: Answer) -> bool:
+    value = question.root(answer.value)
+    return value < math.inf and question.root(answer.value + answer.doubt) <= value * (1 + _SHARP)
+
+
+def _best(bench: Bench) -> tuple[Posed, Answer, bool]:
+    """And whether the value can be trusted. One that is tiny or huge beside the unknowns needs those to be graded."""
+    found, failure = [], None
+    for bench.graded in (False, True):
+        try:
+            answer = _solved(posed := pose(bench))
+        except NotImplementedError:
+            raise
+        except RuntimeError as error:
+            failure = error
+            continue
+        if _is_sharp(bench.question, answer):
+            return posed, answer, True
+        found.append((posed, answer._replace(value=max(answer.value, 0.0) + answer.doubt)))
+    if failure is not None and not found:
+        raise failure
+    endless = [each for each in found if each[1].value == math.inf]
+    return *(endless[0] if endless else min(found, key=lambda each: each[1].value)), len(endless) == 2
+
+
+def _described(question: Question, value: float, loose: list[int], trusted: bool) -> str:
     what = f"{question.quantity} after {question.steps} step{'s' * (question.steps != 1)}"
     cause = f"class {', '.join(map(str, loose))} combines two inequalities and is called at more than two points"
+    cause = cause if trusted else "the solver cannot resolve the value beside the size of the iterates"
     if value == math.inf:
-        return f"{what}: no finite bound" + (f" follows from pairs of points, and {cause}" if loose else " exists")
+        ending = " exists" if not loose else f" follows from pairs of points, and {cause}"
+        return f"{what}: no finite bound" + (ending if trusted else f" was found, but {cause}")
     return f"{what}: " + (
-        f"at most {value:.6g}, an upper bound only, since {cause}" if loose else f"{value:.6g}, tight"
+        f"{value:.6g}, tight" if trusted and not loose else f"at most {value:.6g}, an upper bound only, since {cause}"
     )
 
 
@@ -100,8 +129,9 @@ def worst_case(
         bench = Bench(question)
         if bench.weigh is not None and _solved(pose_metric(bench)).value > ACCURACY:
             raise ValueError("the method's metric is not positive semidefinite on these classes: shorten its steps")
-        answer = _solved(posed := pose(bench))
+        posed, answer, trusted = _best(bench)
     loose = [k for k, graph in enumerate(posed.ledger.graphs) if not has_member(classes[k], len(graph))]
-    make = None if loose or answer.vectors is None else functools.partial(instance_of, question, posed, answer)
+    tight = trusted and not loose
+    make = None if not tight or answer.vectors is None else functools.partial(instance_of, question, posed, answer)
     value = question.root(answer.value)
-    return WorstCase(value, not loose, answer.certificate, _described(question, value, loose), make)
+    return WorstCase(value, tight, answer.certificate, _described(question, value, loose, trusted), make)

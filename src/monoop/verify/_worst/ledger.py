@@ -29,10 +29,12 @@ class Ledger:
         graphs: The pairs of each class. Those of a matrix's transpose are in `transposes`.
         numbers: For each unknown that is a function's value and no vector, its class and pair.
         resting: While true, all calls to one operator are taken to meet one pair, as they do at a solution.
+        graded: Whether each unknown is only what the nearest pair and the class leave open. That keeps them all
+            near 1 while the iterates shrink or grow at their worst rate, but not under momentum.
     """
 
-    def __init__(self, classes: Sequence[AbstractClass]) -> None:
-        self.classes, self.count, self.resting = classes, 0, False
+    def __init__(self, classes: Sequence[AbstractClass], graded: bool = False) -> None:
+        self.classes, self.count, self.resting, self.graded = classes, 0, False, graded
         self.graphs: list[list[Pair]] = [[] for _ in classes]
         self.transposes: list[list[Pair]] = [[] for _ in classes]
         self.numbers: dict[int, tuple[int, int]] = {}
@@ -85,10 +87,24 @@ class Ledger:
         graph.append(pair)
         return pair
 
+    def _from_nearest(
+        self, x: np.ndarray, known: list[tuple[np.ndarray, np.ndarray]], least: float, most: float
+    ) -> np.ndarray:
+        """The image of `x` under a map with slopes in this range, of which some points and images are `known`."""
+        gaps = [self._gap(x, point) for point, _ in known]
+        nearest = int(np.argmin([abs(gap).sum() for gap in gaps]))
+        new = self.unknown(((most - least) / 2 or 1.0) * (abs(gaps[nearest]).sum() or 1.0))
+        return self.now(known[nearest][1]) + (least + most) / 2 * self.now(gaps[nearest]) + new
+
     def _at(self, index: int, x: np.ndarray, *, visited: bool = True) -> Pair:
         for pair in self.graphs[index]:
             if self.same(pair.point, x):
                 return pair
+        if self.graded and self.graphs[index] and self.classes[index]._slopes[1] < math.inf:
+            known = [(pair.point, pair.value) for pair in self.graphs[index]]
+            return self._add(
+                index, Pair(x, self._from_nearest(x, known, *self.classes[index]._slopes), visited=visited)
+            )
         steps = [1 / pair.step for pair in self.graphs[index] if pair.step]
         gain = most if (most := self.classes[index]._slopes[1]) < math.inf else max(steps, default=1.0)
         return self._add(index, Pair(x, self.unknown(gain * self._size(index, x)), visited=visited))
@@ -108,9 +124,13 @@ class Ledger:
             if self.same(self.now(pair.point) + step * self.now(pair.value), z):
                 return pair.point
         (least, most), size = self.classes[index]._slopes, self._size(index, z)
-        new = self.unknown(size * min(step * most, 1 / (1 + step * least)))
-        # The smaller of the move and the answer is the unknown, so that neither is a difference of large ones.
-        point = self.now(z) - new if step * most < 1 else new
+        if self.graded and self.graphs[index]:
+            known = [(self.now(pair.point) + step * self.now(pair.value), pair.point) for pair in self.graphs[index]]
+            point = self._from_nearest(z, known, 1 / (1 + step * most), 1 / (1 + step * least))
+        else:
+            new = self.unknown(size * min(step * most, 1 / (1 + step * least)))
+            # The smaller of the move and the answer is the unknown, so that neither is a difference of large ones.
+            point = self.now(z) - new if step * most < 1 else new
         return self._add(index, Pair(point, (self.now(z) - point) / step, step)).point
 
     def multiply(self, index: int, x: np.ndarray, transposed: bool) -> np.ndarray:

@@ -15,6 +15,7 @@ _ROOMS = (1e2, 1e4, 1e6)  # Bounds on the unknowns' mean square, under which a v
 _LARGE = 30  # An unknown vector this long suggests that the worst is only approached, by ever longer ones.
 _TURNS, _SETTLED = 3, 1e-3  # Of changing the units, and the relative change of the value that ends it.
 _SHORT = 2e-5  # The share by which a proven bound may then fall short of the last value.
+_RESOLVED = 1e-10  # The solver's tolerance, beside the size of the forms.
 _GROWTH = 3.0  # From one room to the next. A value that grows with the unknowns' size gains 10.
 
 
@@ -23,12 +24,14 @@ class Answer(NamedTuple):
     Attributes:
         vectors: In a worst case, each unknown vector as a row.
         heights: Likewise the functions' heights.
+        doubt: How far the true value may be from this one, by what the proof and the example miss.
     """
 
     value: float
     certificate: Certificate | None = None
     vectors: Any = None
     heights: Any = None
+    doubt: float = 0.0
 
 
 def _clarabel() -> Any:
@@ -52,14 +55,15 @@ def _needed(forms: list[Forms]) -> np.ndarray:
 class Programme:
     """Maximise `objective` while `budget` is at most 1. All rows are scaled to size 1."""
 
-    def __init__(self, objective: Forms, budget: Forms, conditions: list[Condition]) -> None:
+    def __init__(self, objective: Forms, budget: Forms, conditions: list[Condition], graded: bool) -> None:
         every = [objective, budget, *(condition.forms for condition in conditions)]
         self._count, self._kept = objective.products.shape[-1], _needed(every)
         size = len(self._kept)
         # A height has the units of the products that it stands beside.
         beside = [(each.heights != 0) * abs(each.products).max((1, 2))[:, None] for each in every[2:]]
-        self._units = np.concatenate([objective.heights * 0, *beside]).max(0)
-        self._units[self._units == 0] = 1
+        beside = np.concatenate([objective.heights * 0, *beside])
+        self._units = np.where(beside > 0, beside, np.inf).min(0) if graded else beside.max(0)
+        self._units[(self._units == 0) | np.isinf(self._units)] = 1
 
         def rows(forms: Forms) -> np.ndarray:
             found = np.hstack(
@@ -119,7 +123,21 @@ class Programme:
         if max(error, gap / size, self._violation(x) / size, excess) > ACCURACY:
             return None
         x = x / self._scales[1]
-        return Answer(bound, proof, self._vectors(x), x[self._entries :] * self._units)
+        return Answer(bound, proof, self._vectors(x), x[self._entries :] * self._units, self._doubt(proof, x))
+
+    def _doubt(self, proof: Certificate, x: np.ndarray) -> float:
+        """To first order: each slack, of either sign, times its multiplier."""
+        rest = proof.bound * self._budget - self._objective - proof.multipliers @ self._rows
+        sizes, axes = np.linalg.eigh(square(rest[: self._entries]))
+        gram = square(x[: self._entries])
+        shares = [
+            abs(sizes) @ abs(np.einsum("ik,ij,jk->k", axes, gram, axes)),
+            abs(rest[self._entries :]) @ abs(x[self._entries :]),
+        ]
+        for block, own in proof._each():
+            shares.append(abs(own @ block.rows @ x) if block.cone == "semidefinite" else abs(own) @ abs(block.rows @ x))
+        floor = _RESOLVED * self._scales[0] / self._scales[1] * self._objective.any()
+        return float(sum(shares) + abs(proof.bound * (self._budget @ x - 1)) + floor)
 
     def _vectors(self, x: np.ndarray) -> np.ndarray:
         sizes, axes = np.linalg.eigh(square(np.nan_to_num(x[: self._entries])))
@@ -149,7 +167,7 @@ class Programme:
         return Answer(math.inf) if values[0] > 0 and all(np.divide(values[1:], values[:-1]) > _GROWTH) else None
 
 
-def solve(objective: Forms, budget: Forms, conditions: list[Condition]) -> Answer:
+def solve(objective: Forms, budget: Forms, conditions: list[Condition], graded: bool = False) -> Answer:
     """Some worst cases are only approached, by ever longer vectors, and a solver stops short of those.
 
     It gets further in units in which its answer has size 1. Such a value counts once that no longer changes it.
@@ -161,17 +179,19 @@ def solve(objective: Forms, budget: Forms, conditions: list[Condition]) -> Answe
 
     for turn in range(_TURNS):
         own = [condition._replace(forms=changed(condition.forms)) for condition in conditions]
-        found, value, vectors = Programme(changed(objective), changed(budget), own).attempt()
+        found, value, vectors = Programme(changed(objective), changed(budget), own, graded).attempt()
         if not turn and found and (found.vectors is None or abs(vectors).max(initial=0) < _LARGE):
             return found
         if found and found.vectors is not None:
             answers.append(found._replace(vectors=basis @ found.vectors))
         settled = abs(value - values[-1]) <= _SETTLED * abs(value)
         if settled and answers and value <= answers[-1].value * (1 + _SHORT):  # The shortest vectors run best.
-            return answers[0]._replace(value=answers[-1].value, certificate=answers[-1].certificate)
+            return answers[0]._replace(
+                value=answers[-1].value, certificate=answers[-1].certificate, doubt=answers[-1].doubt
+            )
         sizes, axes = np.linalg.eigh(vectors @ vectors.T)
         basis, values = basis @ (axes * np.sqrt(1 + abs(sizes))), [*values, value]
-    if found := Programme(objective, budget, conditions).confined():
+    if found := Programme(objective, budget, conditions, graded).confined():
         return found
     raise RuntimeError(
         "the semidefinite solver found no bound that passes its check. "

@@ -79,7 +79,7 @@ class Bench:
     """A method among its stand-ins, with the form of its state."""
 
     def __init__(self, question: Question) -> None:
-        self.question = question
+        self.question, self.graded = question, False
         self.members = [kind._symbol(index) for index, kind in enumerate(question.classes)]
         self.map = T = question.map_of(self.members)
         self.start, self.solution, self.steady = T.start, T.solution, T.equation or T
@@ -89,7 +89,7 @@ class Bench:
         self._sizes = self._natural_sizes()
 
     def clear(self) -> None:
-        self.ledger = Ledger(self.question.classes)
+        self.ledger = Ledger(self.question.classes, self.graded)
         self.run = Interpreter(self.ledger, self._traces)
 
     def _fitting_parts(self) -> int:

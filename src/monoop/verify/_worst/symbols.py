@@ -141,15 +141,46 @@ class _Product(eqx.Module):
 
 
 class Matrix(lx.FunctionLinearOperator):
-    """It also takes `K @ x` and `K.T @ y`, as the array of an instance does."""
+    """It also takes the algebra of an instance's array, such as `2 * K.T @ K @ x`."""
+
+    __array_ufunc__ = None  # Lets `numpy_scalar * K` reach `__rmul__`.
 
     def __matmul__(self, other: Any) -> Any:
-        return super().__matmul__(other) if isinstance(other, lx.AbstractLinearOperator) else self.mv(other)
+        return _of(lambda x: self.mv(other.mv(x))) if isinstance(other, lx.AbstractLinearOperator) else self.mv(other)
+
+    def __rmatmul__(self, y: Any) -> Any:
+        return self.transpose().mv(y)
+
+    def __mul__(self, other: Any) -> "Matrix":
+        if jnp.ndim(other) or isinstance(other, lx.AbstractLinearOperator):
+            raise NotLinear("multiplies a matrix entry by entry")
+        return _of(lambda x: other * self.mv(x))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Matrix":
+        return self * (1 / other)
+
+    def __neg__(self) -> "Matrix":
+        return self * -1.0
+
+    def __add__(self, other: Any) -> "Matrix":
+        if not isinstance(other, lx.AbstractLinearOperator):
+            raise NotLinear("adds an array of its own to a matrix")
+        return _of(lambda x: self.mv(x) + other.mv(x))
+
+    def __sub__(self, other: Any) -> "Matrix":
+        return self + -other
 
     def transpose(self) -> "Matrix":
-        own: Any = self.fn
-        return matrix(own.index, own.norm, transposed=not own.transposed)
+        if isinstance(own := self.fn, _Product):
+            return matrix(own.index, own.norm, transposed=not own.transposed)
+        return _of(lambda y: jax.linear_transpose(self.mv, POINT)(y)[0])
+
+
+def _of(action: Action) -> Matrix:
+    return Matrix(action, POINT, closure_convert=False)  # pyright: ignore
 
 
 def matrix(index: int, norm: float, *, transposed: bool = False) -> Matrix:
-    return Matrix(_Product(index, norm, transposed), POINT, closure_convert=False)  # pyright: ignore
+    return _of(_Product(index, norm, transposed))
