@@ -1,13 +1,16 @@
 """Quadratic programmes by `admm(..., step="auto")`: `python benchmarks/programmes.py [section ...]`.
 
 Needs the `peers` extra. The public problems are Maros and Meszaros's, read from `../shared/data/qp`. One is solved if
-its objective is within 1e-5 of Clarabel's, relatively, and no constraint is off by more than 1e-5.
+its objective is within 1e-5 of Clarabel's, relatively, and no constraint is off by more than 1e-5. monoop runs at its
+defaults, and must also say that it converged. Its times and OSQP's are of whole calls from SciPy's matrices.
 """
 
 import collections
+import functools
+import itertools
+import time
 
 import cvxpy as cp
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,17 +20,18 @@ import scipy.sparse
 import monoop as mo
 from monoop import functions as F
 
+import planted
 import problems
-from common import apart, clock, race, run
+from common import apart, clock, peak_gigabytes, race, released, run
 
-GOAL, BUDGET = 1e-5, 20_000
+GOAL, BUDGET, SMALL = 1e-5, 20_000, 300
 
 
 def load(path):
     data = scipy.io.loadmat(path)
     P, A = (data[name].astype(float).tocsc() for name in "PA")
     q, low, high = (data[name].ravel().astype(float) for name in "qlu")
-    least = np.linalg.eigvalsh(P.toarray())[0]  # One problem's is slightly negative.
+    least = np.linalg.eigvalsh(P.toarray())[0] if len(q) <= SMALL else 0  # One problem's is slightly negative.
     P += (-1.01 * least if least < -1e-9 else 0) * scipy.sparse.eye(len(q), format="csc")
     return P, q, A, np.where(low < -1e19, -np.inf, low), np.where(high > 1e19, np.inf, high), float(data["r"].item())
 
@@ -38,18 +42,18 @@ def best_objective(P, q, A, low, high):
     sides = (A[below], 1, high[below]), (A[above], -1, low[above])
     constraints = [sign * (rows @ x) <= sign * bound for rows, sign, bound in sides if len(bound)]
     constraints += [A[equal] @ x == low[equal]] if equal.any() else []
-    return cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x), constraints).solve(cp.CLARABEL)
-
-
-@eqx.filter_jit
-def solve(f, g, K, tol=None, method=mo.admm):
-    T = method(f, g, K, "auto")
-    return mo.fixed_point(T, T.start(np.zeros(len(f.offset))), tol=tol, max_steps=BUDGET, throw=False)
+    return cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x), constraints).solve(
+        cp.CLARABEL, tol_gap_rel=1e-11
+    )
 
 
 def monoop(P, q, A, low, high):
-    parts = jax.device_put((F.Quadratic(P, q), F.Box(low, high), F.LeastSquares(A).A))  # Each converts its matrix.
-    return lambda: solve(*parts, tol=1e-10).value[0]
+    def call():
+        T = mo.admm(F.Quadratic(P, q), F.Box(low, high), A, "auto")
+        found = mo.fixed_point(T, T.start(np.zeros(len(q))), throw=False)
+        return np.where(found.converged, T.solution(found.value), np.nan)
+
+    return call
 
 
 def osqp(P, q, A, low, high):
@@ -84,36 +88,84 @@ def mpax(P, q, A, low, high):
     return call
 
 
-def one(name):
-    """For each library: whether it solves this problem, and its compiled time."""
+def one(name, library):
+    """Whether it solves this problem, and the times of its first call and of later ones."""
     *problem, constant = load(problems.DATA / "qp" / f"{name}.mat")
-    (P, q, A, low, high), best, results = problem, best_objective(*problem), {}
-    for library in (monoop, osqp, jaxopt, mpax):
-        x = np.asarray((call := library(*problem))())
-        off = abs(x @ (P @ x) / 2 + q @ x - best) / max(abs(best + constant), 1)
-        solved = bool(max(off, np.maximum(low - A @ x, A @ x - high).max()) <= GOAL)
-        results[library.__name__] = solved, min(clock(call)[0] for _ in range(3 if library in (monoop, osqp) else 1))
-    return results
+    (P, q, A, low, high), call = problem, globals()[library](*problem)
+    (first, x), best = clock(call), apart(optimum, name)
+    off = abs(x @ (P @ np.asarray(x)) / 2 + q @ x - best) / max(abs(best + constant), 1)
+    solved = bool(np.max([off, np.maximum(low - A @ x, A @ x - high).max()]) <= GOAL)
+    return solved, first, min(clock(call)[0] for _ in range(3 if library in ("monoop", "osqp") else 1))
+
+
+def optimum(name):
+    return best_objective(*load(problems.DATA / "qp" / f"{name}.mat")[:5])
+
+
+def beside(library, largest=np.inf, slow=0.0):
+    """The mean is over the problems that take it `slow` seconds or more."""
+    paths, rows = sorted((problems.DATA / "qp").glob("*.mat")), []
+    for name in (path.stem for path in paths if len(scipy.io.loadmat(path)["q"]) <= largest):
+        rows.append(row := [apart(one, name, each) for each in ("monoop", library)])
+        cells = (
+            f"{1e3 * time:.1f} ms (first {first:.1f} s){'' if solved else ', unsolved'}" for solved, first, time in row
+        )
+        print(f"{name}:", " against ".join(cells), flush=True)
+    solved, _, times = np.transpose(rows)
+    print(f"of {len(rows)}, monoop solves {solved[0].sum():.0f} and {library} {solved[1].sum():.0f}")
+    for label, chosen in (("all", times[1] >= slow), ("those that both solve", (times[1] >= slow) & solved.all(0))):
+        mean = np.exp(np.log(times[0] / times[1])[chosen].mean())
+        print(f"our time over its, {label} ({chosen.sum()}): {mean:.2f} in the geometric mean")
 
 
 def public():
-    rows = []
-    for path in sorted((problems.DATA / "qp").glob("*.mat")):
-        rows.append(row := apart(one, path.stem))
-        cells = (f"{name} {1e3 * time:.1f} ms{'' if solved else ', unsolved'}" for name, (solved, time) in row.items())
-        print(f"{path.stem}: {'; '.join(cells)}", flush=True)
-    for name in rows[0]:
-        ratios = [row[name][1] / row["monoop"][1] for row in rows if row[name][0] and row["monoop"][0]]
-        count, mean = sum(row[name][0] for row in rows), np.exp(np.log(ratios).mean())
-        print(f"{name} solves {count}, and where both do takes {mean:.2f} times our time in the geometric mean")
+    beside("osqp", slow=0.02)
+
+
+def peers():
+    """They take dense matrices, so only the small problems."""
+    for library in ("jaxopt", "mpax"):
+        beside(library, SMALL)
+
+
+def outcomes(method, dtype, seeds):
+    """For each kind of planted programme, how its solves end. And the largest error of a success."""
+    solve = jax.jit(lambda P, q, K, low, high: planted.solved(method, P, q, K, low, high))
+    counts, worst = collections.Counter(), 0.0
+    with jax.enable_x64(dtype == np.float64):
+        for problem in (planted.planted(seed, planted.DECADES[dtype]) for seed in seeds):
+            outcome, error = planted.judged(problem, *solve(*(array.astype(dtype) for array in problem[:5])))
+            counts[outcome], worst = counts[outcome] + 1, max(worst, error)
+    return dict(counts), worst
 
 
 def verdicts():
-    for method in (mo.admm, mo.pdhg):
-        for kind in ("infeasible", "unbounded", "barely feasible"):
-            found = [solve(*problems.programme(kind, seed), method=method) for seed in range(100)]
-            counts = collections.Counter(mo.RESULTS[each.result].split(":")[0][:32] or "solved" for each in found)
-            print(f"{method.__name__}, {kind}: {dict(counts)}, median {np.median([s.steps for s in found]):.0f} steps")
+    """The rules were chosen on seeds below 1000."""
+    for method, dtype in itertools.product((mo.admm, mo.pdhg), (np.float64, np.float32)):
+        counts, worst = outcomes(method, dtype, range(10_000, 12_000))
+        print(f"{method.__name__}, {dtype.__name__}: {counts}; a success is off by at most {worst:.0e}", flush=True)
+
+
+def proxes(step, *label):
+    """The seconds for the first and for a hundred uses, set-up included, and the bytes that they add to the peak."""
+    line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(500, 500))
+    L, points = scipy.sparse.kronsum(line, line).tocsr(), np.random.default_rng(0).normal(size=(4, 500**2))
+    jax.block_until_ready(jax.jit(jnp.sin)(points))
+    before, start, times = peak_gigabytes(), time.perf_counter(), []
+    prox = functools.partial(jax.jit(F.Quadratic.prox), jax.device_put(F.Quadratic(L)))
+    for k in range(100):
+        near = np.asarray(prox(points[k % 4], step))
+        times.append(time.perf_counter() - start)
+    assert np.abs(near + step * (L @ near) - points[3]).max() < 1e-8
+    return times[0], times[-1], peak_gigabytes() - before
+
+
+def laplacian():
+    """The prox of one on 500² points, beside release 8453c38, which iterates."""
+    for step in (1.0, 100.0):
+        new, old = apart(proxes, step), apart(proxes, step, "release", environment=released("8453c38"))
+        cells = (f"first {first:.1f} s, all {every:.1f} s, {size:.2f} GB" for first, every, size in (new, old))
+        print(f"step {step:g}: {' against '.join(cells)}; {old[1] / new[1]:.1f} times faster", flush=True)
 
 
 def batch(count=256, columns=20, equal=5, rows=20):
@@ -172,4 +224,4 @@ def exact_answer(guess, P, q, A, b, G, h):
 
 
 if __name__ == "__main__":
-    run(public, verdicts, batch)
+    run(public, peers, verdicts, laplacian, batch)

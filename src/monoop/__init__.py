@@ -4,6 +4,7 @@ from . import functions, verify
 from ._core.accelerator import AbstractAccelerator
 from ._core.anderson import Anderson
 from ._core.halpern import Halpern
+from ._core.spectrum import largest_eigenvalue
 from ._core.state import Carried
 from ._core.stopping import RESULTS
 from .iteration._adjoints import AbstractAdjoint, AdaptiveTruncated, Checkpointed, Implicit, Truncated, Unrolled
@@ -80,6 +81,7 @@ __all__ = [
     "functions",
     "golden_ratio",
     "iterate",
+    "largest_eigenvalue",
     "linearise",
     "malitsky_tam",
     "mirror_prox",

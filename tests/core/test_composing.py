@@ -192,3 +192,25 @@ def test_a_new_budget_or_a_new_weight_beside_an_operator_compiles_nothing(compil
     assert denoise(0.1, 5) == denoise(0.1, 5, 0.4, 0.4) == 5
     compilations.clear()
     assert int(denoise(0.2, 7)) == int(denoise(0.3, 7, 0.3, 0.5)) == 7 and not compilations
+
+
+@pytest.mark.slow
+def test_the_sum_that_stochastic_pdhg_carries_does_not_go_stale():
+    losses, blocks = map(list, zip(*BLOCKS, strict=True))
+
+    def made(scale):
+        return mo.stochastic_pdhg(None, losses, [scale * block for block in blocks], 0)
+
+    exact, (x, phi, carried) = np.linalg.lstsq(A, B)[0], (T := made(1.0)).start(START)
+    for z in (mo.iterate(made(2.0), T.start(START), 50), (x, jax.tree.map(jnp.ones_like, phi), carried)):
+        np.testing.assert_allclose(T.solution(mo.iterate(T, z, 5000)), exact, atol=1e-8)
+    slope = jax.grad(lambda scale: mo.iterate(made(scale), T.start(START), 5000, adjoint=mo.Truncated(2500))[0].sum())
+    assert slope(1.0) == pytest.approx(-exact.sum(), rel=1e-5)
+
+
+def test_an_entry_of_zero_stays_zero_whatever_its_slope():
+    slope, x = np.array([-1000.0, 0, 1]), np.array([0, 0.5, 0.5])
+    np.testing.assert_allclose(
+        mo.bregman_resolvent(F.Tilted(F.Simplex(), slope))(x), np.array([0, np.e, 1]) / (1 + np.e)
+    )
+    np.testing.assert_allclose(mo.bregman_resolvent(F.Linear(slope))(x), [0, 0.5, 0.5 / np.e])

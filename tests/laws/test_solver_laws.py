@@ -74,10 +74,7 @@ def batch_of_two(problem, scale, of_point, spoilt, dtype):
         and accelerator is {"pdhg": ACCELERATORS[1], "fista": None, "douglas_rachford": ACCELERATORS[2]}.get(method, 0)
     ),
 )
-def test_a_solution_scales_and_nan_fails_only_its_own_member(method, accelerator, dtype, examples, request):
-    if method in ("admm, auto", "pdhg, auto") and dtype == np.float32:
-        request.applymarker(pytest.mark.xfail(reason="at a scale of 1e12 or 1e-12 they do not converge", strict=False))
-
+def test_a_solution_scales_and_nan_fails_only_its_own_member(method, accelerator, dtype, examples):
     def solve(problem, s, k, spoilt):
         return scaled_solve(method, with_nan(problem, spoilt), s, k, accelerator=accelerator)
 

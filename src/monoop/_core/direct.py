@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from . import krylov, linear, tree
+from . import linear, system, tree
 from .linear import Linear
 
 _INVERTED = 64  # Up to this size an inverse is cheap, and its product much faster than triangular solves.
@@ -74,11 +74,10 @@ def _beside(matrix: Array, data: PyTree) -> Array:
 
 
 def solve_shifted(matrix: Linear, offset: PyTree, x: PyTree, step: PyTree, *, symmetric: bool) -> PyTree:
-    """The resolvent of `p -> matrix @ p + offset` at one point. Dividing by `step` keeps any symmetry."""
+    """The resolvent of `p -> matrix @ p + offset` at one point."""
     linear.require_input(x, linear.domain(matrix))
-    back = tree.reciprocal(step)
-    b = tree.sub(tree.scale(back, x), tree.spread(offset, x, "offset"))
     if isinstance(matrix, lx.AbstractLinearOperator):
-        return krylov.solve(lambda p: tree.axpy(back, p, linear.apply(matrix, p)), b, symmetric=symmetric)
-    wide = tree.widened(x).dtype
+        return system.resolve((system.Term(matrix),), offset, x, step, symmetric=symmetric)
+    wide, back = tree.widened(x).dtype, tree.reciprocal(step)
+    b = tree.sub(tree.scale(back, x), tree.spread(offset, x, "offset"))
     return jnp.linalg.solve(jnp.asarray(matrix, wide) + jnp.eye(x.size, dtype=wide) * back, b).astype(x.dtype)

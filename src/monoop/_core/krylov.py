@@ -64,40 +64,42 @@ def gmres_cycle(action: Action, b: PyTree, restart: int) -> PyTree:
     return unravel(lx.linear_solve(operator, flat, solver, throw=False).value)
 
 
-def on_leaves(action: Action, b: PyTree, solver: Callable[..., Any], symmetric: bool = False) -> PyTree:
-    """The `x` that `solver(action, b)` finds, with implicit derivatives. The solver serves the transpose too."""
+def on_leaves(
+    action: Action, b: PyTree, solver: Callable[..., Any], symmetric: bool = False, mirrored: Any = None
+) -> PyTree:
+    """The `x` that `solver(action, b)` finds, with implicit derivatives. It serves the transpose too, or `mirrored`."""
     # One flat vector: JAX cannot transpose a solve in which some leaves of the right side are known zeros.
     flat, unravel = tree.ravel(b)
 
-    def solve(action: Action, b: Array) -> Array:  # On the leaves again, so that XLA drops the copies in between.
-        return tree.ravel(solver(lambda x: unravel(action(tree.ravel(x)[0])), unravel(b)))[0]
+    def by(solver: Any) -> Callable[..., Array]:  # On the leaves again, so that XLA drops the copies in between.
+        return lambda action, b: tree.ravel(solver(lambda x: unravel(action(tree.ravel(x)[0])), unravel(b)))[0]
 
-    return unravel(
-        jax.lax.custom_linear_solve(lambda v: tree.ravel(action(unravel(v)))[0], flat, solve, solve, symmetric)
+    solvers = by(solver), by(mirrored or solver)
+    return unravel(jax.lax.custom_linear_solve(lambda v: tree.ravel(action(unravel(v)))[0], flat, *solvers, symmetric))
+
+
+def iterated(action: Action, b: PyTree, symmetric: bool) -> PyTree:
+    """`solve` without its derivatives."""
+    eps, limit = tree.epsilon(b), 10 * tree.size(b) + 20
+    gain = tree.unit(action(tree.scale(1 / tree.unit(b), b)))  # The solvers' tests for a breakdown are absolute.
+
+    def plain(x: PyTree) -> PyTree:
+        return tree.scale(1 / gain, action(x))
+
+    def correction(r: PyTree) -> PyTree:
+        # lineax's CG gives up when the Rayleigh quotient is below `200 eps n`, as on any large float32 problem.
+        cg = jax.scipy.sparse.linalg.cg
+        return cg(plain, r, tol=eps**0.45, maxiter=limit)[0] if symmetric else gmres_cycle(plain, r, 40)
+
+    x, error = refine(plain, b, correction, 50 * eps, 10 if symmetric else 1000)
+    message = (
+        "an inner linear solve failed: its operator holds NaN, is not monotone, or is too ill-conditioned for this "
+        "precision. Check the operator, shorten the step, or use float64."
     )
+    return failure.report(tree.scale(1 / gain, x), error > eps**0.5, message)
 
 
 def solve(action: Action, b: PyTree, *, symmetric: bool) -> PyTree:
     """Solve a system whose symmetric part is positive definite, to near rounding, with implicit derivatives."""
     tree.require_single(b, "a matrix-free solve")
-    eps, limit = tree.epsilon(b), 10 * tree.size(b) + 20
-
-    def attempt(action: Action, b: PyTree) -> PyTree:
-        gain = tree.unit(action(tree.scale(1 / tree.unit(b), b)))  # The solvers' tests for a breakdown are absolute.
-
-        def plain(x: PyTree) -> PyTree:
-            return tree.scale(1 / gain, action(x))
-
-        def correction(r: PyTree) -> PyTree:
-            # lineax's CG gives up when the Rayleigh quotient is below `200 eps n`, as on any large float32 problem.
-            cg = jax.scipy.sparse.linalg.cg
-            return cg(plain, r, tol=eps**0.45, maxiter=limit)[0] if symmetric else gmres_cycle(plain, r, 40)
-
-        x, error = refine(plain, b, correction, 50 * eps, 10 if symmetric else 1000)
-        message = (
-            "an inner linear solve failed: its operator holds NaN, is not monotone, or is too ill-conditioned for this "
-            "precision. Check the operator, shorten the step, or use float64."
-        )
-        return failure.report(tree.scale(1 / gain, x), error > eps**0.5, message)
-
-    return failure.plainly(on_leaves, action, b, attempt, symmetric)
+    return failure.plainly(on_leaves, action, b, lambda action, b: iterated(action, b, symmetric), symmetric)

@@ -1,9 +1,7 @@
 """Linear maps, given as a matrix, a lineax operator, or blocks of these."""
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,22 +12,20 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from . import tree
-from .constants import Number, concrete, number, require_finite, sqrt
+from .constants import concrete, require_finite
 from .sparse import Product, from_sparse, is_sparse
 
 Linear = Inexact[Array, "_ _"] | Inexact[np.ndarray, "_ _"] | lx.AbstractLinearOperator
 Action = Callable[[PyTree], PyTree]
 
 DENSE_SIZE = 512  # Up to this size, spectra come from dense algebra and are exact.
-_LANCZOS_STEPS = 48
-_MARGIN = contextvars.ContextVar("margin", default=1.01)  # Lanczos approaches an eigenvalue from below.
 
 
 def _is_linear(value: Any) -> bool:
     return isinstance(value, lx.AbstractLinearOperator) or getattr(value, "ndim", 0) == 2
 
 
-class _Stack(eqx.Module):
+class Stack(eqx.Module):
     """Each of a pytree of linear maps on one point."""
 
     blocks: list[Linear]
@@ -41,11 +37,8 @@ class _Stack(eqx.Module):
     def adjoint(self, y: PyTree) -> PyTree:
         return functools.reduce(tree.add, map(apply_transpose, self.blocks, self.form.flatten_up_to(y)))
 
-    def squared(self, weights: PyTree, unit: Array) -> PyTree:
-        return self.form.unflatten([squared(block, weights, unit) for block in self.blocks])
 
-
-class _Table(eqx.Module):
+class Table(eqx.Module):
     """Rows of linear maps, with `None` for zero, on a sequence of points."""
 
     rows: Sequence[Sequence[Linear | None]]
@@ -54,20 +47,17 @@ class _Table(eqx.Module):
         return self._summed(apply, x)
 
     def adjoint(self, y: PyTree) -> PyTree:
-        return _Table(type(self.rows)(zip(*self.rows, strict=True)))._summed(apply_transpose, y)  # pyright: ignore
-
-    def squared(self, weights: PyTree, unit: Array) -> PyTree:
-        return self._summed(functools.partial(squared, unit=unit), weights)
+        return Table(type(self.rows)(zip(*self.rows, strict=True)))._summed(apply_transpose, y)  # pyright: ignore
 
     def _summed(self, rule: Callable[..., Any], x: PyTree) -> PyTree:
         images = ([rule(A, part) for A, part in zip(row, x, strict=True) if A is not None] for row in self.rows)
         return type(self.rows)(functools.reduce(tree.add, terms) for terms in images)  # pyright: ignore
 
 
-def _structure(linear: Linear) -> _Stack | _Table | Product | None:
+def structure(linear: Linear) -> Stack | Table | Product | None:
     """What stands behind an operator that was made here."""
     action = linear.fn if isinstance(linear, lx.FunctionLinearOperator) else None
-    return action if isinstance(action, _Stack | _Table | Product) else None
+    return action if isinstance(action, Stack | Table | Product) else None
 
 
 def _agreed(spaces: list[PyTree], what: str) -> PyTree:
@@ -82,7 +72,7 @@ def _from_blocks(value: Any, name: str) -> Linear:
     if isinstance(value, dict) or not all(isinstance(row, tuple | list) for row in value):
         parts, form = jax.tree.flatten(value, _is_linear)
         blocks = [as_linear(part, f"a block of {name}") for part in parts]
-        action, space = _Stack(blocks, form), _agreed(list(map(domain, blocks)), f"the inputs of the blocks of {name}")
+        action, space = Stack(blocks, form), _agreed(list(map(domain, blocks)), f"the inputs of the blocks of {name}")
     else:
         rows = [[None if A is None else as_linear(A, f"a block of {name}") for A in row] for row in value]
         if len(set(map(len, rows))) > 1:
@@ -93,7 +83,7 @@ def _from_blocks(value: Any, name: str) -> Linear:
             _agreed([domain(A) for A in column if A is not None], f"the inputs of the blocks in column {k} of {name}")
             for k, column in enumerate(zip(*rows, strict=True))
         ]
-        action, space = _Table(type(value)(rows)), type(value)(columns)
+        action, space = Table(type(value)(rows)), type(value)(columns)
     return lx.FunctionLinearOperator(action, space, closure_convert=False)
 
 
@@ -160,25 +150,11 @@ def apply_transpose(linear: Linear, y: PyTree) -> PyTree:
     require_input(y, space := codomain(linear))
     if not isinstance(linear, lx.AbstractLinearOperator):
         return tree.conj(tree.matmul(tree.conj(y), jnp.asarray(linear, y.dtype)))
-    if (known := _structure(linear)) is not None:
+    if (known := structure(linear)) is not None:
         return _through(known.adjoint, y, space)
     if not tree.is_complex((domain(linear), space)):
         return _through(linear.T.mv, y, space)
     return tree.conj(_through(lambda y: jax.linear_transpose(linear.mv, domain(linear))(y)[0], tree.conj(y), space))
-
-
-def squared(linear: Linear, weights: PyTree, unit: Array) -> PyTree:
-    """`|linear / unit|² @ weights`, entry by entry. Those of a large opaque operator count as equal in a leaf."""
-    if not isinstance(linear, lx.AbstractLinearOperator):
-        return apply(tree.inner(*[jnp.asarray(linear) / unit] * 2), weights)
-    if (known := _structure(linear)) is not None:
-        return known.squared(weights, unit)
-    spaces = domain(linear), codomain(linear)
-    if max(map(tree.size, spaces)) <= DENSE_SIZE and not tree.is_complex(spaces):
-        flat = squared(matrix_of(functools.partial(apply, linear), spaces[0]), tree.ravel(weights)[0], unit)
-        return tree.ravel(tree.zeros(spaces[1]))[1](flat.astype(tree.dtype(spaces[1])))
-    mean, image = tree.total(weights) / tree.size(weights), apply(linear, tree.noise(domain(linear)))
-    return jax.tree.map(lambda a: jnp.full(a.shape, mean * tree.inner(*[a / unit] * 2).mean(), mean.dtype), image)
 
 
 def gram(linear: Linear, weights: PyTree, like: PyTree) -> Float[Array, "n n"]:
@@ -186,16 +162,11 @@ def gram(linear: Linear, weights: PyTree, like: PyTree) -> Float[Array, "n n"]:
     if not tree.is_complex(like):
         if not isinstance(linear, lx.AbstractLinearOperator):
             return tree.matmul((entries := jnp.asarray(linear, like.dtype)).T * weights, entries)
-        if isinstance(known := _structure(linear), Product):
+        if isinstance(known := structure(linear), Product):
             matrix = known.gram(jnp.broadcast_to(weights, codomain(linear).shape).astype(like.dtype))
             if matrix is not None:
                 return matrix
     return matrix_of(lambda x: apply_transpose(linear, tree.scale(weights, apply(linear, x))), like)
-
-
-def eagerly(*inputs: PyTree) -> contextlib.AbstractContextManager:
-    """Compute at once if `inputs` are concrete, even under `jit`, so that checks cost the compiled program nothing."""
-    return jax.ensure_compile_time_eval() if concrete(inputs) else contextlib.nullcontext()
 
 
 def matrix_of(action: Action, like: PyTree) -> Float[Array, "rows columns"]:
@@ -206,96 +177,3 @@ def matrix_of(action: Action, like: PyTree) -> Float[Array, "rows columns"]:
 def linear_part(affine: Action, like: PyTree) -> Action:
     """Of an affine map, without the rounding of taking its offset away."""
     return jax.linearize(affine, tree.zeros(like))[1]
-
-
-def dense(linear: Linear) -> np.ndarray | None:
-    """The entries, if they are concrete and few. Those of a complex map act on real and imaginary parts."""
-    if not concrete(linear) or max(tree.size(domain(linear)), tree.size(codomain(linear))) > DENSE_SIZE:
-        return None
-    if isinstance(linear, lx.AbstractLinearOperator) or tree.is_complex(linear):
-        with eagerly(linear):
-            linear = matrix_of(functools.partial(apply, linear), domain(linear))
-    return np.asarray(linear, float) if concrete(linear) else None
-
-
-def largest_eigenvalue(action: Action, like: PyTree, weight: Action = lambda x: x) -> Number:
-    """A Lanczos estimate, from below, for `weight @ action`. Both are symmetric and positive semidefinite."""
-    zero = tree.widened(tree.zeros(like))
-    nothing = jnp.zeros((), tree.dtype(zero))
-
-    def step(carry: tuple[PyTree, PyTree, Array], _: None) -> tuple[tuple[PyTree, PyTree, Array], tuple[Array, Array]]:
-        previous, direction, size = carry
-        weighted = weight(direction)
-        length = tree.norm(direction, weighted)
-        # What is left after an invariant subspace is rounding noise, and would yield false eigenvalues.
-        length = jnp.where(length > 100 * tree.epsilon(zero) * size, length, 0)
-        shrink = tree.quotient(jnp.ones_like(length), length)
-        current, weighted = tree.scale(shrink, direction), tree.scale(shrink, weighted)
-        image = tree.axpy(-length, previous, action(weighted))
-        diagonal = tree.dot(image, weighted)
-        return (current, tree.axpy(-diagonal, current, image), jnp.maximum(size, diagonal)), (diagonal, length)
-
-    start = zero, tree.noise(zero), nothing
-    diagonal, beside = jax.lax.stop_gradient(jax.lax.scan(step, start, length=_LANCZOS_STEPS)[1])
-    return number(jnp.linalg.eigvalsh(jnp.diag(diagonal) + jnp.diag(beside[1:], 1) + jnp.diag(beside[1:], -1))[-1])
-
-
-@contextlib.contextmanager
-def without_margin() -> Iterator[None]:
-    """Estimate norms from below. A default step needs the margin, but a check must not refuse a step that is safe."""
-    token = _MARGIN.set(1.0)
-    try:
-        yield
-    finally:
-        _MARGIN.reset(token)
-
-
-@eqx.filter_jit
-def _estimated_norm(linear: Linear) -> tuple[Array, Array]:
-    """A unit near the norm, whose square may be out of range, and the square in that unit."""
-    gain = tree.unit(apply(linear, tree.noise(domain(linear))))
-
-    def normal(x: PyTree) -> PyTree:
-        return tree.scale(1 / gain, apply_transpose(linear, tree.scale(1 / gain, apply(linear, x))))
-
-    return gain, jnp.asarray(largest_eigenvalue(normal, domain(linear)))
-
-
-def norm(linear: Linear) -> Number:
-    """The spectral norm: exact for a small concrete map, else a matrix-free estimate with a margin of 1 %."""
-    entries = dense(linear)
-    if entries is not None:
-        return float(np.linalg.norm(entries, 2))
-    return estimated_norm(linear)
-
-
-def estimated_norm(linear: Linear) -> Number:
-    with eagerly(linear):
-        gain, square = _estimated_norm(linear)
-    return _MARGIN.get() * number(gain) * sqrt(number(square))
-
-
-def least_singular_value(entries: np.ndarray) -> float:
-    """The largest `s` with `|entries @ x| >= s |x|`, or 0 if that is lost in rounding."""
-    values = np.linalg.svd(entries, compute_uv=False)
-    return float(values[-1]) if len(values) == entries.shape[1] and values[-1] > 1e-7 * values[0] else 0.0
-
-
-def if_rounding(least: float) -> str:
-    """How to go on with a matrix whose least eigenvalue is too small."""
-    shift = f"{-1.01 * least:.3g} times" if least < 0 else "a small multiple of"
-    return f"If that is rounding in the data, add {shift} the identity."
-
-
-def require_definite(name: str, matrix: Linear, *, strictly: bool) -> None:
-    """Refuse a small concrete matrix that is not symmetric and positive (semi)definite."""
-    entries = dense(matrix)
-    if entries is None:
-        return
-    rounding = tree.epsilon(domain(matrix)) ** 0.6 * np.linalg.norm(entries)
-    if entries.shape[0] != entries.shape[1] or np.abs(entries - entries.T).max() > rounding:
-        raise ValueError(f"{name} must be square and symmetric. If it is so up to rounding, pass (A + A.T) / 2.")
-    least = np.linalg.eigvalsh(entries)[0]
-    if not (least > 0 if strictly else least >= -rounding):
-        kind = "definite" if strictly else "semidefinite"
-        raise ValueError(f"{name} must be positive {kind}, but has the eigenvalue {least:.6g}. {if_rounding(least)}")

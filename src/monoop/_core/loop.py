@@ -13,11 +13,11 @@ from .accelerator import AbstractAccelerator, Move
 from .gauge import Gauge
 from .leaves import LAG, MOST_LAG, Leaves, norms, within_rounding
 from .linear import Action
-from .stopping import RESULTS, Growth, Progress, Proof, blur
+from .stopping import JITTER, RESULTS, Findings, Growth, Progress, Verdict, blur
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
-_SUSPICIOUS = 10.0  # The strength from which a proof may be taking shape.
+_STALLED = 5  # Verdicts without a new least error, close to rounding, before giving up.
 
 
 class Stepper(NamedTuple):
@@ -26,7 +26,8 @@ class Stepper(NamedTuple):
     step: Action
     weigh: Action | None = None
     equation: Action | None = None
-    prove: Callable[[PyTree], Proof | None] = lambda z: None  # That there is no fixed point.
+    error: Callable[[PyTree], Scalar | None] = lambda z: None  # How far a state is from optimal.
+    verdict: Verdict | None = None  # On the state for which it was built. It then stands in for the moves.
     lasts: ArrayLike | None = None  # Steps until the next rebuild, if it has a schedule of its own.
 
 
@@ -60,7 +61,8 @@ class Run(NamedTuple):
     judge: Gauge | Leaves | None
     memory: PyTree
     history: PyTree
-    certificate: PyTree = None
+    findings: Findings | None = None
+    closed: Array | None = None  # Whether they are those of the last state.
 
 
 def repeat(step: Action, z: PyTree, count: ArrayLike) -> PyTree:
@@ -105,9 +107,17 @@ def _first(z: PyTree, rule: Rule) -> Run:
     return Run(z, *going, progress, Growth.start(unknown), judge, None, history)
 
 
-def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rule, new_metric: Array) -> Run:
+def _outcome(final: Array, *cases: tuple[RESULTS, Array]) -> tuple[RESULTS, Array]:
+    """That of the last case that has happened, and whether the run is over."""
+    result, done = RESULTS.max_steps_reached, final
+    for outcome, happened in cases:
+        result, done = RESULTS.where(happened, outcome, result), done | happened
+    return result, done
+
+
+def _judged(run: Run, image: PyTree, move: Move, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     """The run after a stride to `image`, with its verdict."""
-    eps, steps = tree.epsilon(move.image), run.steps + rule.stride
+    eps, steps, weigh = tree.epsilon(move.image), run.steps + rule.stride, stepper.weigh
     weighted = move.image if weigh is None else jax.lax.stop_gradient(weigh(move.image))
     final = steps + rule.stride > rule.max_steps
     size = tree.length(move.image, None if weigh is None else weighted)
@@ -132,17 +142,44 @@ def _judged(run: Run, image: PyTree, move: Move, weigh: Action | None, rule: Rul
         judge = judge.after(norms(move.residual), sizes.astype(size.dtype), eps, excused)
         lag = judge.residual.max() / jnp.where(final, MOST_LAG, LAG)
         error, stuck = jnp.maximum(error, lag), stuck & (lag <= eps)
+    if (known := stepper.error(image)) is not None:
+        error, stuck, settling = jnp.maximum(error, known), stuck & (known <= JITTER * eps), True
 
-    result, done = RESULTS.max_steps_reached, final
-    for outcome, happened in (
+    result, done = _outcome(
+        final,
         (RESULTS.precision_reached, stuck),
-        (RESULTS.diverged, progress.at_rounding(eps) & ~settling),
+        (RESULTS.diverged, progress.at_rounding(eps) & ~jnp.asarray(settling)),
         (RESULTS.successful, (error <= rule.tol) & settling),
         (RESULTS.successful, _stops(rule, image)),
         (RESULTS.nonfinite, jnp.isnan(progress.residual)),
-    ):
-        result, done = RESULTS.where(happened, outcome, result), done | happened
+    )
     return run._replace(steps=steps, done=done, result=result, progress=progress, growth=growth, judge=judge)
+
+
+def _by_moves(stepper: Stepper, rule: Rule) -> bool:
+    return stepper.verdict is None or rule.error_in is not None
+
+
+def _examined(run: Run, verdict: Verdict, rule: Rule) -> Run:
+    """The run once a verdict on its state is in."""
+    error, progress, own = verdict.error.astype(run.progress.least.dtype), run.progress, rule.error_in is None
+    if own:
+        stale = jnp.where(error < progress.least, 0, progress.stale + 1)
+        progress = progress._replace(residual=error, least=jnp.minimum(progress.least, error), stale=stale)
+    eps = tree.epsilon(verdict.error)
+    result, done = _outcome(
+        run.steps + rule.stride > rule.max_steps,
+        (RESULTS.precision_reached, own & (error <= JITTER * eps) & (progress.stale >= _STALLED)),
+        (RESULTS.successful, own & (jnp.maximum(error, eps / 2) <= rule.tol)),
+        (RESULTS.nonfinite, jnp.isnan(error)),
+        (run.result, run.done & (run.result != RESULTS.max_steps_reached)),
+        (RESULTS.unbounded, verdict.unbounded),
+        (RESULTS.infeasible, verdict.infeasible),
+    )
+    if rule.progress:
+        progress_bar.show(jnp.array(0), run.steps, rule.max_steps, error, done)
+    z = tree.where(done, run.z, verdict.state)
+    return run._replace(z=z, done=done, result=result, progress=progress, findings=verdict.findings, closed=done)
 
 
 def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
@@ -151,11 +188,16 @@ def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
     z, place = step(run.z) if rule.stride == 1 else repeat(step, run.z, rule.stride), run.steps // rule.stride
     before, after = map(state.measured, (run.z, z) if equation is None else (z, equation(z)))
     move = Move.between(before, after, weigh)
-    run = _judged(run, jax.lax.stop_gradient(z), jax.lax.stop_gradient(move), weigh, rule, new_metric)
+    if _by_moves(stepper, rule):
+        run = _judged(run, jax.lax.stop_gradient(z), jax.lax.stop_gradient(move), stepper, rule, new_metric)
+    else:
+        steps = run.steps + rule.stride
+        result, done = _outcome(steps + rule.stride > rule.max_steps, (RESULTS.successful, _stops(rule, z)))
+        run = run._replace(steps=steps, done=done, result=result)
     history, memory = run.history, run.memory
     if rule.record is not False:
         history = jax.tree.map(lambda rows, entry: rows.at[place].set(entry), history, _kept(rule, z, run.progress))
-    if rule.progress:
+    if rule.progress and stepper.verdict is None:
         progress_bar.show(place, run.steps, rule.max_steps, run.progress.residual, run.done)
     if rule.accelerator is not None:
         proposal, memory = rule.accelerator._propose(memory, move)
@@ -166,22 +208,7 @@ def _check(run: Run, stepper: Stepper, rule: Rule, new_metric: Array) -> Run:
 def _unfinished(rule: Rule, run: Run) -> Array:
     """The steps add nothing to `done`. But XLA copies and studies, many times over, the whole body of a loop whose
     condition reads only one number, in the hope of counting its trips."""
-    return ~run.done & (run.steps < rule.max_steps)
-
-
-def _proving(advance: Callable[[Run], Run], run: Run, prove: Callable[[PyTree], Any]) -> Run:
-    """Advance and try a proof, and again while one is quickly taking shape: a rebuild would disturb it."""
-
-    def attempt(carry: tuple) -> tuple:
-        proof = prove((run := advance(carry[0])).z)
-        result = RESULTS.where(proof.unbounded, RESULTS.unbounded, run.result)
-        result, done = RESULTS.where(proof.infeasible, RESULTS.infeasible, result), proof.infeasible | proof.unbounded
-        strength = proof.strength.astype(carry[1].dtype)
-        run = run._replace(result=result, done=run.done | done, certificate=proof.certificate)
-        return run, strength, strength > 2 * carry[1]
-
-    start = run, jnp.full_like(run.progress.residual, _SUSPICIOUS), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: ~carry[0].done & carry[2], attempt, start)[0]
+    return ~(run.done if run.closed is None else run.closed) & (run.steps <= rule.max_steps)
 
 
 def settle(
@@ -190,14 +217,14 @@ def settle(
     rule: Rule,
     *,
     rebuild: bool = False,
-    certificate: PyTree = None,
+    findings: Findings | None = None,
     while_loop: WhileLoop = jax.lax.while_loop,
 ) -> Run:
     """Iterate from `z` until `rule` is met or the iteration fails.
 
     With `rebuild`, `source` is asked again whenever the step count has grown by a third or the residual has fallen
     thirtyfold. The metric thus changes only logarithmically often, and between changes the theory of a
-    fixed metric applies. `certificate` has the form of those that the steppers give.
+    fixed metric applies. `findings` have the form of those in the steppers' verdicts.
     """
 
     def epoch(run: Run, end: ArrayLike) -> Run:
@@ -205,19 +232,17 @@ def settle(
         stepper = source(run.z, jnp.minimum(run.progress.residual, 1).astype(tree.dtype(numbers)))
         run = run._replace(memory=None if rule.accelerator is None else rule.accelerator._start(numbers))
         goal = jnp.minimum(run.progress.least, 1) / 30 if rebuild else -1
+        last, least = (end, goal) if stepper.lasts is None else (run.steps + stepper.lasts, -1)
+        if stepper.verdict is not None:
+            run, last = _examined(run, stepper.verdict, rule), jnp.where(stepper.verdict.again, 0, last)
 
-        def advance(run: Run) -> Run:
-            last, least = (end, goal) if stepper.lasts is None else (run.steps + stepper.lasts, -1)
+        def going(run: Run) -> Array:
+            return ~run.done & (run.steps < last) & ~(run.progress.least < least)
 
-            def going(run: Run) -> Array:
-                return ~run.done & (run.steps < last) & ~(run.progress.least < least)
-
-            return while_loop(going, lambda run: _check(run, stepper, rule, run.steps == begun), run)
-
-        run = advance(run) if certificate is None else _proving(advance, run, stepper.prove)
+        run = while_loop(going, lambda run: _check(run, stepper, rule, run.steps == begun), run)
         return run._replace(memory=None)
 
-    run = _first(z, rule)._replace(certificate=certificate)
+    run = _first(z, rule)._replace(findings=findings, closed=None if findings is None else jnp.array(False))
     if not rebuild:
         return epoch(run, rule.max_steps)
     return jax.lax.while_loop(

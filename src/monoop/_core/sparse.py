@@ -1,7 +1,6 @@
 """Sparse matrices of SciPy and of JAX, as linear maps."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,22 +18,26 @@ _SLABS_FROM = 2**15  # Nonzeros. Fewer stay in the cache, where a scatter is qui
 _FILLED = 1 / 4  # The share of rows that must reach a slab, for it to cost less than scattering its entries.
 
 
-class _Entries(NamedTuple):
+class Entries(NamedTuple):
     values: Any
     rows: Any
     columns: Any
 
-    def mirrored(self) -> "_Entries":
-        return _Entries(self.values.conj(), self.columns, self.rows)
+    def mirrored(self) -> "Entries":
+        return Entries(self.values.conj(), self.columns, self.rows)
+
+
+def joined(parts: list[Entries]) -> Entries:
+    return Entries(*map((np if concrete(parts) else jnp).concatenate, zip(*parts, strict=True)))
 
 
 class _Rows(eqx.Module):
     """XLA gathers several times faster than it scatters. So slab k holds the k-th entry of every row, or a zero."""
 
     slabs: tuple[Any, Any]  # Values and columns.
-    rest: _Entries
+    rest: Entries
 
-    def __init__(self, entries: _Entries, count: int) -> None:
+    def __init__(self, entries: Entries, count: int) -> None:
         values, rows, columns = entries
         self.slabs, self.rest = (np.zeros((0, count), values.dtype), np.zeros((0, count), np.int32)), entries
         if len(values) < _SLABS_FROM or not concrete(rows, columns):
@@ -44,11 +47,17 @@ class _Rows(eqx.Module):
         filled = (ranks := np.arange(width)[:, None]) < lengths
         places = order[np.where(filled, firsts + ranks, 0)]
         beyond = order[np.arange(len(order)) - np.repeat(firsts, lengths) >= width]
-        self.slabs, self.rest = (values[places] * filled, columns[places]), _Entries(*(a[beyond] for a in entries))
+        self.slabs, self.rest = (values[places] * filled, columns[places]), Entries(*(a[beyond] for a in entries))
 
-    def times(self, x: Array, rule: Callable[[Any], Any] = lambda values: values) -> Array:
-        def terms(values: Any, columns: Any) -> Array:  # JAX pads a sparse matrix with places beyond its shape.
-            return jnp.asarray(rule(values), x.dtype) * jnp.take(x, columns, mode="clip")
+    def listed(self) -> Entries:
+        """With the zeros that fill the slabs."""
+        values, columns = self.slabs
+        rows = (np if concrete(self) else jnp).broadcast_to(np.arange(values.shape[1], dtype=np.int32), values.shape)
+        return joined([Entries(values.ravel(), rows.ravel(), columns.ravel()), self.rest])
+
+    def times(self, x: Array) -> Array:
+        def terms(values: Any, columns: Any) -> Array:
+            return jnp.asarray(values, x.dtype) * jnp.take(x, columns, mode="clip")
 
         total = jax.ops.segment_sum(terms(self.rest.values, self.rest.columns), self.rest.rows, self.slabs[0].shape[1])
         if not len(self.slabs[0]):
@@ -66,9 +75,8 @@ class Product(eqx.Module):
     def adjoint(self, y: Array) -> Array:
         return self.backward.times(y)
 
-    def squared(self, weights: Array, unit: Array) -> Array:
-        """The product with the squares of the entries, in this unit."""
-        return self.forward.times(weights, lambda values: tree.inner(*[values / unit] * 2))
+    def magnitudes(self) -> "Product":
+        return jax.tree.map(lambda leaf: abs(leaf) if tree.is_floating(leaf) else leaf, self)
 
     def gram(self, weights: Array) -> Array | None:
         """`K^T diag(weights) K` as a dense matrix, by work in proportion to the nonzeros times its size."""
@@ -85,24 +93,36 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocoo") or type(value).__name__ in ("BCOO", "BCSR")
 
 
+def _read(matrix: Any) -> Entries:
+    """A `BCOO` as its own product reads it: a negative index counts from the end, and one too large is padding."""
+    backend: Any = np if concrete(matrix.indices) else jnp
+    places, shape = backend.asarray(matrix.indices).astype(np.int32), np.array(matrix.shape, np.int32)
+    places = backend.where(places < 0, places + shape, places)
+    inside = ((places >= 0) & (places < shape)).all(1)
+    if backend is jnp:
+        return Entries(jnp.where(inside, matrix.data, 0), *jnp.where(inside[:, None], places, 0).T)
+    numbers, slots = np.unique(np.ravel_multi_index(places[inside].T, matrix.shape), return_inverse=True)
+    values = jax.ops.segment_sum(matrix.data[np.flatnonzero(inside)], slots, len(numbers))
+    return Entries(values, *np.array(np.unravel_index(numbers, matrix.shape), np.int32))
+
+
 def from_sparse(matrix: Any, name: str) -> Any:
     """A lineax operator in memory that is proportional to the nonzeros, or an array where that is faster."""
     if len(matrix.shape) != 2 or getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
         raise ValueError(f"{name} must be one matrix with two sparse axes, but has shape {matrix.shape}")
     if hasattr(matrix, "tocoo"):
-        matrix = matrix.tocsr().tocoo()  # Sorted by rows.
+        (matrix := matrix.tocsr(copy=True)).sum_duplicates()
+        matrix = matrix.tocoo()  # Sorted by rows.
         values, rows, columns = matrix.data, matrix.row, matrix.col
     else:
-        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        values, (rows, columns) = matrix.data, (np if concrete(matrix.indices) else jnp).asarray(matrix.indices).T
-        if concrete(rows, columns):
-            inside = np.flatnonzero((rows < matrix.shape[0]) & (columns < matrix.shape[1]))
-            values, rows, columns = (array[inside] for array in (values, rows, columns))
+        values, rows, columns = _read(matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
     require_finite(name, values)
     if len(values) >= _DENSE_FROM * math.prod(matrix.shape):
-        return matrix.toarray() if hasattr(matrix, "toarray") else matrix.todense()
+        if hasattr(matrix, "toarray"):
+            return matrix.toarray()
+        return jnp.zeros(matrix.shape, values.dtype).at[rows, columns].add(values)
     values = tree.widened(values) if tree.is_floating(values) else values.astype(float)
     space = jax.ShapeDtypeStruct(matrix.shape[1:], jax.dtypes.canonicalize_dtype(values.dtype))
-    entries, (height, width) = _Entries(values, rows, columns), map(int, matrix.shape)
+    entries, (height, width) = Entries(values, rows, columns), map(int, matrix.shape)
     product = Product(_Rows(entries, height), _Rows(entries.mirrored(), width))
     return lx.FunctionLinearOperator(product, space, closure_convert=False)

@@ -54,11 +54,34 @@ class Certificate(NamedTuple):
     multiplier: PyTree
 
 
-class Proof(NamedTuple):
+class Optimality(NamedTuple):
+    """The residuals of the optimality conditions of `min f(x) + g(K x)`, each relative to the size of its own terms.
+
+    Attributes:
+        primal: For each row, how far `K x` is from a point at which `g` has the multiplier as its slope.
+        dual: For each unknown, how far the slope of `f` is from balancing the multipliers.
+        gap: The duality gap.
+    """
+
+    primal: PyTree
+    dual: PyTree
+    gap: Array
+
+
+class Findings(NamedTuple):
+    optimality: Optimality
+    certificate: Certificate
+
+
+class Verdict(NamedTuple):
+    """What a method that knows its problem makes of a state."""
+
+    error: Scalar
     infeasible: Array
     unbounded: Array
-    certificate: Certificate
-    strength: Scalar  # How many times further out than the iterate any solution must be.
+    findings: Findings
+    again: Array  # Whether to begin again, ...
+    state: PyTree  # ... from this state. Else it is the same.
 
 
 def blur(eps: float) -> float:

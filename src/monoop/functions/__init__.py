@@ -1,6 +1,7 @@
 """Convex functions, each with a value, a prox and a conjugate, and rules that combine them."""
 
-from ._base import AbstractFunction, Scaled
+from ._arithmetic import Scaled
+from ._base import AbstractFunction
 from ._calculus import Framed, MoreauEnvelope, Regularised, SeparableSum, Support, Tilted, Translated
 from ._cones import ExponentialCone, Kinetic, SecondOrderCone, SemidefiniteCone
 from ._distances import Distance, SquaredDistance

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import linear, tree
+from .._core import linear, spectrum, system, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -24,6 +24,7 @@ from .._core.constants import (
     smallest,
 )
 from .._core.linear import Linear
+from .._core.system import Term
 from ._base import AbstractFunction, AbstractRule, require_function
 from ._derived import AbstractDerived
 from ._shared import indicator, parameter, prox_arguments, require_one_step
@@ -51,6 +52,9 @@ class Translated(AbstractRule):
         near = self.function.prox(self._from_centre(x), step)
         return tree.add(near, tree.spread(self.centre, near))
 
+    def _hessian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return self.function._hessian(like)
+
     def conjugate(self) -> AbstractFunction:
         return Tilted(self.function.conjugate(), self.centre)
 
@@ -75,6 +79,9 @@ class Tilted(AbstractRule):
         x, step = prox_arguments(x, step)
         slope = tree.add(tree.zeros(x), tree.spread(self.slope, x, "slope"))
         return self.function.prox(tree.sub(x, tree.scale(step, slope)), step)
+
+    def _hessian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return self.function._hessian(like)
 
     def conjugate(self) -> AbstractFunction:
         return Translated(self.function.conjugate(), self.slope)
@@ -105,6 +112,9 @@ class Regularised(AbstractRule):
         x, step = prox_arguments(x, step)
         shorter = jax.tree.map(lambda s, ws: s / (1 + ws), step, tree.scale(self.weight, step))
         return self.function.prox(tree.sub(x, tree.scale(tree.scale(self.weight, shorter), self._gap(x))), shorter)
+
+    def _hessian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return system.joined(self.function._hessian(like), (Term(None, self.weight),))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         if concrete(self.weight) and self.weight == 0:
@@ -146,7 +156,7 @@ class Framed(AbstractRule):
             )
 
     def _measure(self) -> tuple[Number, Number]:
-        with linear.eagerly(self.frame):
+        with spectrum.eagerly(self.frame):
             probe = tree.noise(linear.codomain(self.frame))
             image = linear.apply(self.frame, linear.apply_transpose(self.frame, probe))
             multiple = tree.dot(probe, image) / tree.dot(probe, probe)

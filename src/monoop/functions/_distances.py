@@ -5,7 +5,8 @@ from jaxtyping import ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_size
-from ._base import AbstractFunction, Scaled, require_function
+from ._arithmetic import Scaled
+from ._base import AbstractFunction, require_function
 from ._calculus import MoreauEnvelope
 from ._derived import AbstractDerived
 from ._norms import L2Ball

@@ -16,7 +16,8 @@ from .._core.constants import (
     require_positive_scalar,
     require_size,
 )
-from ._base import AbstractFunction, Scaled
+from ._arithmetic import Scaled
+from ._base import AbstractFunction
 from ._derived import AbstractDerived
 from ._forms import AbstractJoint, AbstractWeighted
 from ._roots import increasing_root, wright_omega

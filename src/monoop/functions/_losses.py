@@ -17,7 +17,8 @@ from .._core.constants import (
     require_positive_scalar,
     require_size,
 )
-from ._base import AbstractFunction, Scaled
+from ._arithmetic import Scaled
+from ._base import AbstractFunction
 from ._calculus import MoreauEnvelope, Tilted
 from ._derived import AbstractDerived
 from ._forms import AbstractEntrywise, AbstractWeighted

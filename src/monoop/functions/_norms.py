@@ -12,7 +12,7 @@ from ._base import AbstractFunction
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import increasing_root, water_level
 from ._sets import Discs
-from ._shared import indicator, parameter
+from ._shared import extent, indicator, parameter
 
 
 def soft_threshold(x: Array, amount: Array) -> Array:
@@ -145,7 +145,7 @@ class LinfNorm(AbstractJoint):
 class L2Ball(AbstractJoint):
     """The indicator of `sqrt(sum(x²)) <= radius`."""
 
-    radius: ArrayLike = parameter(default=1.0)
+    radius: ArrayLike = extent(default=1.0)
     _needs_entries: ClassVar[bool] = False
     _by_modulus: ClassVar[bool] = True
 
@@ -165,7 +165,7 @@ class L2Ball(AbstractJoint):
 class L1Ball(AbstractJoint):
     """The indicator of `sum(|x|) <= radius`."""
 
-    radius: ArrayLike = parameter(default=1.0)
+    radius: ArrayLike = extent(default=1.0)
     _by_modulus: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

@@ -8,7 +8,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import krylov, linear, tree
+from .._core import definite, linear, spectrum, system, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -19,8 +19,11 @@ from .._core.constants import (
 )
 from .._core.direct import Direct, solve_shifted
 from .._core.linear import Linear
+from .._core.system import Term
 from ._base import AbstractFunction
 from ._shared import indicator, prox_arguments
+
+_EMPTY = 0.3  # As a power of the rounding unit: what the pseudo-inverse of a poor matrix may miss by.
 
 
 def _pseudo_solve(matrix: Array, b: Array, size: Scalar) -> tuple[Array, Scalar]:
@@ -43,7 +46,7 @@ class Quadratic(AbstractFunction):
         self.matrix, self.offset = linear.as_linear(matrix, "matrix"), tree.as_parameter(offset)
 
     def __check_init__(self) -> None:
-        linear.require_definite("matrix", self.matrix, strictly=False)
+        definite.require_definite("matrix", self.matrix, strictly=False)
         require_finite("offset", self.offset)
 
     def __call__(self, x: PyTree) -> Scalar:
@@ -60,6 +63,9 @@ class Quadratic(AbstractFunction):
     def _direct(self, step: PyTree) -> Direct | None:
         return Direct.of(self.matrix, self.offset, step)
 
+    def _hessian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return (Term(self.matrix),)
+
     def _conjugate_value(self, y: PyTree) -> Scalar:
         pull = tree.ravel(tree.sub(y, tree.spread(self.offset, y)))[0]
         x, exact = _pseudo_solve(_entries(self.matrix, y), pull, tree.norm(y))
@@ -67,12 +73,12 @@ class Quadratic(AbstractFunction):
 
     @property
     def strong_convexity(self) -> Number:
-        entries = linear.dense(self.matrix)
-        return 0.0 if entries is None else linear.least_singular_value(entries)
+        entries = spectrum.dense(self.matrix)
+        return 0.0 if entries is None else spectrum.least_singular_value(entries)
 
     @property
     def smoothness(self) -> Constant:
-        return linear.norm(self.matrix)
+        return spectrum.norm(self.matrix)
 
     @property
     def _quadratic(self) -> bool:
@@ -111,13 +117,11 @@ class LeastSquares(AbstractFunction):
         if (direct := self._direct(step)) is not None:
             linear.require_input(x, linear.domain(self.A))
             return direct(x)
-        back = tree.reciprocal(step)
+        terms = Term(self.A, self.weight, "columns"), Term(None, tree.reciprocal(step))
+        return tree.sub(x, system.solve(terms, self.gradient(x), symmetric=True))
 
-        def normal(move: PyTree) -> PyTree:
-            pulled = linear.apply_transpose(self.A, tree.scale(self.weight, linear.apply(self.A, move)))
-            return tree.axpy(back, move, pulled)
-
-        return tree.sub(x, krylov.solve(normal, self.gradient(x), symmetric=True))
+    def _hessian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return (Term(self.A, self.weight, "columns"),)
 
     def _direct(self, step: PyTree) -> Direct | None:
         if isinstance(self.A, lx.AbstractLinearOperator):
@@ -133,12 +137,12 @@ class LeastSquares(AbstractFunction):
 
     @property
     def strong_convexity(self) -> Number:
-        entries = linear.dense(self.A)
-        return 0.0 if entries is None else number(self.weight) * linear.least_singular_value(entries) ** 2
+        entries = spectrum.dense(self.A)
+        return 0.0 if entries is None else number(self.weight) * spectrum.least_singular_value(entries) ** 2
 
     @property
     def smoothness(self) -> Constant:
-        return number(self.weight) * linear.norm(self.A) ** 2
+        return number(self.weight) * spectrum.norm(self.A) ** 2
 
     @property
     def _quadratic(self) -> bool:
@@ -146,7 +150,7 @@ class LeastSquares(AbstractFunction):
 
 
 class AffineSet(AbstractFunction):
-    """The indicator of `A @ x == b`. An array may have dependent rows; a lineax operator needs independent ones."""
+    """The indicator of `A @ x == b`. Only a lineax operator needs independent rows."""
 
     A: Linear
     b: PyTree
@@ -157,7 +161,7 @@ class AffineSet(AbstractFunction):
     def __check_init__(self) -> None:
         require_finite("b", self.b)
         tree.require_fit("b", self.b, linear.codomain(self.A))
-        if isinstance(self.A, np.ndarray | jax.Array) and concrete(self.b) and linear.dense(self.A) is not None:
+        if isinstance(self.A, np.ndarray | jax.Array) and concrete(self.b) and spectrum.dense(self.A) is not None:
             A, b = np.asarray(self.A, complex), np.broadcast_to(np.asarray(self.b), self.A.shape[:1])
             rounding = tree.epsilon(linear.domain(self.A)) ** 0.5
             if np.linalg.norm(A @ np.linalg.lstsq(A, b)[0] - b) > rounding * np.linalg.norm(b):
@@ -179,11 +183,9 @@ class AffineSet(AbstractFunction):
             return direct(direct(x))  # The second pass removes the rounding error of a distant x.
 
         shape = tree.scale(1 / tree.unit(step), step)  # Only its ratios matter.
-
-        def lifted(multiplier: PyTree) -> PyTree:
-            return tree.scale(shape, linear.apply_transpose(self.A, multiplier))
-
-        return tree.sub(x, lifted(krylov.solve(lambda m: linear.apply(self.A, lifted(m)), residual, symmetric=True)))
+        size = tree.length(linear.apply(self.A, jax.tree.map(jnp.multiply, x, tree.noise(x))))
+        multiplier = system.solve((Term(self.A, shape, "rows"),), residual, symmetric=True, size=size)
+        return tree.sub(x, tree.scale(shape, linear.apply_transpose(self.A, multiplier)))
 
     def _direct(self, step: PyTree) -> Direct | None:
         if isinstance(self.A, lx.AbstractLinearOperator):
@@ -192,7 +194,9 @@ class AffineSet(AbstractFunction):
         root = root / tree.unit(root)
         rows = tree.power_of_two(jnp.max(jnp.abs(A * root), 1))  # Else a small row would pass for a dependent one.
         rows = jnp.where(jnp.any(A * root != 0, 1), rows, 1)
-        return Direct(A, -jnp.asarray(self.b), root[:, None] * jnp.linalg.pinv(A * root / rows[:, None]) / rows)
+        gain, b = root[:, None] * jnp.linalg.pinv(A * root / rows[:, None]) / rows, jnp.broadcast_to(self.b, len(A))
+        missed = tree.length((tree.matmul(A, tree.matmul(gain, b)) - b) / rows)  # Traced data were not checked.
+        return Direct(A, tree.spoil(-1.0 * b, missed > tree.epsilon(A) ** _EMPTY * tree.length(b / rows)), gain)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         multiplier, exact = _pseudo_solve(_entries(self.A, y).T, tree.ravel(y)[0], tree.norm(y))

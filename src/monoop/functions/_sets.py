@@ -21,7 +21,9 @@ from .._core.constants import (
 from ._base import AbstractFunction
 from ._forms import AbstractEntrywise, AbstractJoint
 from ._roots import search_root, water_level
-from ._shared import indicator, parameter, prox_arguments
+from ._shared import extent, indicator, parameter, prox_arguments
+
+_ROOM = 1 - 1e-6  # The share of a total that caps must reach, so that their rounding does not count.
 
 
 class Box(AbstractEntrywise):
@@ -43,7 +45,8 @@ class Box(AbstractEntrywise):
         return indicator(jnp.maximum(lower - x, x - upper), tree.peak(x))
 
     def _prox(self, x: Array, step: Array, lower: Array, upper: Array) -> Array:
-        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+        lower = tree.spoil(lower, lower > upper)  # Traced bounds were not checked.
+        return jnp.where(x > lower, jnp.where(x >= upper, upper, x), lower)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         def support(y: Array, lower: Array, upper: Array) -> Array:
@@ -91,7 +94,7 @@ class Orthant(AbstractEntrywise):
 class Simplex(AbstractJoint):
     """The indicator of `x >= 0` with `sum(x) == total`."""
 
-    total: ArrayLike = parameter(default=1.0)
+    total: ArrayLike = extent(default=1.0)
 
     def __check_init__(self) -> None:
         require_positive_scalar("total", self.total)
@@ -130,7 +133,7 @@ class Point(AbstractEntrywise):
 class CappedSimplex(AbstractJoint):
     """The indicator of `0 <= x <= cap` with `sum(x) == total`. The caps must sum to at least `total`."""
 
-    total: ArrayLike = parameter(default=1.0)
+    total: ArrayLike = extent(default=1.0)
     cap: PyTree = parameter(default=1.0)
 
     def __check_init__(self) -> None:
@@ -143,7 +146,7 @@ class CappedSimplex(AbstractJoint):
                 room = float(jnp.mean(tree.entries_like(self.cap, zero := tree.zeros(tree.as_point(x))))) * tree.size(
                     zero
                 )
-            if room < number(self.total) * (1 - 1e-6):
+            if room < number(self.total) * _ROOM:
                 raise ValueError(f"the capped simplex is empty: the caps sum to {room:g}, less than total")
         return super().prox(x, step)
 
@@ -161,7 +164,8 @@ class CappedSimplex(AbstractJoint):
             return held - jnp.where(free, step, 0) * tree.quotient(held.sum() - total, jnp.where(free, step, 0).sum())
 
         near = settle(x)  # A second pass removes the rounding error of a distant x.
-        return near + jax.lax.stop_gradient(settle(near) - near)
+        empty = jnp.broadcast_to(cap, x.shape).sum() < total * _ROOM
+        return tree.spoil(near + jax.lax.stop_gradient(settle(near) - near), empty)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         flat, (total, cap) = tree.ravel(y)[0], self._flat(y)

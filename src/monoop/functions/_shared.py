@@ -10,10 +10,15 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import tree
 from .._core.constants import (
+    concrete,
     require_positive,
 )
 
 parameter = functools.partial(eqx.field, converter=tree.as_parameter)
+# A radius or a total. A concrete one that empties its set is refused, and a traced one turns into NaN.
+extent = functools.partial(
+    eqx.field, converter=lambda a: tree.as_parameter(a) if concrete(a) else tree.spoil(1.0 * a, a < 0)
+)
 
 
 def indicator(violation: Array, size: ArrayLike) -> Array:

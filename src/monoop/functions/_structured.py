@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.constants import require_nonnegative, require_size
-from ._base import AbstractFunction, Scaled
+from ._arithmetic import Scaled
+from ._base import AbstractFunction
 from ._calculus import Regularised
 from ._derived import AbstractDerived
 from ._norms import L1Ball, L1Norm, L2Ball, L2Norm, LinfNorm
 from ._sets import Box, Discs, Simplex
-from ._shared import parameter, prox_arguments
+from ._shared import extent, parameter, prox_arguments
 from ._spectral import OfEigenvalues, OfSingularValues
 
 
@@ -103,7 +104,7 @@ class GroupNorm(AbstractFunction):
 class GroupBall(AbstractFunction):
     """The indicator that each Euclidean norm along `axis` is at most `radius`."""
 
-    radius: ArrayLike = parameter(default=1.0)
+    radius: ArrayLike = extent(default=1.0)
     axis: int = eqx.field(default=-1, static=True, converter=operator.index)
 
     def __check_init__(self) -> None:
@@ -173,7 +174,7 @@ class SpectralNorm(AbstractDerived):
 
 
 class _AbstractBall(AbstractDerived):
-    radius: ArrayLike = parameter(default=1.0)
+    radius: ArrayLike = extent(default=1.0)
 
     def __check_init__(self) -> None:
         require_size("radius", self.radius)

@@ -15,7 +15,7 @@ from .._core.constants import Count, Flag, as_count, as_flag, concrete, require_
 from .._core.derivative import untaped
 from .._core.loop import Rule, Stepper, settle
 from .._core.state import step_of
-from .._core.stopping import RESULTS, Certificate
+from .._core.stopping import RESULTS, Certificate, Optimality
 from ..maps._base import AbstractMap, as_map
 from ..maps._variable import VariableMetric
 from ._adjoints import AbstractAdjoint, AbstractDetached, AbstractTaped, Implicit, Unrolled
@@ -27,11 +27,14 @@ class Solution(eqx.Module):
     Attributes:
         value: The last iterate.
         result: A member of `RESULTS`.
-        residual: The length of the last move, relative to that of the iterate, in the map's metric.
+        residual: The length of the last move, relative to that of the iterate, in the map's metric. Or the largest of
+            `optimality`, where there is that.
         steps: How often the map was applied.
         history: What `record` asked for after each stride, stacked and padded with NaN (whole numbers with 0).
         certificate: From `admm` or `pdhg` with the step `"auto"`, the proof behind `RESULTS.infeasible` or `unbounded`:
             a `direction` of endless descent and a Farkas `multiplier`. Each has length 1, or is NaN.
+        optimality: From those two, the relative residuals of the optimality conditions: `primal` for each row, `dual`
+            for each unknown, and the duality `gap`.
     """
 
     value: PyTree
@@ -40,6 +43,7 @@ class Solution(eqx.Module):
     steps: Int[Array, "*batch"]
     history: PyTree
     certificate: Certificate | None = None
+    optimality: Optimality | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -80,7 +84,7 @@ def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: Abs
         steps = as_count("steps", steps, 0)
     if isinstance(adjoint, AbstractDetached):
         adjoint._require_budget("steps", steps)
-    return _run(_iterate, T, state.as_state(T, z0), steps, adjoint)
+    return _run(_iterate, T, as_map(T)._as_state(z0), steps, adjoint)
 
 
 def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: AbstractAdjoint, throw: bool) -> Solution:
@@ -90,12 +94,13 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
     def source(z: PyTree, residual: Array) -> Stepper:
         now = current(z, residual)
         weigh, equation = None if now.metric is None else now.metric.mv, now.equation
-        return Stepper(step_of(now), weigh, None if equation is None else step_of(equation), now._prove, now._lasts)
+        equation = None if equation is None else step_of(equation)
+        return Stepper(step_of(now), weigh, equation, as_map(T)._error, now._verdict, now._lasts)
 
     if isinstance(adjoint, AbstractTaped):
         run = settle(source, z, rule, while_loop=adjoint._while_loop(rule.max_steps // rule.stride))
     else:
-        options: Any = dict(rebuild=isinstance(T, VariableMetric), certificate=as_map(T)._blank_certificate(z))
+        options: Any = dict(rebuild=isinstance(T, VariableMetric), findings=as_map(T)._blank_findings(z))
         run = untaped(lambda z: settle(source, z, rule, **options), z)
     value, steps, result, failed = run.z, run.steps, run.result, jnp.asarray(run.result != RESULTS.successful)
     residual = run.progress.residual.astype(tree.dtype(state.measured(z)))
@@ -107,7 +112,8 @@ def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: Abstract
     if isinstance(adjoint, AbstractDetached):
         value = adjoint._finish(current(value, residual), value)
         steps = steps + adjoint._extra_steps
-    return Solution(value, result, residual, steps, run.history, run.certificate)
+    optimality, certificate = run.findings or (None, None)
+    return Solution(value, result, residual, steps, run.history, certificate, optimality)
 
 
 def fixed_point(
@@ -129,7 +135,8 @@ def fixed_point(
 
     `tol` bounds this residual, not the error: a map that contracts by a factor q leaves an error of up to
     `tol * q / (1 - q)`. To bound an estimate of the error, pass `error_in`. Each leaf of the state must also settle
-    by itself, and an iterate that runs away never passes.
+    by itself, and an iterate that runs away never passes. For `admm` and `pdhg` with the step `"auto"`, `tol` bounds
+    the residuals of the optimality conditions instead.
 
     Args:
         T: A map, or any function of the state.
@@ -168,7 +175,7 @@ def fixed_point(
         raise ValueError("a VariableMetric map cannot be taped from the start: use Implicit() or Truncated(depth)")
     accelerator = (None if as_map(T)._has_momentum else accelerator) or as_map(T)._accelerator
     with failure.raising(throw):
-        numbers = state.measured(z0 := state.as_state(T, z0))
+        numbers = state.measured(z0 := as_map(T)._as_state(z0))
         eps = tree.epsilon(numbers)
         require_scalar("tol", tol := (1e-8 if eps < 1e-10 else max(1e-5, 2 * eps)) if tol is None else tol)
         sized = record is not False or isinstance(adjoint, AbstractTaped)  # Else a new budget compiles nothing.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import linear, state, tree
+from .._core import spectrum, state, tree
 from .._core.accelerator import AbstractAccelerator
 from .._core.constants import (
     Constant,
@@ -25,7 +25,7 @@ from .._core.constants import (
     require_size,
     smallest,
 )
-from .._core.stopping import Certificate, Proof
+from .._core.stopping import Findings, Verdict
 from ..metrics._base import AbstractMetric
 
 
@@ -70,11 +70,20 @@ class AbstractMap(eqx.Module):
         """As built by a `VariableMetric`: after how many steps to build anew, if it has a schedule of its own."""
         return None
 
-    def _prove(self, z: PyTree) -> Proof | None:
-        """That there is no fixed point, if this map can tell."""
+    @property
+    def _verdict(self) -> Verdict | None:
+        """As built by a `VariableMetric` that knows its problem: that on the state for which it was built."""
         return None
 
-    def _blank_certificate(self, z: PyTree) -> Certificate | None:
+    def _as_state(self, z: PyTree) -> PyTree:
+        return state.as_state(self, z)
+
+    def _blank_findings(self, z: PyTree) -> Findings | None:
+        """The form of those in its verdicts."""
+        return None
+
+    def _error(self, z: PyTree) -> Scalar | None:
+        """How far `z` is from optimal, if it knows. No short move then passes for convergence without that."""
         return None
 
     def _bounds(self) -> Bounds:
@@ -202,6 +211,9 @@ class _AbstractWrapper(AbstractMap):
     def multiplier(self, z: PyTree) -> PyTree:
         return self.map.multiplier(z)
 
+    def _error(self, z: PyTree) -> Scalar | None:
+        return self.map._error(z)
+
     @property
     def _has_momentum(self) -> bool:
         return self.map._has_momentum or self.equation is not None
@@ -310,7 +322,7 @@ def relax(T: Callable[..., Any], weight: ArrayLike, *, check: bool = True) -> Ab
     """
     require_positive_scalar("weight", weight)
     T = as_map(T)
-    with linear.without_margin():
+    with spectrum.without_margin():
         averaged = T.averagedness if check and concrete(weight) and number(weight) > 1 else None
     if averaged is not None:
         require_below("weight * averagedness <= 1", number(weight) * averaged, 1.0, "Lower weight.", strict=False)

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree
 
-from .._core import linear, tree
+from .._core import spectrum, tree
 from .._core.constants import (
     Constant,
     choose,
@@ -74,7 +74,7 @@ def forward(B: Any, step: PyTree = 1.0, *, check: bool = True) -> AbstractMap:
     require_positive("step", step)
     if not B._single_valued:
         raise TypeError(f"B is a {type(B).__name__} that is not known to be single-valued: use resolvent(B)")
-    with linear.without_margin():
+    with spectrum.without_margin():
         cocoercivity = B.cocoercivity if check else None
     if cocoercivity is not None:
         require_below("step < 2 * cocoercivity", largest(step), 2 * cocoercivity, shorten("step", cocoercivity))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import PyTree
 
-from .._core import inner, linear, tree
+from .._core import inner, linear, spectrum, system, tree
 from .._core.constants import (
     choose,
     concrete,
@@ -32,7 +32,7 @@ from ._base import AbstractMap, Bounds, differ
 
 
 def _inner_step(action: linear.Action, like: PyTree) -> jax.Array:
-    return jnp.asarray(1 / linear.largest_eigenvalue(action, like), tree.dtype(like))
+    return jnp.asarray(1 / spectrum.largest_eigenvalue(action, like), tree.dtype(like))
 
 
 def _resolve(A: AbstractOperator, x: PyTree, step: Step, guess: PyTree) -> PyTree:
@@ -95,7 +95,7 @@ class _AbstractMetricResolvent(AbstractMap):
 
 
 class GeneralResolvent(_AbstractMetricResolvent):
-    """`(I + step M^-1 A)^-1`, by forward-backward steps on `M (p - z) + step A p`."""
+    """`(I + step M^-1 A)^-1`, by a sparse factor or else by forward-backward steps on `M (p - z) + step A p`."""
 
     operator: AbstractOperator
     step: PyTree = eqx.field(converter=tree.as_parameter)
@@ -103,6 +103,10 @@ class GeneralResolvent(_AbstractMetricResolvent):
 
     def __call__(self, z: PyTree) -> PyTree:
         z = tree.as_point(z)
+        weight = (system.Term(self.general.matrix),) if isinstance(self.general, Metric) else None
+        if system.is_sparse(terms := system.joined(weight, system.scaled(self.step, self.operator._jacobian(z)))):
+            b = tree.sub(self.general.mv(z), tree.scale(self.step, self.operator._apply(tree.zeros(z))))
+            return system.solve(terms, b, symmetric=self.operator._moduli().symmetric)
         short = _inner_step(self.general.mv, z)
         step = tree.scale(self.step, short)
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree, Scalar
 
-from .._core import krylov, linear, tree
+from .._core import definite, krylov, linear, system, tree
 from .._core.constants import require_positive
 from .._core.linear import Linear
 
@@ -63,7 +63,10 @@ class Metric(AbstractMetric):
         self.matrix = linear.as_linear(matrix, "matrix")
 
     def __check_init__(self) -> None:
-        linear.require_definite("matrix", self.matrix, strictly=True)
+        definite.require_definite("matrix", self.matrix, strictly=True)
 
     def mv(self, x: PyTree) -> PyTree:
         return linear.apply(self.matrix, tree.as_point(x))
+
+    def solve(self, x: PyTree) -> PyTree:
+        return system.solve((system.Term(self.matrix),), tree.as_point(x), symmetric=True)

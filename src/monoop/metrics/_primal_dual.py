@@ -9,7 +9,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import krylov, linear, tree
+from .._core import definite, krylov, linear, spectrum, system, tree
 from .._core.constants import Number, concrete, number, require_below, require_positive
 from .._core.linear import Linear
 from .._core.sparse import is_sparse
@@ -34,7 +34,7 @@ class Step(eqx.Module):
         if is_matrix or is_sparse(value) or isinstance(value, lx.AbstractLinearOperator):
             self.diagonal, self.operator = None, linear.as_linear(value, name)
             if check:
-                linear.require_definite(name, self.operator, strictly=True)
+                definite.require_definite(name, self.operator, strictly=True)
         else:
             require_positive(name, value)
             self.diagonal, self.operator = tree.as_parameter(value), None
@@ -52,7 +52,7 @@ class Step(eqx.Module):
             return linear.apply(self.inverse, x)
         if self.operator is None:
             return tree.scale(tree.reciprocal(self.entries(x)), x)
-        return krylov.solve(self.mv, x, symmetric=True)
+        return system.solve((system.Term(self.operator),), x, symmetric=True)
 
 
 class PrimalDualMetric(AbstractMetric):
@@ -97,7 +97,13 @@ class PrimalDualMetric(AbstractMetric):
         def complement(x: PyTree) -> PyTree:
             return tree.sub(self._primal.solve(x), lifted(linear.apply(self.K, x)))
 
-        x = krylov.solve(complement, tree.sub(top, lifted(bottom)), symmetric=True)
+        b = tree.sub(top, lifted(bottom))
+        if self._primal.operator is None and self._dual.operator is None:
+            back, dual = tree.reciprocal(self._primal.entries(top)), self._dual.entries(bottom)
+            terms = system.Term(None, back), system.Term(self.K, tree.scale(-1.0, dual), "columns")
+            x = system.solve(terms, b, symmetric=True)
+        else:
+            x = krylov.solve(complement, b, symmetric=True)
         return x, self._dual.mv(tree.sub(bottom, linear.apply(self.K, x)))
 
     def _diagonal(self, like: PyTree) -> PyTree:
@@ -126,11 +132,11 @@ def _coupled(K: Linear, primal: Step, dual: Step) -> Any:
         return linear.apply(K, primal.mv(linear.apply_transpose(K, phi)))
 
     if tree.size(space := linear.codomain(K)) > linear.DENSE_SIZE:
-        return jnp.reshape(linear.largest_eigenvalue(schur, space, dual.mv), (1, 1))
+        return jnp.reshape(spectrum.largest_eigenvalue(schur, space, dual.mv), (1, 1))
     return linear.matrix_of(lambda phi: dual.mv(schur(phi)), space)
 
 
 def _coupling(K: Linear, primal: Step, dual: Step) -> Number:
-    with linear.eagerly(K, primal, dual):
+    with spectrum.eagerly(K, primal, dual):
         product = _coupled(K, primal, dual)
     return number(np.linalg.eigvals(np.asarray(product, float)).real.max()) if concrete(product) else product[0, 0]

@@ -7,10 +7,11 @@ import lineax as lx
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import linear, tree
+from .._core import definite, linear, spectrum, tree
 from .._core.constants import concrete, require_finite
 from .._core.direct import Direct, solve_shifted
 from .._core.linear import Linear
+from .._core.system import Term
 from ._base import AbstractOperator, Moduli
 
 
@@ -34,7 +35,7 @@ def _dense_moduli(matrix: np.ndarray, rounding: float) -> Moduli:
 class Affine(AbstractOperator):
     """`x -> matrix @ x + offset`, for an array or a lineax operator whose symmetric part is positive semidefinite.
 
-    Up to 512 unknowns, monotonicity is checked and the constants are exact. Beyond that the norm is
+    Monotonicity is checked. Up to 512 unknowns the constants are exact. Beyond that the norm is
     estimated, and cocoercivity is known only for a symmetric array or an operator tagged as symmetric.
     """
 
@@ -51,12 +52,7 @@ class Affine(AbstractOperator):
         if inputs != outputs:
             raise ValueError(f"matrix must be square, but maps shape {inputs} to {outputs}")
         require_finite("offset", self.offset)
-        entries = linear.dense(self.matrix)
-        if entries is not None:
-            least = np.linalg.eigvalsh((entries + entries.T) / 2)[0]
-            if least < -_rounding(self.matrix) * np.linalg.norm(entries):
-                cause = f"matrix is not monotone: its symmetric part has the eigenvalue {least:.6g}"
-                raise ValueError(f"{cause}. {linear.if_rounding(least)}")
+        definite.require_monotone("matrix", self.matrix)
 
     @property
     def _single_valued(self) -> bool:
@@ -72,10 +68,10 @@ class Affine(AbstractOperator):
         return bool(np.abs(entries - entries.conj().T).max() <= _rounding(self.matrix) * np.abs(entries).max())
 
     def _moduli(self) -> Moduli:
-        entries = linear.dense(self.matrix)
+        entries = spectrum.dense(self.matrix)
         if entries is not None:
             return _dense_moduli(entries, _rounding(self.matrix))
-        return Moduli(0.0, linear.norm(self.matrix), None, self._symmetric)
+        return Moduli(0.0, spectrum.norm(self.matrix), None, self._symmetric)
 
     def _apply(self, x: PyTree) -> PyTree:
         return tree.add(linear.apply(self.matrix, x), tree.spread(self.offset, x, "offset"))
@@ -85,3 +81,6 @@ class Affine(AbstractOperator):
 
     def _direct(self, step: PyTree) -> Direct | None:
         return Direct.of(self.matrix, self.offset, step)
+
+    def _jacobian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return (Term(self.matrix),)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import inner, tree
+from .._core import inner, system, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -22,6 +22,7 @@ from .._core.constants import (
     smallest,
 )
 from .._core.direct import Direct
+from .._core.system import Term
 from ..functions._shared import weighted
 
 
@@ -65,6 +66,10 @@ class AbstractOperator(eqx.Module):
 
     def _direct(self, step: PyTree) -> Direct | None:
         """The resolvent at this step with its factorisation done, if it has one."""
+        return None
+
+    def _jacobian(self, like: PyTree) -> tuple[Term, ...] | None:
+        """That of an affine operator, if its entries are known."""
         return None
 
     def _require_resolvent(self) -> None:
@@ -160,7 +165,12 @@ class Sum(AbstractOperator):
             rough._require_resolvent()
 
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
+        if system.is_sparse(jacobian := self._jacobian(x)):
+            return system.resolve(jacobian, self._apply(tree.zeros(x)), x, step, symmetric=self._moduli().symmetric)
         return _resolve_by_evaluation(*self._split(), x, step, guess)
+
+    def _jacobian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return system.joined(self.first._jacobian(like), self.second._jacobian(like))
 
 
 class Multiple(AbstractOperator):
@@ -197,6 +207,9 @@ class Multiple(AbstractOperator):
 
     def _direct(self, step: PyTree) -> Direct | None:
         return self.operator._direct(jax.tree.map(lambda s: s * self.factor, step))
+
+    def _jacobian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return system.scaled(self.factor, self.operator._jacobian(like))
 
 
 class Inverse(AbstractOperator):

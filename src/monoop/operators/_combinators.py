@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import inner, linear, tree
+from .._core import inner, linear, spectrum, tree
 from .._core.constants import (
     inverse,
     inverse_or_one,
@@ -72,9 +72,9 @@ class Pullback(AbstractOperator):
 
     def _moduli(self) -> Moduli:
         strong, lipschitz, cocoercive, symmetric = self.operator._moduli().sharpened()
-        square, entries = linear.norm(self.L) ** 2, linear.dense(self.L)
+        square, entries = spectrum.norm(self.L) ** 2, spectrum.dense(self.L)
         return Moduli(
-            0.0 if entries is None else strong * linear.least_singular_value(entries) ** 2,
+            0.0 if entries is None else strong * spectrum.least_singular_value(entries) ** 2,
             lift(lambda bound: bound * square, lipschitz),
             lift(lambda beta: inverse(inverse(beta) * square), cocoercive) if lipschitz is not None else None,
             symmetric,
@@ -91,7 +91,7 @@ class Pullback(AbstractOperator):
             return super()._resolve(x, step, guess)
         # The answer is x - step L^T u, where u is a zero of A^-1 - L (x - step L^T u).
         mirror = self.operator.inverse()
-        short = tree.as_step(jax.lax.stop_gradient(inverse_or_one(largest(step) * linear.norm(self.L) ** 2)), x)
+        short = tree.as_step(jax.lax.stop_gradient(inverse_or_one(largest(step) * spectrum.norm(self.L) ** 2)), x)
 
         def point(u: PyTree) -> PyTree:
             return tree.sub(x, tree.scale(step, linear.apply_transpose(self.L, u)))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from .._core import inner, linear, tree
+from .._core import inner, linear, spectrum, tree
 from .._core.constants import largest, lift, require_finite, smallest
 from .._core.linear import Linear
 from ..functions._base import AbstractFunction
@@ -74,7 +74,7 @@ class KKT(AbstractOperator):
 
     def _moduli(self) -> Moduli:
         a, b = self.primal._moduli().sharpened(), self.dual._moduli().sharpened()
-        lipschitz = lift(lambda p, q: largest(p, q) + linear.norm(self.K), a.lipschitz, b.lipschitz)
+        lipschitz = lift(lambda p, q: largest(p, q) + spectrum.norm(self.K), a.lipschitz, b.lipschitz)
         return Moduli(smallest(a.strong, b.strong), lipschitz)
 
     def _skew(self, z: PyTree) -> tuple[PyTree, PyTree]:
@@ -91,7 +91,7 @@ class KKT(AbstractOperator):
     def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
         # PDHG on the problem plus the proximal term, which is strongly monotone.
         steps = tree.spread(step, as_pair(x), "step")
-        inner_step = jax.lax.stop_gradient(0.95 / (largest(step) * linear.norm(self.K) + 1e-3))
+        inner_step = jax.lax.stop_gradient(0.95 / (largest(step) * spectrum.norm(self.K) + 1e-3))
         blend = inner_step / (1 + inner_step)
         short = tree.scale(blend, steps)
 

@@ -5,7 +5,9 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.direct import Direct
-from ..functions._base import AbstractFunction, Sum, require_function
+from .._core.system import Term
+from ..functions._arithmetic import Sum
+from ..functions._base import AbstractFunction, require_function
 from ..functions._own import Smooth
 from ._base import AbstractOperator, Moduli
 from ._base import Sum as OperatorSum
@@ -34,6 +36,9 @@ class Subdifferential(AbstractOperator):
 
     def _direct(self, step: PyTree) -> Direct | None:
         return self.function._direct(step)
+
+    def _jacobian(self, like: PyTree) -> tuple[Term, ...] | None:
+        return self.function._hessian(like)
 
     def inverse(self) -> AbstractOperator:
         return Subdifferential(self.function.conjugate())

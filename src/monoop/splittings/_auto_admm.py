@@ -1,252 +1,210 @@
-"""ADMM that equilibrates its problem, and fits a penalty to each row as it goes.
+"""ADMM that fits a penalty to each row as it goes.
 
 The state is `(x, z, y)`: the point, the split copies of `K x`, and their multipliers. Its fixed points are the same for
 all penalties. What is not quadratic of `f` is split off too, so that the update of `x` is always one linear system.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import krylov, linear, tree
+from .._core import krylov, linear, system, tree
 from .._core.derivative import untaped
 from .._core.direct import Cholesky
 from .._core.linear import Linear
 from .._core.state import Carried, parts_of
-from .._core.stopping import Certificate, Proof
+from .._core.stopping import Verdict
 from ..maps._base import AbstractMap
-from ..maps._variable import VariableMetric
-from ..metrics._base import AbstractMetric
-from ..operators._base import AbstractOperator, Sum
-from ..operators._subdifferential import is_quadratic
-from ._certificates import Problem, prove
-from ._equilibrate import Units, equilibrate, is_entrywise, space_for
-from ._steps import STIFFEST, rebalanced
+from ..metrics._base import AbstractMetric, DiagonalMetric
+from ..operators._base import AbstractOperator
+from . import _penalties
+from ._equilibrate import coupled, tied
+from ._optimality import Scales
+from ._problem import Parts, Problem, parts_of_problem
+from ._steps import Beside
+from ._verdict import AbstractKnowing, Course, judge
 
-# These three are OSQP's, for a problem in its units.
-_RELAXATION, _FIRST_PENALTY, _PROXIMAL = 1.6, 0.1, 1e-6
-_MOST_CHANGE = 8.0  # Of a penalty at one rebuild. More finds the active rows sooner, and is misled more by wrong ones.
-_SPREAD = -0.19  # A row's penalty stays within this power of the rounding unit of the common one: 1000 in float64.
-_LOPSIDED = 1e2  # See `rebalanced`.
-_SHORTEST_EPOCH = 10  # Steps under one set of penalties, before they say anything of it.
-_MOST_ENTRIES = 2**25  # Of the matrices that are formed. A larger system is solved by conjugate gradients.
+_RELAXATION = 1.3  # With fitted penalties a step is nearly Newton's, whose error more would leave at its excess over 1.
+_FIRST_PENALTY = 0.1  # OSQP's, for a problem in its units.
+_PROXIMAL = 0.5  # The weight that holds `x` to its last value, as a power of the rounding unit, in its own scale.
+_SHORTEST_EPOCH, _GROWTH = 10, 20  # Steps under one set of penalties: at least so many, and this part of all so far.
+_MOST_ENTRIES = 2**25  # Of the dense matrices that are formed.
+_SMALL = 256  # Unknowns. Up to here a dense solve takes less time than a call to the host.
+_CROWDED = 1 / 4  # With this share of a dense system's entries, LAPACK is quicker too.
+_WIDEST = 8000  # See `fill.fits`. Without a factor it takes hundreds of times as many steps, so a minute is well spent.
 
 
 class _Tuning(NamedTuple):
+    course: Course
     common: Scalar
-    factors: PyTree  # For each row.
-    steps: Array
-    due: Array
-
-
-class _Split(eqx.Module):
-    """`min quadratic(x) + g(K x) + rough(x)`. The first and the last may be absent."""
-
-    quadratic: AbstractOperator | None
-    rough: AbstractOperator | None
-    g: AbstractOperator
-    K: Linear
-    curvature: Array | None  # The quadratic's matrix, if there is room to factorise.
-    units: Units
-
-    @property
-    def terms(self) -> tuple[AbstractOperator, ...]:
-        return (self.g,) if self.rough is None else (self.g, self.rough)
-
-    @property
-    def rows(self) -> tuple:
-        """The factors that take each block into its own units."""
-        return (self.units.rows, tree.reciprocal(self.units.columns))[: len(self.terms)]
-
-    def blocks(self, x: PyTree) -> tuple:
-        return (linear.apply(self.K, x), x)[: len(self.terms)]
-
-    def pull(self, y: tuple) -> PyTree:
-        pulled = linear.apply_transpose(self.K, y[0])
-        return pulled if self.rough is None else tree.add(pulled, y[1])
-
-    def gradient(self, x: PyTree) -> PyTree:
-        return tree.zeros(x) if self.quadratic is None else self.quadratic._apply(x)
-
-
-def _diagonal(weights: PyTree, like: PyTree) -> Array:
-    """The weights as a vector that lines up with `ravel(like)`."""
-    both = jax.tree.map(lambda leaf: jnp.full_like(leaf, 1 + 1j if tree.is_complex(leaf) else 1), like)
-    return tree.ravel(tree.scale(weights, both))[0]
-
-
-class _Metric(AbstractMetric):
-    """Within a factor of two of Douglas-Rachford's, which is blind to a `(z, y)` that is off the graph of `g`."""
-
-    proximal: PyTree
-    diagonal: PyTree
     penalties: tuple
 
-    def mv(self, x: PyTree) -> PyTree:
-        x, z, y, carried = x
-        return *tree.scale((self.proximal, self.penalties, tree.reciprocal(self.penalties)), (x, z, y)), carried
 
-    def _diagonal(self, like: PyTree) -> PyTree:
-        penalties = tree.spread(self.penalties, like[1])
-        return tree.spread(self.diagonal, like[0]), penalties, tree.reciprocal(penalties), super()._diagonal(like[3])
+def _system(parts: Parts, like: PyTree, penalties: tuple, diagonal: PyTree, weight: ArrayLike) -> system.Terms:
+    """That of the update of `x`."""
+    terms = system.Term(parts.K, penalties[0], "columns"), system.Term(None, diagonal)
+    return *(system.scaled(weight, parts.hessian(like)) or ()), *terms
 
 
 class _Step(AbstractMap):
-    split: _Split
+    parts: Parts
+    fits: Array | None
+    widest: int | None = eqx.field(static=True)
     tuning: _Tuning
-    weights: _Metric
-    factor: Cholesky | None
+    verdict: Verdict
+    own: tuple  # The penalties that suit the scales of `x` and of the blocks.
+    columns: PyTree
+    diagonal: PyTree
+    factor: Cholesky | system.Listed | None
 
     def _solve(self, b: PyTree) -> PyTree:
         """It only preconditions: the fixed points do not depend on it, nor on its rounding."""
-        if self.factor is not None:
+        if isinstance(factor := self.factor, Cholesky):
             flat, unravel = tree.ravel(b)
-            return unravel(self.factor.solve(flat))
-        split, bend = self.split, linear.linear_part(self.split.gradient, b)
-        shrink = jax.tree.map(jax.lax.rsqrt, self.weights.diagonal)
+            return unravel(factor.solve(flat))
+        terms = _system(self.parts, b, self.tuning.penalties, self.diagonal, self.tuning.course.weight)
+        shrink = self.columns
 
-        def system(x: PyTree) -> PyTree:
-            pulled = split.pull(tree.scale(self.weights.penalties, split.blocks(x := tree.scale(shrink, x))))
-            return tree.scale(shrink, tree.add(tree.axpy(self.weights.proximal, x, bend(x)), pulled))
+        def solver(action: linear.Action, b: PyTree) -> PyTree:
+            def scaled(x: PyTree) -> PyTree:
+                return tree.scale(shrink, action(tree.scale(shrink, x)))
 
-        return tree.scale(shrink, krylov.solve(system, tree.scale(shrink, b), symmetric=True))
+            def iterated(b: PyTree) -> PyTree:
+                return tree.scale(shrink, krylov.iterated(scaled, tree.scale(shrink, b), True))
+
+            if factor is None:
+                return iterated(b)
+            found, solved = factor.solve(b, passing=True, widest=self.widest)
+            return tree.spoil(found, ~solved) if self.fits is None else system.or_else(found, solved, iterated, b)
+
+        return krylov.on_leaves(functools.partial(system.apply, terms), b, solver, True)
 
     def __call__(self, z: PyTree) -> PyTree:
-        (x, z, y, carried), split, penalties = parts_of(z, "x", "z", "y", "carried"), self.split, self.weights.penalties
-        gap, steps = tree.sub(split.blocks(x), z), tree.reciprocal(penalties)
-        move = self._solve(tree.add(split.gradient(x), split.pull(tree.axpy(penalties, gap, y))))
-        w = tree.axpy(_RELAXATION, tree.sub(gap, split.blocks(move)), tree.axpy(steps, y, z))
-        z = tuple(A._resolve(*own) for A, *own in zip(split.terms, w, steps, z, strict=True))
-        tuning = self.tuning._replace(steps=carried.value.steps + 1)
-        return tree.axpy(-_RELAXATION, move, x), z, tree.scale(penalties, tree.sub(w, z)), Carried(tuning)
+        x, z, y, carried = parts_of(z, "x", "z", "y", "carried")
+        parts, (course, _, penalties) = self.parts, self.tuning
+        gap, steps = tree.sub(parts.blocks(x), z), tree.reciprocal(penalties)
+        move = self._solve(tree.axpy(course.weight, parts.gradient(x), parts.pull(tree.axpy(penalties, gap, y))))
+        push = tree.scale(_RELAXATION, tree.sub(gap, parts.blocks(move)))
+        w = tree.add(push, tree.axpy(steps, y, z))
+        steps = map(tied, parts.terms, tree.scale(course.weight, steps))
+        new = tuple(A._resolve(*own) for A, *own in zip(parts.terms, w, steps, z, strict=True))
+
+        def multiplier(y: Array, penalty: Array, push: Array, old: Array, w: Array, new: Array) -> Array:
+            """Both are the same. On a bound, the first spares a small multiplier the rounding of a large `w`."""
+            return jnp.where((new == old) & (new != w), y + penalty * (push + (old - new)), penalty * (w - new))
+
+        course = course._replace(steps=carried.value.course.steps + 1, anchor=_answer((x, z, y)))
+        y = jax.tree.map(multiplier, y, penalties, push, z, w, new)
+        return tree.axpy(-_RELAXATION, move, x), new, y, Carried(self.tuning._replace(course=course))
 
     @property
     def metric(self) -> AbstractMetric | None:
-        return self.weights
+        return Beside(DiagonalMetric((*self.own, tree.reciprocal(self.own[1]))))
 
     @property
     def _lasts(self) -> ArrayLike:
-        return self.tuning.due - self.tuning.steps
+        return self.tuning.course.due - self.tuning.course.steps
 
-    def _prove(self, z: PyTree) -> Proof | None:
-        (x, _, y, _), (new, _, later, _), split = z, self(z), self.split
-        columns, rows, cost = split.units
-        steps = jax.tree.map(lambda unit: unit * cost * unit, (columns, tree.reciprocal(rows)))
-        problem = Problem(split.quadratic, split.rough, split.g, split.K, steps)
-        return prove(problem, new, later[0], tree.sub(new, x), tree.sub(later[0], y[0]))
+    @property
+    def _verdict(self) -> Verdict | None:
+        return self.verdict
+
+
+def _answer(z: PyTree) -> tuple:
+    return z[0] if len(z[1]) == 1 else z[1][1], z[2][0]  # That copy lies in the domain of `f`.
 
 
 class _Builder(eqx.Module):
-    split: _Split
+    problem: Problem
+    curvature: Array | None  # The quadratic's matrix, if the factor is dense.
+    fits: Array | None  # Whether the sparse factor does, where that is in doubt.
+    widest: int | None = eqx.field(static=True)  # If the factor is sparse.
 
-    def _penalties(self, common: Scalar, factors: PyTree, rows: PyTree) -> PyTree:
-        def penalty(own: ArrayLike, row: Array) -> Array:
-            return common * own * (row / self.split.units.cost * row).astype(common.dtype)
-
-        return jax.tree.map(penalty, factors, rows)
-
-    def _retuned(self, x: PyTree, z: tuple, y: tuple, tuning: _Tuning) -> _Tuning:
-        split, eps = self.split, tree.epsilon(x)
-
-        def fitted(A: AbstractOperator, factors: PyTree, step: PyTree, z: PyTree, y: PyTree) -> PyTree:
-            """Towards the term's own curvature, which the slope of its resolvent shows: infinite on an active row."""
-            if split.curvature is None or not is_entrywise(A):
-                return factors
-
-            def refit(old: Array, slope: Array) -> Array:
-                change = jnp.clip(1 / jnp.maximum(slope.real, eps) - 1, 1 / _MOST_CHANGE, _MOST_CHANGE)
-                return jnp.clip(old * change.astype(old.dtype), eps**-_SPREAD, eps**_SPREAD)
-
-            ones = jax.tree.map(jnp.ones_like, z)
-            _, slopes = jax.jvp(lambda w: A._resolve(w, step, z), (tree.axpy(step, y, z),), (ones,))
-            return jax.tree.map(refit, factors, slopes)
-
-        image, copy = (tree.scale(split.rows, part) for part in (split.blocks(x), z))
-        pulls = split.gradient(x), split.gradient(tree.zeros(x)), split.pull(y)
-        *slopes, pull = (tree.scale(split.units.columns, each) for each in pulls)
-        reach, price = tree.length((image, copy)), tree.length((slopes, tree.scale(tree.reciprocal(split.rows), y)))
-        primal = eps + tree.quotient(tree.length(tree.sub(image, copy)), reach)
-        dual = eps + tree.quotient(tree.length(tree.add(slopes[0], pull)), price)
-        change = rebalanced(
-            jnp.sqrt(primal / dual), _MOST_CHANGE, tuning.common * reach, split.units.cost * price, _LOPSIDED
-        )
-        steps = tree.reciprocal(self._penalties(tuning.common, tuning.factors, split.rows))
-        return _Tuning(
-            common=tuning.common * change.astype(tuning.common.dtype),
-            factors=tuple(map(fitted, split.terms, tuning.factors, steps, z, y)),
-            steps=tuning.steps,
-            due=tuning.steps + jnp.maximum(_SHORTEST_EPOCH, tuning.steps // 3),
-        )
-
-    def _factorised(self, x: PyTree, penalties: tuple, proximal: PyTree) -> tuple[PyTree, Cholesky | None]:
-        """The diagonal of the system for `x`, and its factor."""
-        split, flat = self.split, _diagonal(proximal, x)
-        if split.curvature is None or len(split.curvature) != len(flat):  # The latter: complex x, on real data.
-            return tree.scale(1 / _PROXIMAL, proximal), None
-        system = linear.gram(split.K, penalties[0], x) + split.curvature.astype(flat.dtype)
-        flat = jnp.maximum(flat, tree.epsilon(x) ** -STIFFEST * jnp.diag(split.curvature).astype(flat.dtype))
-        system += jnp.diag(flat + (0 if split.rough is None else _diagonal(penalties[1], x)))
-        return jax.tree.map(jnp.real, tree.ravel(x)[1](jnp.diag(system))), Cholesky(system)
-
-    def _tuned(self, z: PyTree) -> tuple[_Tuning, _Metric, Cholesky | None]:
-        x, z, y, carried = parts_of(z, "x", "z", "y", "carried")
-        tuning, back = carried.value, tree.reciprocal(self.split.units.columns)
-        tuning = tree.where(tuning.steps >= tuning.due, self._retuned(x, z, y, tuning), tuning)
-        proximal = self._penalties(tuning.common, jax.tree.map(lambda _: _PROXIMAL / _FIRST_PENALTY, back), back)
-        penalties = self._penalties(tuning.common, tuning.factors, self.split.rows)
-        diagonal, factor = self._factorised(x, penalties, proximal)
-        return tuning, _Metric(proximal, diagonal, penalties), factor
-
-    def __call__(self, z: PyTree, residual: Scalar) -> AbstractMap:
-        return _Step(self.split, *untaped(self._tuned, z))
-
-
-class _AutoADMM(VariableMetric):
-    @property
-    def _has_momentum(self) -> bool:
-        return True
+    def _alike(self, common: Scalar, x: PyTree) -> tuple:
+        cost = self.problem.units_for(x).cost
+        return jax.tree.map(lambda row: common * (row / cost * row), self.problem.rows_for(x))
 
     def start(self, x: PyTree) -> PyTree:
-        split: Any = self.build.split  # pyright: ignore
-        z = split.blocks(x := tree.as_point(x))
-        factors = jax.tree.map(lambda row: jnp.ones(row.shape, tree.dtype(x)), split.rows)
-        tuning = _Tuning(tree.as_step(_FIRST_PENALTY, x), factors, jnp.array(0), jnp.array(_SHORTEST_EPOCH))
-        return x, z, tree.zeros(z), Carried(tuning)
+        z, common = self.problem.parts.blocks(x), tree.as_step(_FIRST_PENALTY, x)
+        course = Course.start(x, tree.zeros(z[0]), _SHORTEST_EPOCH)
+        return x, z, tree.zeros(z), Carried(_Tuning(course, common, self._alike(common, x)))
+
+    def _retuned(self, state: PyTree, scales: Scales, own: tuple) -> _Tuning:
+        (x, z, y, carried), parts = state, self.problem.parts
+        (course, common, penalties), gaps = carried.value, tree.sub(parts.blocks(x), z)
+        whole = tuple(map(coupled, parts.terms, z))
+        iterates = self.curvature is None and self.widest is None  # Conjugate gradients could not bear their spread.
+        whole = jax.tree.map(lambda mark: mark or iterates, whole)
+        if any(jax.tree.leaves(whole)) or self.fits is not None:
+            common = _penalties.common(self.problem, scales, x, gaps, y, common)
+        if not all(jax.tree.leaves(whole)):
+            penalties = _penalties.rowwise(parts.terms, z, y, gaps, penalties, own)
+        alike = self._alike(common, x)
+        penalties = penalties if self.fits is None else tree.where(self.fits, penalties, alike)
+        penalties = jax.tree.map(lambda mark, one, each: one if mark else each, whole, alike, penalties)
+        return _Tuning(
+            course._replace(due=course.steps + jnp.maximum(_SHORTEST_EPOCH, course.steps // _GROWTH)), common, penalties
+        )
+
+    def _factorised(self, x: PyTree, tuning: _Tuning, diagonal: PyTree) -> Cholesky | system.Listed | None:
+        parts, weight = self.problem.parts, tuning.course.weight
+        if self.widest is not None:
+            return system.Listed(_system(parts, x, tuning.penalties, diagonal, weight), x)
+        both = jax.tree.map(lambda leaf: jnp.full_like(leaf, 1 + 1j if tree.is_complex(leaf) else 1), x)
+        flat = tree.ravel(tree.scale(diagonal, both))[0]
+        if self.curvature is None or len(self.curvature) != len(flat):  # The latter: complex x, on real data.
+            return None
+        return Cholesky(
+            linear.gram(parts.K, tuning.penalties[0], x) + weight * self.curvature.astype(flat.dtype) + jnp.diag(flat)
+        )
+
+    def _tuned(self, z: PyTree) -> tuple:
+        x, *_, carried = z = parts_of(z, "x", "z", "y", "carried")
+        steps = tuple(map(tied, self.problem.parts.terms, tree.reciprocal((tuning := carried.value).penalties)))
+        verdict, scales = judge(self.problem, z, _answer(z), steps, self.start)
+        own = jax.tree.map(jnp.divide, (scales.slopes, scales.multipliers), (scales.unknowns, scales.blocks))
+        tuning = tree.where(tuning.course.steps >= tuning.course.due, self._retuned(z, scales, own[1]), tuning)
+        diagonal = functools.reduce(tree.add, tuning.penalties[1:], tree.scale(tree.epsilon(x) ** _PROXIMAL, own[0]))
+        return tuning, verdict, own, self.problem.units_for(x).columns, diagonal, self._factorised(x, tuning, diagonal)
+
+    def __call__(self, z: PyTree, residual: Scalar) -> AbstractMap:
+        return _Step(self.problem.parts, self.fits, self.widest, *untaped(self._tuned, z))
+
+
+class _AutoADMM(AbstractKnowing):
+    def _as_state(self, z: PyTree) -> PyTree:
+        return parts_of(z, "x", "z", "y", "carried")
+
+    def _pair(self, z: PyTree) -> tuple:
+        return _answer(z)
 
     def solution(self, z: PyTree) -> PyTree:
-        return z[0] if len(z[1]) == 1 else z[1][1]  # That copy lies in the domain of `f`.
+        return _answer(z)[0]
 
     def multiplier(self, z: PyTree) -> PyTree:
-        return z[2][0]
-
-    def _blank_certificate(self, z: PyTree) -> Certificate | None:
-        x, _, y, _ = parts_of(z, "x", "z", "y", "carried")
-        return Certificate(*tree.zeros((x, y[0])))
+        return _answer(z)[1]
 
 
 @eqx.filter_jit
-def _measured(quadratic: Any, rough: Any, g: AbstractOperator, K: Linear) -> tuple[Array | None, Units]:
-    """The quadratic's matrix, if there is room for it, and the units."""
-
-    def measure() -> tuple[Array | None, Units]:
-        zero = tree.zeros(space_for(K, quadratic, rough, g))
-        gradient = tree.zeros if quadratic is None else quadratic._apply
-        slope, count = gradient(zero), len(tree.ravel(zero)[0])
-        fits = count * (count + tree.size(linear.codomain(K))) <= _MOST_ENTRIES
-        curvature = linear.matrix_of(linear.linear_part(gradient, zero), zero) if fits else None
-        return curvature, equilibrate(K, rough, g, None if tree.is_complex(zero) else curvature, slope)
-
-    return untaped(measure)
+def _builder(parts: Parts) -> _Builder:
+    zero, problem = tree.zeros(parts.space), Problem(parts, parts.rough)
+    count, terms = len(tree.ravel(zero)[0]), _system(parts, zero, (1.0,), 1.0, 1.0)
+    room = count * (count + tree.size(linear.codomain(parts.K))) <= _MOST_ENTRIES
+    if system.is_sparse(terms):
+        listed = system.Listed(terms, zero)
+        if room and count > _SMALL and len(listed.values) < _CROWDED * count**2:
+            return _Builder(problem, None, None, listed.size)
+        if not room:
+            return _Builder(problem, None, listed.fits(widest=_WIDEST) if listed.size > _WIDEST else None, _WIDEST)
+    if not room:
+        return _Builder(problem, None, None, None)
+    curvature = untaped(lambda: linear.matrix_of(functools.partial(system.apply, parts.hessian(zero)), zero))
+    return _Builder(problem, curvature, None, None)
 
 
 def auto_admm(f: AbstractOperator, g: AbstractOperator, K: Linear) -> AbstractMap:
-    terms = f._terms() if isinstance(f, Sum) else [f]
-    parts = ([A for A in terms if is_quadratic(A) == wanted] for wanted in (True, False))
-    quadratic, rough = (sum(part[1:], part[0]) if part else None for part in parts)
-    for A in (g, rough):
-        if A is not None:
-            A._require_resolvent()
-    return _AutoADMM(_Builder(_Split(quadratic, rough, g, K, *_measured(quadratic, rough, g, K))))
+    return _AutoADMM(_builder(parts_of_problem(f, g, K)))

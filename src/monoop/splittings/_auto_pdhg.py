@@ -3,54 +3,74 @@
 The balance and the restarts follow Applegate and others' PDLP.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, ArrayLike, PyTree, Scalar
+from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import linear, tree
+from .._core import failure, linear, spectrum, system, tree
 from .._core.accelerator import AbstractAccelerator
 from .._core.averaging import Averaging
 from .._core.derivative import untaped
 from .._core.linear import Linear
 from .._core.state import Carried, parts_of
-from .._core.stopping import Certificate, Proof, blur
+from .._core.stopping import Verdict, blur
 from ..maps._base import AbstractMap
 from ..maps._resolvent import PrimalDualResolvent
-from ..maps._variable import VariableMetric
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ..metrics._primal_dual import PrimalDualMetric
+from ..operators._base import AbstractOperator, Moduli
 from ..operators._kkt import KKT
-from ..operators._subdifferential import is_quadratic
-from ._certificates import Problem, prove
-from ._equilibrate import equilibrate, space_for
-from ._steps import ROOM, STIFFEST, Beside, rebalanced
+from ._equilibrate import equilibrate, tied
+from ._problem import Parts, Problem, parts_of_problem
+from ._steps import ROOM, Beside, rebalanced
+from ._verdict import AbstractKnowing, Course, judge
 
 _RELAXATION = 1.9  # Nearly the reflection, which would not converge by itself.
 _MOST_CHANGE = 30.0  # Of the balance at one rebuild, as when one part has not moved.
 _LOPSIDED = 1e4  # See `rebalanced`. With less, programmes that are barely feasible stall.
+# The most that a step times the curvature may be, as a power of the rounding unit. With more, rounding bends a ray.
+_STIFFEST = -0.6
 _SHORTEST_EPOCH = 8  # Steps at one balance, before they say anything of it.
 
 
 class _Tuning(NamedTuple):
+    course: Course
     balance: Scalar  # It multiplies the dual step, and divides the primal one.
-    anchor: PyTree  # The point at which it was set.
-    steps: Array
-    due: Array
+
+
+class _Weighted(AbstractOperator):
+    """The inverse of `weight * A`, from that of `A`."""
+
+    mirror: AbstractOperator
+    weight: Scalar
+
+    @property
+    def _single_valued(self) -> bool:
+        return False
+
+    def _moduli(self) -> Moduli:
+        return Moduli()
+
+    def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
+        x, step, guess = tree.scale(1 / self.weight, (x, step, guess))
+        return tree.scale(self.weight, self.mirror._resolve(x, step, guess))
 
 
 class _Step(AbstractMap):
     plain: PrimalDualResolvent
     steps: tuple[PyTree, PyTree]
     tuning: _Tuning
+    verdict: Verdict
 
     def __call__(self, z: PyTree) -> PyTree:
         *pair, carried = parts_of(z, "x", "phi", "carried")
-        move = tree.sub(self.plain(pair := tuple(pair)), pair)
-        return *tree.axpy(_RELAXATION, move, pair), Carried(self.tuning._replace(steps=carried.value.steps + 1))
+        move, course = tree.sub(self.plain(pair := tuple(pair)), pair), self.tuning.course
+        tuning = self.tuning._replace(course=course._replace(steps=carried.value.course.steps + 1))
+        return *tree.axpy(_RELAXATION, move, pair), Carried(tuning)
 
     @property
     def metric(self) -> AbstractMetric | None:
@@ -59,57 +79,70 @@ class _Step(AbstractMap):
 
     @property
     def _lasts(self) -> ArrayLike:
-        return self.tuning.due - self.tuning.steps
+        return self.tuning.course.due - self.tuning.course.steps
 
-    def _prove(self, z: PyTree) -> Proof | None:
-        (x, phi), A = self.plain(z[:2]), self.plain.operator
-        terms = (A.primal, None) if A.primal._single_valued else (None, A.primal)
-        problem = Problem(*terms, A.dual.inverse(), A.K, (self.steps[0], tree.reciprocal(self.steps[1])))
-        return prove(problem, x, phi, *tree.sub((x, phi), self.tuning.anchor))
+    @property
+    def _verdict(self) -> Verdict | None:
+        return self.verdict
 
 
 class _Builder(eqx.Module):
     operator: KKT
+    problem: Problem
     steps: tuple[PyTree, PyTree]  # At a balance of 1.
-    stiffness: ArrayLike  # That primal step times the curvature, if `f` is quadratic.
+    first: Scalar
+    stiffness: Scalar  # That primal step times the curvature of `f`.
+
+    def start(self, x: PyTree) -> PyTree:
+        pair = x, tree.zeros(jax.eval_shape(lambda: linear.apply(self.operator.K, x)))
+        return *pair, Carried(_Tuning(Course.start(*pair, _SHORTEST_EPOCH), tree.as_step(self.first, x)))
 
     def _retuned(self, pair: PyTree, tuning: _Tuning) -> _Tuning:
         """Towards the balance at which both parts have come equally far."""
-        units = jax.tree.map(jax.lax.rsqrt, self.steps)
-        primal, dual = map(tree.length, tree.scale(units, tree.sub(pair, tuning.anchor)))
+        units, course = jax.tree.map(jax.lax.rsqrt, self.steps), tuning.course
+        primal, dual = map(tree.length, tree.scale(units, tree.sub(pair, course.anchor)))
         root, sizes = jnp.sqrt(tuning.balance), tuple(map(tree.length, tree.scale(units, pair)))
         rounding = blur(tree.epsilon(pair)) * (sizes[0] * root + sizes[1] / root)
         change = jnp.sqrt(tree.quotient(dual / root + rounding, primal * root + rounding, 1.0))
-        balance = tuning.balance * rebalanced(change, _MOST_CHANGE, sizes[0] * root, sizes[1] / root, _LOPSIDED).astype(
-            root.dtype
+        change = rebalanced(change, _MOST_CHANGE, sizes[0] * root, sizes[1] / root, _LOPSIDED).astype(root.dtype)
+        least = tree.epsilon(pair) ** -_STIFFEST * tree.as_step(self.stiffness, root)
+        return _Tuning(
+            course._replace(anchor=pair, due=course.steps + jnp.maximum(_SHORTEST_EPOCH, course.steps // 3)),
+            jnp.maximum(tuning.balance * change, least),
         )
-        balance = jnp.maximum(balance, tree.epsilon(pair) ** -STIFFEST * tree.as_step(self.stiffness, root))
-        return _Tuning(balance, pair, tuning.steps, tuning.steps + jnp.maximum(_SHORTEST_EPOCH, tuning.steps // 3))
+
+    def tuned(self, z: PyTree) -> tuple[PrimalDualResolvent, tuple, _Tuning]:
+        x, phi, carried = jax.lax.stop_gradient(parts_of(z, "x", "phi", "carried"))
+        tuning, A = carried.value, self.operator
+        tuning = tree.where(tuning.course.steps >= tuning.course.due, self._retuned((x, phi), tuning), tuning)
+        steps = tree.scale(1 / tuning.balance, self.steps[0]), tree.scale(tuning.balance, self.steps[1])
+        weight = tuning.course.weight
+        A = eqx.tree_at(lambda A: (A.primal, A.dual), A, (weight * A.primal, _Weighted(A.dual, weight)))
+        metric = PrimalDualMetric(A.K, *steps, check=False)
+        return PrimalDualResolvent(A, None, metric, A.primal._direct(steps[0])), steps, tuning
 
     def __call__(self, z: PyTree, residual: Scalar) -> _Step:
-        x, phi, carried = jax.lax.stop_gradient(parts_of(z, "x", "phi", "carried"))
-        tuning = carried.value
-        tuning = tree.where(tuning.steps >= tuning.due, self._retuned((x, phi), tuning), tuning)
-        steps = tree.scale(1 / tuning.balance, self.steps[0]), tree.scale(tuning.balance, self.steps[1])
-        metric = PrimalDualMetric(self.operator.K, *steps, check=False)
-        return _Step(
-            PrimalDualResolvent(self.operator, None, metric, self.operator.primal._direct(steps[0])), steps, tuning
-        )
+        plain, steps, tuning = self.tuned(z := parts_of(z, "x", "phi", "carried"))
+
+        def verdict(z: PyTree) -> Verdict:
+            own = (tree.reciprocal(steps[1]), steps[0])[: len(self.problem.parts.terms)]
+            return judge(
+                self.problem, z, plain(z[:2]), jax.tree.map(lambda step: step.astype(tree.dtype(z[0])), own), self.start
+            )[0]
+
+        return _Step(plain, steps, tuning, untaped(verdict, z))
 
 
-class _AutoPDHG(VariableMetric):
-    @property
-    def _has_momentum(self) -> bool:
-        return True
+class _AutoPDHG(AbstractKnowing):
+    def _as_state(self, z: PyTree) -> PyTree:
+        return parts_of(z, "x", "phi", "carried")
 
-    def start(self, x: PyTree) -> PyTree:
-        x, K = tree.as_point(x), self.build.operator.K  # pyright: ignore
-        pair = x, tree.zeros(jax.eval_shape(lambda: linear.apply(K, x)))
-        return *pair, Carried(_Tuning(tree.as_step(1.0, x), pair, jnp.array(0), jnp.array(_SHORTEST_EPOCH)))
+    def _pair(self, z: PyTree) -> tuple:
+        return z[:2]
 
     def _unrelaxed(self, z: PyTree) -> PyTree:
         """Unlike the state, it lies in the domains."""
-        return self.build(z, jnp.zeros(())).plain(z[:2])
+        return self.build.tuned(z)[0](z[:2])  # pyright: ignore
 
     def solution(self, z: PyTree) -> PyTree:
         return self._unrelaxed(z)[0]
@@ -121,30 +154,36 @@ class _AutoPDHG(VariableMetric):
     def _accelerator(self) -> AbstractAccelerator | None:
         return Averaging()
 
-    def _blank_certificate(self, z: PyTree) -> Certificate | None:
-        return Certificate(*tree.zeros(parts_of(z, "x", "phi", "carried")[:2]))
-
 
 @eqx.filter_jit
-def _measured(A: KKT) -> tuple[PyTree, ArrayLike]:
-    def measure() -> tuple[PyTree, ArrayLike]:
-        columns, rows, _ = equilibrate(A.K, A.primal, A.dual.inverse())
+def _builder(A: KKT, parts: Parts) -> _Builder:
+    problem = Problem(parts, A.primal)
+
+    def measure() -> PyTree:
+        columns, rows, _ = equilibrate(problem.sizes.K, (), tree.zeros(problem.sizes.slope), A.primal, parts.g)
 
         def scaled(x: PyTree) -> PyTree:
             return tree.scale(rows, linear.apply(A.K, tree.scale(columns, x)))
 
-        norm = jnp.asarray(linear.estimated_norm(lx.FunctionLinearOperator(scaled, linear.domain(A.K))))
-        share = ROOM**0.5 / jnp.where(norm > 0, norm, 1)
-        steps = jax.tree.map(lambda unit: unit * share.astype(unit.dtype) * unit, (columns, rows))
-        noise, roots = tree.noise(space_for(A.K, A.primal)), jax.tree.map(jnp.sqrt, steps[0])
-        if not is_quadratic(A.primal):
-            return steps, jnp.zeros(())
-        bent = tree.scale(roots, linear.linear_part(A.primal._apply, noise)(tree.scale(roots, noise)))
-        return steps, tree.length(bent) / tree.length(noise)
+        norm = jnp.asarray(spectrum.estimated_norm(lx.FunctionLinearOperator(scaled, linear.domain(A.K))))
+        share, units = ROOM**0.5 / jnp.where(norm > 0, norm, 1), (tied(A.primal, columns), tied(parts.g, rows))
+        roots, zero = (
+            jax.tree.map(lambda unit: unit * jnp.sqrt(share).astype(unit.dtype), units),
+            tree.zeros(parts.space),
+        )
+        steps, (image, *_) = jax.tree.map(jnp.square, roots), parts.blocks(zero)
+        # As in PDLP, the first balance sets the slope at zero against how far zero is from the domain of `g`.
+        short = tree.scale(tree.epsilon(zero), tree.reciprocal(steps[1]))
+        with failure.raising(False):
+            reach = tree.length(tree.scale(roots[1], parts.g._resolve(image, short, image)))
+        balance = tree.quotient(tree.length(tree.scale(roots[0], problem.sizes.slope)), reach)
+        balance = jnp.where(balance > 0, balance, 1 / problem.units.cost if parts.quadratic is None else 1)
+        bent = tree.scale(roots[0], system.apply(parts.hessian(zero), tree.scale(roots[0], noise := tree.noise(zero))))
+        return steps, balance, tree.length(bent) / tree.length(noise)
 
-    return untaped(measure)
+    return _Builder(A, problem, *untaped(measure))
 
 
-def auto_pdhg(f: Any, g: Any, K: Linear) -> AbstractMap:
+def auto_pdhg(f: AbstractOperator, g: AbstractOperator, K: Linear) -> AbstractMap:
     (A := KKT(f, K, g))._require_resolvent()
-    return _AutoPDHG(_Builder(A, *_measured(A)))
+    return _AutoPDHG(_builder(A, parts_of_problem(f, g, K)))

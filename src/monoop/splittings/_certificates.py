@@ -1,105 +1,152 @@
-"""Proofs, from one move of a method, that `min f(x) + g(K x)` has no solution.
+"""Proofs that `min f(x) + g(K x)` has no solution, checked against its data entry by entry.
 
-For any `u` in the subdifferential of `f` at `x`, and `y` in that of `g` at `z`, monotonicity holds a solution to
-`|x*| |u + K^T y| + |y*| |z - K x| >= -<x, u> - <z, y>`. Such points are taken far out along the move. The proof stands
-if a solution would have to be vastly further out than the iterate is, so a barely feasible problem is not misjudged.
+Infeasible: along a multiplier `v`, the domain of `g` ends at `z`, and along `-K^T v` that of `f` at `x`, while
+`<v, z> - <K^T v, x> < 0`. A ray of endless descent is the same for the inverse operators, whose domains are the slopes.
+A method's last moves suggest both. Each must hold once the matrices' entries change by little more than rounding.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, PyTree, Scalar
 
-from .._core import failure, linear, tree
-from .._core.linear import Action, Linear
-from .._core.stopping import Certificate, Proof, blur
+from .._core import failure, linear, system, tree
 from ..operators._base import AbstractOperator
-from ..operators._subdifferential import is_quadratic
+from ._equilibrate import coupled, shared
+from ._optimality import Scales, own_step
+from ._probes import moduli
+from ._problem import Problem
 
-# As powers of the rounding unit: how much further out, which is two million times in float64; ...
-_REACH = -0.4
-_FAR = -0.7  # ... where the points are taken; ...
-_FEASIBLE = 0.25  # ... and how nearly feasible the iterate must be for a problem to be called unbounded.
-
-
-class Problem(NamedTuple):
-    """`f` is `smooth + rough`, and either may be absent. The steps, of `rough` and of `g`, also set the units."""
-
-    smooth: AbstractOperator | None
-    rough: AbstractOperator | None
-    g: AbstractOperator
-    K: Linear
-    steps: tuple[PyTree, PyTree]
-
-    def push(self, x: PyTree) -> PyTree:
-        return tree.zeros(x) if self.smooth is None else self.smooth._apply(x)
-
-    def push_far(self, x: PyTree) -> PyTree:
-        """A quadratic counts as linear along an `x` in which its curvature is rounding."""
-        if self.smooth is None or not is_quadratic(self.smooth):
-            return self.push(x)
-        bend, units = linear.linear_part(self.push, x), jax.tree.map(jnp.sqrt, self.steps[0])
-        along = tree.scale(1 / tree.length(tree.scale(tree.reciprocal(units), x)), x)
-        typical = tree.length(tree.scale(units, bend(tree.scale(units, tree.noise(x))))) / tree.size(x) ** 0.5
-        flat = tree.dot(along, bend(along)) <= blur(tree.epsilon(x)) * typical
-        return self.push(tree.where(flat, tree.zeros(x), x))
-
-    def of_f(self, x: PyTree, u: PyTree, push: Action) -> tuple[PyTree, PyTree]:
-        """A point of the graph near `(x, u)`."""
-        if self.rough is None:
-            return x, push(x)
-        x, u = _on_graph(self.rough, x, tree.sub(u, push(x)), self.steps[0])
-        return x, tree.add(u, push(x))
-
-    def of_g(self, z: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
-        return _on_graph(self.g, z, y, self.steps[1])
-
-    def pull(self, y: PyTree) -> PyTree:
-        return tree.scale(-1.0, linear.apply_transpose(self.K, y))
+# As powers of the rounding unit: that change of the entries, which is 1e-11 in float64 and 1e-5 in float32; ...
+CHANGE = 0.7
+_MARGIN = -0.25  # ... by how much the inequality must outweigh the change that it needed; ...
+_RUNGS = (
+    0,
+    -0.5,
+    -1,
+    -1.5,
+    -2,
+)  # ... and how far out the resolvents are asked. Rounding hides a slope from the far ones.
+_CURVED = 0.45  # That for a semidefinite matrix, whose curvature along a ray is the square of its image there.
+_LEFT = 1e-2  # The least share of a direction that counts as stopped by a domain.
+_ADRIFT = 0.005  # The least move, in an entry's own scale, that suggests a proof.
+_ROUNDS = 8  # Of dropping the entries that spoil one.
 
 
-def _on_graph(A: AbstractOperator, point: PyTree, value: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
-    near = A._resolve(shifted := tree.axpy(step, value, point), step, point)
-    return near, tree.scale(tree.reciprocal(step), tree.sub(shifted, near))
+class _Side(NamedTuple):
+    """An operator, with the scales of its points and of its values."""
+
+    operator: AbstractOperator
+    points: PyTree
+    values: PyTree
 
 
-def _shown(proven: Array, ray: PyTree) -> PyTree:
-    return tree.spoil(tree.scale(tree.quotient(jnp.ones((), tree.dtype(ray)), tree.norm(ray)), ray), ~proven)
+def _ends(side: _Side | None, v: PyTree) -> tuple[PyTree, PyTree]:
+    """The part of `v` along which the operator's domain ends, and the terms of how far out it does."""
+    if side is None:
+        return tree.zeros(v), tree.zeros(moduli(v))
+    (A, points, values), eps = side, tree.epsilon(v)
+    step, points = own_step(A, points, values), shared(A, points)
+    size = shared(A, moduli(v), jnp.max)
+    way = jax.tree.map(lambda v, size, point: tree.quotient(v, size) * point, v, size, points)
+    rungs = jnp.asarray(eps ** np.array(_RUNGS), tree.dtype(v))
+    reached = jax.lax.map(lambda far: A._resolve(out := tree.scale(far, way), step, out), rungs)
+    last = jax.tree.map(lambda stack, point: stack[-1] / rungs[-1] / point, reached, points)
+    left = tree.sub(tree.scale(tree.reciprocal(points), way), last)
+    outwards, extent = shared(A, jax.tree.map(tree.inner, left, last)), shared(A, moduli(left))
+
+    def end(whole: bool, a: Array, stack: Array, outwards: Array, extent: Array, size: Array, point: Array) -> tuple:
+        # Else the resolvent follows, if only part of the way, or all of it but for rounding.
+        a = jnp.where((abs(outwards) <= eps**0.5 * extent) & (extent * (a.size if whole else 1) > _LEFT), a * size, 0)
+        terms = tree.inner(a, stack)
+        if not whole:
+            return a, terms.max(0)
+        # The projection of a far point on a cone is off by that point's rounding, so only a near rung tells of one.
+        # That must already lie beyond the domain, by most of its length.
+        cone = tree.peak(stack[-1]) > jnp.maximum(2 * tree.peak(stack[-2]), eps**-0.5 * tree.peak(point))
+        beyond = tree.dot(a, stack[1] / rungs[1] / point) <= eps**0.25 * tree.dot(a, a / size.max())
+        near = jnp.where(beyond, terms[1] + 8 * eps**0.5 * abs(a) * point, jnp.inf)
+        return a, jnp.where(cone & a.any(), near, terms[jnp.argmax(terms.reshape(len(terms), -1).sum(1))])
+
+    both = jax.tree.map(end, coupled(A, v), left, reached, outwards, extent, size, points)
+    return jax.tree.transpose(jax.tree.structure(v), jax.tree.structure((0, 0)), both)
 
 
-def prove(problem: Problem, x: PyTree, y: PyTree, dx: PyTree, dy: PyTree) -> Proof:
-    """From a point `x` with its multiplier `y`, and their last moves."""
-    eps, K, image = tree.epsilon(x), problem.K, linear.apply(problem.K, x)
-    dual = jax.tree.map(jnp.sqrt, problem.steps)
-    with failure.raising(False):
-        (z, subgradient), (_, u) = problem.of_g(image, y), problem.of_f(x, problem.pull(y), problem.push_far)
-    reach = tree.length(tree.scale((*(primal := tree.reciprocal(dual)), primal[1]), (x, image, z)))
-    price = tree.length(tree.scale((*dual, *dual), (u, y, problem.push(tree.zeros(x)), subgradient)))
-    reach, price = (jnp.where(own > 0, own, reach + price) for own in (reach, price))
-    # In these units the iterate and its multiplier both have the size 1.
-    primal, dual = tree.scale(1 / reach, primal), tree.scale(1 / price, dual)
-    problem = problem._replace(steps=tree.scale(reach / price, problem.steps))
+class _Image(NamedTuple):
+    """A linear map, that of its entries' magnitudes, and what may take up its values."""
 
-    def far(point: PyTree, move: PyTree, unit: PyTree) -> PyTree:
-        """A point that has come to rest may have run so far that rounding holds it. Then it shows the way itself."""
-        move = tree.where(tree.length(tree.scale(unit, move)) > eps**-_REACH, move, point)
-        return tree.axpy(eps**_FAR, tree.scale(1 / tree.length(tree.scale(unit, move)), move), point)
+    action: Callable[[PyTree], PyTree]
+    sizes: Callable[[PyTree], PyTree]
+    side: _Side | None
+    power: float = CHANGE
 
-    def distance(x: PyTree, u: PyTree, z: PyTree, y: PyTree) -> Array:
-        gaps = tree.scale((dual[0], primal[1]), tree.sub((u, z), (problem.pull(y), linear.apply(K, x))))
-        pair = tree.scale(primal, (x, z)), tree.scale(dual, (u, y))
-        terms = jax.tree.map(tree.inner, *pair)
-        margin = -tree.total(terms) - blur(eps) * tree.total(jax.tree.map(jnp.abs, terms))
-        return jnp.nan_to_num(margin / (tree.length(gaps) + eps * tree.length(pair)))
 
+def _proved(v: PyTree, own: Callable[..., tuple], A: Any, images: list[_Image], wanted: Array) -> tuple[Array, PyTree]:
+    """Whether `v` is a proof, once it is rid of the entries that keep it from being one. `A` acts on them."""
+    eps = tree.epsilon(v)
+
+    def attempt(carry: tuple) -> tuple:
+        v, terms = own(tree.scale(1 / tree.unit(carry[0]), carry[0]))
+        size = jax.tree.map(jnp.maximum, moduli(v), shared(A, moduli(v)))
+        worst, blamed, shares = eps, tree.zeros(size), [terms]
+        for action, sizes, side, power in images:
+            (kept, terms), scale = _ends(side, image := action(v)), sizes(size)
+            scale = scale if side is None else jax.tree.map(jnp.maximum, scale, shared(side.operator, scale))
+            change = jax.tree.map(tree.quotient, moduli(tree.sub(image, kept)), scale)
+            failing = jax.tree.map(lambda own, most=eps**power: (own > most).astype(own.dtype), change)
+            blamed = tree.add(blamed, *jax.linear_transpose(sizes, size)(failing))
+            worst, shares = jnp.maximum(worst, tree.peak(change)), [*shares, terms]
+        holds = tree.total(blamed) == 0
+        proved = holds & (tree.total(shares) < -(eps**_MARGIN) * worst * tree.total(moduli(shares)))
+        v = jax.tree.map(lambda v, blame: jnp.where(blame > 0, 0, v), v, blamed)
+        return v, proved, ~holds & (tree.peak(v) > 0), carry[3] + 1
+
+    start = v, jnp.array(False), wanted, jnp.array(0)
     with failure.raising(False):  # Far out, an inner solve may fail. That proves nothing.
-        edge, farkas = problem.of_g(image, far(y, dy, dual[1]))
-        outwards = distance(*problem.of_f(x, problem.pull(farkas), problem.push), edge, farkas)
-        ray, slope = problem.of_f(far(x, dx, primal[0]), problem.pull(y), problem.push_far)
-        downwards = distance(ray, slope, *problem.of_g(linear.apply(K, ray), y))
-    feasible = tree.length(tree.scale(primal[1], tree.sub(z, image))) <= eps**_FEASIBLE
-    infeasible = outwards > eps**_REACH
-    unbounded = (downwards > eps**_REACH) & feasible & ~infeasible
-    certificate = Certificate(_shown(unbounded, ray), _shown(infeasible, farkas))
-    return Proof(infeasible, unbounded, certificate, jnp.maximum(outwards, downwards))
+        v, proved, *_ = jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < _ROUNDS), attempt, start)
+    return proved, v
+
+
+def _adrift(move: PyTree, scales: PyTree) -> tuple[PyTree, Array]:
+    """The move without the entries that have settled, and whether it is worth a look."""
+    shares = jax.tree.map(jnp.divide, moduli(move), scales)
+    settled = tree.epsilon(move) ** CHANGE * (most := tree.peak(shares))
+    return jax.tree.map(lambda leaf, share: jnp.where(share > settled, leaf, 0), move, shares), most > _ADRIFT
+
+
+def infeasible(problem: Problem, scales: Scales, move: PyTree) -> tuple[Array, PyTree]:
+    """From the move of the multiplier."""
+    parts = problem.parts
+    g, rough, *_ = *map(_Side, parts.terms, scales.blocks, scales.multipliers), None
+    sizes = functools.partial(linear.apply_transpose, problem.sizes.K)
+    pulled = _Image(lambda v: tree.scale(-1.0, linear.apply_transpose(parts.K, v)), sizes, rough)
+    move, wanted = _adrift(move, scales.multipliers[0])
+    return _proved(move, functools.partial(_ends, g), parts.g, [pulled], wanted)
+
+
+def descends(problem: Problem, scales: Scales, move: PyTree, known: Array) -> tuple[Array, PyTree]:
+    """Whether the objective falls without end along the move of `x`, or along a ray that is `known`."""
+    parts, (K, bends, _), eps = problem.parts, problem.sizes, tree.epsilon(move)
+    g, rough, *_ = *map(_Side, (A.inverse() for A in parts.terms), scales.multipliers, scales.blocks), None
+    hessian, slope = parts.hessian(move), parts.gradient(tree.zeros(move))
+
+    def own(v: PyTree) -> tuple:
+        v, terms = (v, None) if rough is None else _ends(rough, v)
+        return v, (terms, jax.tree.map(tree.inner, v, slope))
+
+    def weighted(term: system.Term) -> Callable[[PyTree], PyTree]:
+        return lambda v: tree.scale(term.weight, term.inwards(v))
+
+    images = [_Image(functools.partial(linear.apply, parts.K), functools.partial(linear.apply, K), g)]
+    images += [
+        _Image(weighted(term), weighted(bend), None, CHANGE if term.gram else _CURVED)
+        for term, bend in zip(hessian, bends, strict=True)
+    ]
+    moving, wanted = _adrift(move, scales.unknowns)
+    proved, ray = _proved(tree.where(known, move, moving), own, parts.rough, images, wanted | known)
+    bend: Scalar = tree.dot(ray, system.apply(hessian, ray))
+    return proved & (bend <= 4 * eps * tree.dot(moduli(ray), system.apply(bends, moduli(ray)))), ray

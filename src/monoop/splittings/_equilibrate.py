@@ -1,6 +1,5 @@
 """Units in which the rows and the columns of a problem are of one size."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from .._core import linear, tree
+from .._core import linear, system, tree
 from .._core.linear import Linear
-from ..functions._base import AbstractFunction, Sum
+from ..functions._arithmetic import Sum
+from ..functions._base import AbstractFunction
 from ..functions._calculus import SeparableSum
 from ..functions._quadratics import LeastSquares, Quadratic
 from ..operators._base import AbstractOperator
@@ -27,38 +27,40 @@ class Units(NamedTuple):
     cost: Scalar
 
 
-def space_for(K: Linear, *terms: PyTree) -> PyTree:
-    """The domain of `K`, made complex if it is a real map beside complex data."""
-    space = linear.domain(K)
-    return tree.as_complex(space) if tree.is_complex(terms) and not tree.is_complex(linear.codomain(K)) else space
-
-
-def is_entrywise(A: AbstractOperator) -> bool:
-    return (function := function_of(A)) is not None and function._entrywise
+def _is_entrywise(f: AbstractFunction | None) -> bool:
+    return f is not None and f._entrywise
 
 
 def _takes_any_steps(f: AbstractFunction | None) -> bool:
     if isinstance(f, Sum):
         return _takes_any_steps(f.first) and _takes_any_steps(f.second)
-    return f is not None and (f._entrywise or isinstance(f, Quadratic | LeastSquares))
+    return _is_entrywise(f) or isinstance(f, Quadratic | LeastSquares)
 
 
-def tied(A: AbstractOperator | None, sizes: PyTree, pool: Callable[[Array], Array] = jnp.max) -> PyTree:
-    """`sizes`, pooled into one number wherever the resolvent of `A` may take only one step."""
-    if A is None or _takes_any_steps(function := function_of(A)):
+def _pooled(A: AbstractOperator | None, sizes: PyTree, pool: Callable[..., Any], free: Callable[..., bool]) -> PyTree:
+    if A is None or free(function := function_of(A)):
         return sizes
     if isinstance(function, SeparableSum) and all(
         jax.tree.leaves(function._map(lambda _, part: tree.is_leaf(part), sizes))
     ):
-        return function._map(lambda f, part: part if _takes_any_steps(f) else pool(part), sizes)
-    return pool(tree.ravel(sizes)[0])
+        return function._map(lambda f, part: part if free(f) else pool(part), sizes)
+    return pool(tree.entries(sizes)[0])
 
 
-def _lengths(square: Callable[..., Any], scales: PyTree, others: PyTree) -> PyTree:
-    """Of the rows of a matrix between two scalings, from the product with its squared entries."""
-    unit = tree.peak(others)
-    squares = square(jax.tree.map(lambda other: (other / unit) ** 2, others))
-    return jax.tree.map(lambda scale, square: scale * unit * jnp.sqrt(square), scales, squares)
+def tied(A: AbstractOperator | None, sizes: PyTree, pool: Callable[[Array], Array] = jnp.max) -> PyTree:
+    """`sizes`, pooled into one number wherever the resolvent of `A` may take only one step."""
+    return _pooled(A, sizes, pool, _takes_any_steps)
+
+
+def shared(A: AbstractOperator | None, sizes: PyTree, pool: Callable[[Array], Array] = jnp.mean) -> PyTree:
+    """`sizes`, with one number for each leaf whose entries `A` couples."""
+    return tree.spread(_pooled(A, sizes, pool, _is_entrywise), sizes)
+
+
+def coupled(A: AbstractOperator | None, like: PyTree) -> PyTree:
+    """For each leaf, whether `A` couples its entries."""
+    marks = _pooled(A, jax.tree.map(lambda _: jnp.zeros(()), like), lambda _: True, _is_entrywise)
+    return jax.tree.map(lambda _: True, like) if marks is True else jax.tree.map(lambda mark: mark is True, marks)
 
 
 def _or_one(sizes: PyTree) -> PyTree:
@@ -70,34 +72,24 @@ def _shrunk(scales: PyTree, sizes: PyTree) -> PyTree:
 
 
 def equilibrate(
-    K: Linear, f: AbstractOperator | None, g: AbstractOperator, curvature: Array | None = None, slope: PyTree = None
+    sizes: Linear, bends: system.Terms, slope: PyTree, f: AbstractOperator | None, g: AbstractOperator
 ) -> Units:
-    """Ruiz's scaling, in the Euclidean norm, of `K` and of the objective's `curvature` and `slope`.
+    """Ruiz's scaling, from the magnitudes of `K` and of the objective's curvature and slope.
 
     Entries that the resolvent of `f` or `g` couples keep one unit.
     """
-    spaces = linear.domain(K), linear.codomain(K)
-    ones, start = (jax.tree.map(lambda leaf: jnp.ones(leaf.shape, tree.dtype(spaces)), space) for space in spaces)
-    unit = tree.unit(linear.apply(K, tree.noise(spaces[0])))
-    _, square = jax.linearize(lambda weights: linear.squared(K, weights, unit), ones)
-    transposed = jax.linear_transpose(square, ones)
+    ones = jax.tree.map(jnp.ones_like, slope)
+    start = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, tree.dtype(slope)), linear.codomain(sizes))
 
     def bent(columns: PyTree) -> PyTree:
-        if curvature is None:
-            return tree.zeros(columns)
-        (flat, unravel), size = tree.ravel(columns), tree.unit(curvature)
-        return unravel(_lengths(functools.partial(linear.squared, curvature, unit=size), size * flat, flat))
-
-    def cost_of(columns: PyTree) -> Scalar:
-        steepest = 0 if slope is None else tree.peak(tree.scale(columns, slope))
-        return 1 / _or_one(jnp.maximum(tree.total(bent(columns)) / tree.size(columns), steepest))
+        return tree.scale(columns, system.apply(bends, columns))
 
     def scale(_: Any, units: Units) -> Units:
         columns, rows, cost = units
-        across = _lengths(square, tree.scale(unit, rows), columns)
-        down = _lengths(lambda weights: transposed(weights)[0], tree.scale(unit, columns), rows)
-        columns = _shrunk(columns, tied(f, jax.tree.map(jnp.hypot, down, tree.scale(cost, bent(columns)))))
-        return Units(columns, _shrunk(rows, tied(g, across)), cost_of(columns))
+        across = tree.scale(rows, linear.apply(sizes, columns))
+        down = tree.axpy(cost, bent(columns), tree.scale(columns, linear.apply_transpose(sizes, rows)))
+        columns = _shrunk(columns, tied(f, down))
+        steepest = jnp.maximum(tree.total(bent(columns)) / tree.size(columns), tree.peak(tree.scale(columns, slope)))
+        return Units(columns, _shrunk(rows, tied(g, across)), 1 / _or_one(steepest))
 
-    columns, rows, cost = jax.lax.fori_loop(0, _PASSES, scale, Units(ones, start, cost_of(ones)))
-    return Units(tied(f, columns), tied(g, rows), cost)
+    return jax.lax.fori_loop(0, _PASSES, scale, Units(ones, start, jnp.zeros((), tree.dtype(slope))))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import linear, tree
+from .._core import spectrum, tree
 from .._core.constants import Constant, concrete, inverse, lift, refuse_as_unsafe, require_below
 from .._core.state import Carried, parts_of
 from ..maps._base import AbstractMap
@@ -32,7 +32,7 @@ def forward_backward(A: Any, B: Any, step: PyTree = None, *, check: bool = True)
 
 def _checked_limit(B: AbstractOperator, factor: int, check: bool) -> Constant:
     """The `1 / (factor * lipschitz)` to hold a given step to, if there is one."""
-    with linear.without_margin():
+    with spectrum.without_margin():
         return lift(lambda bound: inverse(factor * bound), B.lipschitz if check else None)
 
 

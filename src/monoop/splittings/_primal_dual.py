@@ -9,7 +9,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import linear, tree
+from .._core import linear, spectrum, tree
 from .._core.constants import Number, choose, concrete, inverse, largest, lift, number, require_below, smallest
 from .._core.linear import Linear
 from .._core.state import parts_of
@@ -82,7 +82,7 @@ def pdhg(
             raise ValueError("precondition=True chooses both steps, so give neither")
         primal_step, dual_step = _diagonal_steps(K)
     elif primal_step is None or dual_step is None:
-        norm = linear.norm(K)
+        norm = spectrum.norm(K)
         if primal_step is None:
             primal_step = (
                 share_of(inverse(norm), ROOM**0.5, "")
@@ -121,8 +121,8 @@ class _AbstractThreeTerms(AbstractMap):
 
 
 def _coupling(K: Linear, primal_step: Any, dual_step: Any) -> Number:
-    with linear.without_margin():
-        return given(primal_step, "primal_step") * given(dual_step, "dual_step") * linear.norm(K) ** 2
+    with spectrum.without_margin():
+        return given(primal_step, "primal_step") * given(dual_step, "dual_step") * spectrum.norm(K) ** 2
 
 
 def _three_terms(kind: type, f: Any, g: Any, K: Linear, h: Any, primal_step: Any, dual_step: Any) -> AbstractMap:
@@ -145,7 +145,7 @@ class _CondatVu(_AbstractThreeTerms):
         return PrimalDualMetric(self.K, self._primal_step, self.dual_step, check=False)
 
     def _bounds(self) -> Bounds:
-        room = 1 / number(self._primal_step) - number(self.dual_step) * linear.norm(self.K) ** 2
+        room = 1 / number(self._primal_step) - number(self.dual_step) * spectrum.norm(self.K) ** 2
         step = choose(room > 0, inverse(room), float("inf"))
         return Bounds(forward_backward_averagedness(step, self.explicit.operator.cocoercivity))
 
@@ -158,13 +158,13 @@ def condat_vu(
     The scalar steps must satisfy `primal_step * (dual_step * |K|² + smoothness / 2) < 1`.
     """
     K, h = linear.as_linear(K, "K"), optional(h, "h")
-    with linear.without_margin():
+    with spectrum.without_margin():
         half = lift(lambda beta: inverse(2 * beta), h.cocoercivity if check else None)
     if primal_step is not None and half is not None:
         advice = shorten("primal_step", inverse(half))
         require_below("primal_step * smoothness / 2 < 1", given(primal_step) * half, 1.0, advice)
     if primal_step is None or dual_step is None:
-        norm, smoothness = linear.norm(K), lift(inverse, h.cocoercivity)
+        norm, smoothness = spectrum.norm(K), lift(inverse, h.cocoercivity)
         if primal_step is None:
             load = norm if dual_step is None else given(dual_step, "dual_step") * norm * norm
             primal_step = share_of(lift(lambda bound: inverse(load + bound), smoothness), ROOM, _ROUGH)
@@ -209,7 +209,7 @@ class _PD3O(_AbstractThreeTerms):
 
     def _bounds(self) -> Bounds:
         step = number(self._primal_step)
-        step = choose(step * number(self.dual_step) * linear.norm(self.K) ** 2 < 1, step, float("inf"))
+        step = choose(step * number(self.dual_step) * spectrum.norm(self.K) ** 2 < 1, step, float("inf"))
         return Bounds(forward_backward_averagedness(step, self.explicit.operator.cocoercivity))
 
 
@@ -221,12 +221,12 @@ def pd3o(
     The scalar steps must satisfy `primal_step < 2 / smoothness` and `primal_step * dual_step * |K|² < 1`.
     """
     K, h = linear.as_linear(K, "K"), optional(h, "h")
-    with linear.without_margin():
+    with spectrum.without_margin():
         beta = h.cocoercivity if check else None
     if primal_step is not None and beta is not None:
         require_below("primal_step < 2 / smoothness", given(primal_step), 2 * beta, shorten("primal_step", beta))
     if primal_step is None or dual_step is None:
-        norm = linear.norm(K)
+        norm = spectrum.norm(K)
         if primal_step is None:
             limit = inverse(norm if dual_step is None else given(dual_step, "dual_step") * norm * norm)
             primal_step = share_of(lift(lambda beta: smallest(beta, limit), h.cocoercivity), ROOM, _ROUGH)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import inner, linear, tree
+from .._core import inner, linear, spectrum, system, tree
 from .._core.constants import (
     Constant,
     best,
@@ -134,9 +134,14 @@ class _ADMM(AbstractMap):
             pull = linear.apply_transpose(self.K, tree.sub(aim, linear.apply(self.K, x)))
             return self.f._resolve(tree.axpy(short, pull, x), tree.scale(self.step, short), x)
 
-        typical = tree.norm((w, y)) * jnp.sqrt(short / tree.size(x))
-        like = jax.tree.map(lambda leaf: jnp.full_like(leaf, typical), x)
-        x = inner.fixed_point(advance, x, like, "ADMM's update of x")
+        terms = system.joined(system.scaled(self.step, self.f._jacobian(x)), (system.Term(self.K, 1.0, "columns"),))
+        if system.is_sparse(terms):
+            b = tree.sub(linear.apply_transpose(self.K, aim), tree.scale(self.step, self.f._apply(tree.zeros(x))))
+            x = system.solve(terms, b, symmetric=self.f._moduli().symmetric)
+        else:
+            typical = tree.norm((w, y)) * jnp.sqrt(short / tree.size(x))
+            like = jax.tree.map(lambda leaf: jnp.full_like(leaf, typical), x)
+            x = inner.fixed_point(advance, x, like, "ADMM's update of x")
         return tree.add(w, tree.sub(linear.apply(self.K, x), y)), x
 
     def start(self, x: PyTree) -> PyTree:
@@ -160,10 +165,10 @@ def admm(f: Any, g: Any, K: Any = None, step: ArrayLike | str | None = None) -> 
     """Minimise `f(x) + g(K x)` by the alternating direction method of multipliers, with penalty `1 / step`.
 
     Every step is safe. Without `K` it is `douglas_rachford(f, g)`. With one, each update of `x` is a warm-started
-    inner solve, which `pdhg` avoids.
+    inner solve, which `pdhg` avoids. For a quadratic `f` and sparse matrices it is factorised instead.
 
     With `step="auto"` it equilibrates the problem, factorises that update, and fits a penalty to each row as it goes.
-    `fixed_point` then ends early on a problem that it can prove infeasible or unbounded.
+    `fixed_point` then stops on the residuals of the optimality conditions, or on a proof that there is no solution.
     """
     if is_auto(step):
         if K is None:
@@ -173,5 +178,5 @@ def admm(f: Any, g: Any, K: Any = None, step: ArrayLike | str | None = None) -> 
         return douglas_rachford(f, g, step)
     f, K, step = optional(f, "f"), linear.as_linear(K, "K"), 1.0 if step is None else given(step)
     f._require_resolvent()
-    norm: Constant = linear.norm(K)
+    norm: Constant = spectrum.norm(K)
     return _ADMM(f, resolvent(optional(g, "g"), step), K, step, norm)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import linear, tree
+from .._core import spectrum, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -26,15 +26,12 @@ from ..operators._base import AbstractOperator
 from ..operators._subdifferential import as_operator
 
 ROOM = 0.98  # The share of the step condition that default primal-dual steps use.
-# The most that a step times a quadratic's curvature may be, as a power of the rounding unit. With more, an iterate that
-# runs away gets so far that the rounding of that curvature holds it, and seems to have converged.
-STIFFEST = -0.6
 
 
 def rebalanced(change: Scalar, most: float, primal: Scalar, dual: Scalar, lopsided: float) -> Scalar:
     """A `change` in the weight of the primal part, held within the factor `most`.
 
-    Nor may it set the parts' sizes further than `lopsided` apart, since the metric would hide one's residual.
+    Nor may it set the parts' sizes further than `lopsided` apart, at which the smaller would hardly move.
     """
     ratio = tree.quotient(dual, primal, jnp.inf)
     return jnp.clip(change, jnp.clip(ratio / lopsided, 1 / most, 1), jnp.clip(ratio * lopsided, 1, most))
@@ -64,7 +61,7 @@ def local_step(B: AbstractOperator, x: PyTree, otherwise: ArrayLike) -> Scalar:
 
     def estimate(x: PyTree) -> Scalar:
         jacobian = lx.FunctionLinearOperator(jax.linearize(B._apply, x)[1], jax.eval_shape(lambda: x))
-        return tree.as_step(linear.estimated_norm(jacobian), x)
+        return tree.as_step(spectrum.estimated_norm(jacobian), x)
 
     norm = untaped(estimate, x)
     return jnp.where((norm > 0) & jnp.isfinite(norm), 1 / norm, jax.lax.stop_gradient(tree.as_step(otherwise, x)))

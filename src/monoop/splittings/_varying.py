@@ -6,10 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core import linear, tree
+from .._core import linear, spectrum, tree
 from .._core.constants import concrete, inverse_or_one, largest
 from .._core.linear import Linear
 from .._core.state import Carried, parts_of
@@ -83,7 +84,7 @@ def accelerated_pdhg(f: Any, g: Any, K: Any, primal_step: ArrayLike | None = Non
     if concrete(modulus := jax.lax.stop_gradient(f.strong_monotonicity)) and not modulus > 0:
         raise ValueError("accelerated_pdhg needs an f of known strong convexity: declare it, or use pdhg")
     step = inverse_or_one(modulus) if primal_step is None else given(primal_step, "primal_step")
-    product = jax.lax.stop_gradient(ROOM * inverse_or_one(linear.norm(K) ** 2))
+    product = jax.lax.stop_gradient(ROOM * inverse_or_one(spectrum.norm(K) ** 2))
     plain = pdhg(f, g, K, step, product / step, check=False)
     return _Accelerated(f, g.inverse(), K, plain, step, product, modulus)
 
@@ -107,28 +108,35 @@ class _AllBlocks(AbstractMap):
 
 
 class _Stochastic(_AbstractVarying):
-    """It carries `K^T phi`, the same extrapolated, and the key. Its steps are those of `whole`."""
+    """It carries `K^T phi`, the same extrapolated, its terms, and the key. Its steps are those of `whole`.
+
+    Each visit to a block computes its term anew. So the sum mends itself if the state came from another `K` or
+    multiplier, and gains its derivative.
+    """
 
     whole: _AllBlocks
     key: Array
 
     def __call__(self, z: PyTree) -> PyTree:
         (x, phi, carried), whole, count = parts_of(z, "x", "phi", "carried"), self.whole, len(self.whole.blocks)
-        pull, ahead, key = carried.value
+        pull, ahead, terms, key = carried.value
         x, (key, draw) = whole.primal(tree.axpy(-1.0 * whole.steps[0], ahead, x)), jax.random.split(key)
 
         def update(k: int) -> tuple:
             new = whole._ascend(k, x, phi[k])
-            return (*phi[:k], new, *phi[k + 1 :]), linear.apply_transpose(whole.blocks[k], tree.sub(new, phi[k]))
+            return (*phi[:k], new, *phi[k + 1 :]), linear.apply_transpose(whole.blocks[k], new)
 
         updates = [functools.partial(update, k) for k in range(count)]
-        phi, change = jax.lax.switch(jax.random.randint(draw, (), 0, count), updates)
-        return x, phi, Carried((pull := tree.add(pull, change), tree.axpy(float(count), change, pull), key))
+        phi, term = jax.lax.switch(k := jax.random.randint(draw, (), 0, count), updates)
+        change = jax.tree.map(lambda new, stack: new - stack[k], term, terms)
+        terms = jax.tree.map(lambda new, stack: jax.lax.dynamic_update_index_in_dim(stack, new, k, 0), term, terms)
+        return x, phi, Carried((pull := tree.add(pull, change), tree.axpy(float(count), change, pull), terms, key))
 
     def start(self, x: PyTree) -> PyTree:
         x = tree.as_point(x)
         phi = tree.zeros(jax.eval_shape(lambda: tuple(linear.apply(K, x) for K in self.whole.blocks)))
-        return x, phi, Carried((tree.zeros(x), tree.zeros(x), self.key))
+        terms = jax.tree.map(lambda leaf: jnp.zeros((len(phi), *leaf.shape), leaf.dtype), x)
+        return x, phi, Carried((tree.zeros(x), tree.zeros(x), terms, self.key))
 
     @property
     def equation(self) -> AbstractMap | None:
@@ -144,11 +152,12 @@ def stochastic_pdhg(f: Any, g: Any, K: Any, key: Any, primal_step: ArrayLike | N
 
     Each step updates one block, drawn evenly by the random `key`. The dual steps are the longest that suit
     `primal_step`. A check in `fixed_point` visits all blocks, so give it a `stride` of several times their number.
+    Its state holds one copy of `x` for each block.
     """
     if not (isinstance(g, Sequence) and isinstance(K, Sequence) and len(g) == len(K) > 0):
         raise ValueError("g and K must be two lists of one length, with an entry for each block")
     blocks = [linear.as_linear(block, "each of K") for block in K]
-    norms = [linear.norm(block) for block in blocks]
+    norms = [spectrum.norm(block) for block in blocks]
     step = inverse_or_one(len(K) * largest(norms)) if primal_step is None else given(primal_step, "primal_step")
     steps = jax.lax.stop_gradient((step, tuple(ROOM * inverse_or_one(len(K) * step * n * n) for n in norms)))
     duals = [resolvent(optional(own, "each of g").inverse(), s) for own, s in zip(g, steps[1], strict=True)]

@@ -11,7 +11,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import inner, krylov, linear, tree
+from .._core import inner, krylov, linear, spectrum, tree
 from .._core.constants import as_count, require_positive_scalar
 from .._core.linear import Action
 from ..functions._sets import Box
@@ -124,7 +124,7 @@ class Linearisation:
     @functools.cached_property
     def derivative(self) -> KKT:
         """The graphical derivative of the KKT operator."""
-        bound = 1.01 * float(eqx.filter_jit(lambda x: linear.largest_eigenvalue(self._hessian, x))(self.z[0]))
+        bound = 1.01 * float(eqx.filter_jit(lambda x: spectrum.largest_eigenvalue(self._hessian, x))(self.z[0]))
         curvature = Gradient(lambda h: tree.dot(h, self._hessian(h)) / 2, max(bound, 1e-30))
         return KKT(curvature + Subdifferential(self.critical_cone), self.metric.K)
 

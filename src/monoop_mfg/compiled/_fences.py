@@ -47,7 +47,8 @@ def fenced(text: str) -> str:
 
 
 def _transformed(module: bytes) -> bytes | None:
-    from jax._src.lib import hlo  # JAX offers the hook, but no public way to read what it is given.
+    # JAX offers the hook, but no public way to read what it is given.
+    from jax._src.lib import hlo  # pyright: ignore
 
     options = hlo.HloPrintOptions()
     options.print_large_constants, options.print_metadata = True, False

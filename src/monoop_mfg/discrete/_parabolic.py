@@ -1,7 +1,6 @@
 """A multigrid cycle for `K T K^T` with diffusion. Its smoother is a Chebyshev polynomial in solves along time."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
+
+import monoop as mo
 
 from ._flow import Flow
 from ._heat import Heat
@@ -25,7 +26,7 @@ _MOST_DOUBLINGS = 3  # In one dimension a coarser grid is only twice as cheap.
 _MILD = 6.0  # Below this stiffness, and without walls, the cycle exceeds the inverse by less than the margin.
 _PROBES, _MARGIN = 12, 1.08  # Lanczos steps, and the room left above what they find. Five can miss a sixth.
 _BROKEN = 1e6  # A cycle that must be scaled by more would freeze the multiplier, which could pass for converged.
-_EXHAUSTED = 1e-3  # A Lanczos vector this short means that the cycle is exact, and what follows is rounding.
+
 _RIDGE = 64  # In rounding units, of the diagonal on the coarsest grid.
 
 
@@ -125,29 +126,17 @@ class Parabolic(eqx.Module):
                     2 * spacing[axis],
                 )
         self.coarsest = _Dense(operator)
-        probe = jnp.sqrt(finest.weight) * jax.random.normal(jax.random.key(0), finest.weight.shape, finest.weight.dtype)
-        estimate = functools.partial(_largest_eigenvalue, finest, functools.partial(_cycle, self.levels, self.coarsest))
+        cycle = functools.partial(_cycle, self.levels, self.coarsest)
+
+        def estimate(spread: Array) -> Array:
+            return jnp.asarray(mo.largest_eigenvalue(finest, spread, cycle, steps=_PROBES, spread=spread))
+
         mild = (finest.stiffness < _MILD) & spreading.uniform | (not self.levels)
-        largest = jax.lax.cond(mild, lambda probe: jnp.ones((), probe.dtype), estimate, probe)
+        largest = jax.lax.cond(mild, lambda spread: jnp.ones((), spread.dtype), estimate, jnp.sqrt(finest.weight))
         self.factor = jnp.where(largest > _BROKEN, jnp.nan, 1 / (_MARGIN * jnp.maximum(largest, 1)))
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         return self.factor * _cycle(self.levels, self.coarsest, b)
-
-
-def _largest_eigenvalue(operator: Heat, cycle: Callable[[Array], Array], probe: Array) -> Array:
-    """Of their product, from below, by Lanczos's method."""
-
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        before, b = carry
-        length = jnp.sqrt(jnp.abs(jnp.vdot(b, u := cycle(b))))
-        b, u = (part / jnp.where(length > 0, length, 1) for part in (b, u))
-        image = operator(u) - length * before
-        return (b, image - (own := jnp.vdot(image, u)) * b), (own, length)
-
-    own, beside = jax.lax.scan(step, (0 * probe, probe), length=_PROBES)[1]
-    live = jnp.cumprod(beside.at[0].set(1) > _EXHAUSTED)
-    return jnp.linalg.eigvalsh(jnp.diag(own * live) + jnp.diag(2 * (beside * live)[1:], -1))[-1]
 
 
 @jax.jit
