@@ -168,7 +168,7 @@ class _Factor:
 
         data, (rows, columns) = layout.filled(values), self.places[:, layout.lower]
         own, weights = np.split(data[layout.diagonal], [self.count])
-        self.weights = weights.real
+        self.weights = np.real(weights)
         heft = np.bincount(columns, abs(values[layout.lower]) ** 2 * abs(weights[rows - self.count]), self.count)
         own = own + np.maximum((_RIDGE if self.passing else _RIDGE_IF_REFINED) * heft - np.real(own), 0) * (heft > 0)
         pivots = -1 / np.where(weights == 0, np.finfo(float).tiny ** 0.5, weights)
