@@ -256,9 +256,10 @@ def closed_forms():
                 yield f"{name}, {quantity}, {steps} steps", find, rate**steps
     for size, steps in itertools.product(10.0 ** np.arange(-8, 11, 3), (1, 5)):
         gap = functools.partial(V.worst_case, quantity="gap", steps=steps)
-        yield f"gap, {size:g}", functools.partial(gap, mo.forward, V.Functions(smoothness=size)), size / (4 * steps + 2)
+        descent = functools.partial(gap, functools.partial(mo.forward, step=1 / size), V.Functions(smoothness=size))
+        yield f"gap, {size:g}, {steps} steps", descent, size / (4 * steps + 2)
         proximal = functools.partial(gap, functools.partial(mo.resolvent, step=1 / size), V.Functions())
-        yield f"proximal gap, {size:g}", proximal, size / (4 * steps)
+        yield f"proximal gap, {size:g}, {steps} steps", proximal, size / (4 * steps)
     for steps in (2, 5, 10):
         gap = functools.partial(V.worst_case, rates["long gradient"][0], smooth, quantity="gap", steps=steps)
         yield f"long gradient, gap, {steps} steps", gap, 4.0**steps / 2
