@@ -18,7 +18,7 @@ STEPS, ROWS, COLUMNS, BLOCKS, WEIGHT = 200, 1200, 600, 4, 0.05
 
 
 def shrink(x, amount):
-    return jnp.sign(x) * jnp.maximum(jnp.abs(x) - amount, 0)
+    return x - jnp.clip(x, -amount, amount)
 
 
 def loop(advance, z):
@@ -44,20 +44,20 @@ def accelerated(A, b):
 
 def stochastic(A, b):
     def by_hand(blocks, data, tau, sigmas):
-        def advance(x, phi, pull, ahead, key):
+        def advance(x, phi, pull, ahead, terms, key):
             x, (key, draw) = shrink(x - tau * ahead, tau * WEIGHT), jax.random.split(key)
 
             def update(k):
                 new = (phi[k] + sigmas[k] * (blocks[k] @ x - data[k])) / (1 + sigmas[k])
-                return (*phi[:k], new, *phi[k + 1 :]), (new - phi[k]) @ blocks[k]
+                return (*phi[:k], new, *phi[k + 1 :]), new @ blocks[k]
 
-            phi, change = jax.lax.switch(
-                jax.random.randint(draw, (), 0, BLOCKS), [functools.partial(update, k) for k in range(BLOCKS)]
-            )
-            return x, phi, pull + change, pull + (1 + BLOCKS) * change, key
+            k = jax.random.randint(draw, (), 0, BLOCKS)
+            phi, term = jax.lax.switch(k, [functools.partial(update, k) for k in range(BLOCKS)])
+            change = term - terms[k]
+            return x, phi, pull + change, pull + (1 + BLOCKS) * change, terms.at[k].set(term), key
 
-        zero = jnp.zeros(COLUMNS)
-        return loop(advance, (zero, tuple(0 * own for own in data), zero, zero, jax.random.key(0)))[0]
+        zero, terms = jnp.zeros(COLUMNS), jnp.zeros((BLOCKS, COLUMNS))
+        return loop(advance, (zero, tuple(0 * own for own in data), zero, zero, terms, jax.random.key(0)))[0]
 
     blocks, data = jnp.split(A, BLOCKS), jnp.split(b, BLOCKS)
     T = mo.stochastic_pdhg(F.L1Norm(WEIGHT), [F.Translated(F.SquaredL2Norm(), own) for own in data], blocks, 0)

@@ -28,6 +28,8 @@ class _AbstractParametrised(AbstractFunction):
 class AbstractEntrywise(_AbstractParametrised):
     """A sum over entries. Its fields, each a scalar or one value per entry, are passed to the rules in order."""
 
+    _passes_nan: ClassVar[bool] = False  # Whether the rules do so unaided. The guard costs a third of a cheap one.
+
     @abc.abstractmethod
     def _value(self, x: Array, /, *args: Any, **kwargs: Any) -> Array: ...
 
@@ -36,7 +38,7 @@ class AbstractEntrywise(_AbstractParametrised):
 
     def _map(self, rule: Any, x: PyTree, *more: PyTree) -> PyTree:
         def faithful(*arrays: Array) -> Array:  # A comparison with NaN is false, so a rule could pick a finite branch.
-            return tree.spoil(rule(*arrays), tree.any_nan(*arrays))
+            return rule(*arrays) if self._passes_nan else tree.spoil(rule(*arrays), tree.any_nan(*arrays))
 
         return jax.tree.map(faithful, x, *more, *(tree.spread(v, x, name) for name, v in self._parameters().items()))
 

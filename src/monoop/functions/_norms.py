@@ -16,7 +16,8 @@ from ._shared import extent, indicator, parameter
 
 
 def soft_threshold(x: Array, amount: Array) -> Array:
-    return jnp.where(jnp.abs(x) < amount, 0, x - tree.phase(x) * amount)
+    pull = tree.phase(x) * amount if tree.is_complex(x) else jnp.where(x < 0, -amount, amount)  # `sign` is slower.
+    return jnp.where(jnp.abs(x) < amount, 0, x - pull)
 
 
 def onto_l2_ball(x: Array, step: Array, radius: Scalar) -> Array:
@@ -52,6 +53,7 @@ class L1Norm(AbstractEntrywise):
 
     weight: PyTree = parameter(default=1.0)
     _by_modulus: ClassVar[bool] = True
+    _passes_nan: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_nonnegative("weight", self.weight)
