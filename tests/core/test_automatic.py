@@ -44,8 +44,6 @@ def test_badly_scaled_programmes_are_solved_or_proved_hopeless(method):
 
         f, g, K = problems.programme("unbounded", seed)
         ray = (found := solve(method, f, g, K, np.zeros(20))[0]).certificate.direction
-        if method is mo.pdhg and seed > 201 and found.result == mo.RESULTS.max_steps_reached:
-            continue  # It gains the eleven digits of a ray only slowly.
         assert found.result == mo.RESULTS.unbounded and f.offset @ ray < 0 and ray @ f.matrix @ ray < 1e-9
         assert (K @ ray < 1e-5 * abs(K) @ abs(ray)).all()
 

@@ -71,9 +71,18 @@ def test_a_factor_gives_the_dense_value_and_gradient(name, request):
     np.testing.assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-8)
 
 
+@pytest.fixture(params=["cpu", "default"])
+def either_callback(request, monkeypatch):
+    """The second is the one that an accelerator would make."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, **by: by[request.param](*arguments))
+    yield
+    jax.clear_caches()
+
+
 @SLOW
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
-def test_a_batch_of_matrices_steps_and_scales(dtype, no_iterations):
+def test_a_batch_of_matrices_steps_and_scales(dtype, no_iterations, either_callback):
     matrix = (TURN + 1j * LINE if dtype == np.complex128 else TURN).astype(dtype)
     A, x = sparse.BCOO.from_scipy_sparse(matrix), X.astype(dtype)
 

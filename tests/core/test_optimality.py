@@ -178,7 +178,20 @@ def test_no_planted_programme_is_misjudged(method, dtype):
     with in_precision(dtype):
         for problem in (planted.planted(seed, planted.DECADES[dtype]) for seed in range(5000, 5500)):
             counts[planted.judged(problem, *solve(*(array.astype(dtype) for array in problem[:5])))[0]] += 1
-    assert not counts["wrong"] and counts["right"] >= (475 if method is mo.admm else 250)
+    assert not counts["wrong"] and counts["right"] >= (475 if method is mo.admm else 330)
+
+
+@SLOW
+@both
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_clashing_equations_get_farkas_proof_to_eleven_digits(method, unit):
+    random = np.random.default_rng(0)
+    K, b = (random.normal(size=shape) + unit * random.normal(size=shape) for shape in ((30, 29), 30))
+    T = method(F.SquaredL2Norm(), F.Translated(F.Zero().conjugate(), b), K, "auto")
+    found = mo.fixed_point(T, T.start(0 * K[0]), throw=False, max_steps=2000)
+    y = found.certificate.multiplier
+    assert found.result == mo.RESULTS.infeasible and np.vdot(y, b).real < 0
+    assert (abs(K.conj().T @ y) <= 2e-11 * abs(K.T) @ abs(y)).all()
 
 
 def _sets(random, size):

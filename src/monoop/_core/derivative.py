@@ -1,4 +1,4 @@
-"""Cutting the derivative of a computation, and attaching that of a fixed point."""
+"""Tracing a computation: to reuse it, to cut its derivative, or to attach that of a fixed point."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +30,12 @@ def hoist(function: Callable[..., Any], *arguments: PyTree) -> tuple[Callable[..
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments)))  # pyright: ignore
 
     return pure, list(traced.consts)
+
+
+def reusing(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Reuse a trace and its code, unless an argument holds a plain function, whose closure may change between calls."""
+    plain = any(callable(leaf) for leaf in jax.tree.leaves(arguments))
+    return (function if plain else eqx.filter_jit(function))(*arguments)
 
 
 def untaped(function: Callable[..., Any], *arguments: PyTree) -> PyTree:

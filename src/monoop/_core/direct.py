@@ -78,6 +78,5 @@ def solve_shifted(matrix: Linear, offset: PyTree, x: PyTree, step: PyTree, *, sy
     linear.require_input(x, linear.domain(matrix))
     if isinstance(matrix, lx.AbstractLinearOperator):
         return system.resolve((system.Term(matrix),), offset, x, step, symmetric=symmetric)
-    wide, back = tree.widened(x).dtype, tree.reciprocal(step)
-    b = tree.sub(tree.scale(back, x), tree.spread(offset, x, "offset"))
+    wide, (back, b) = tree.widened(x).dtype, system.shifted(offset, x, step)
     return jnp.linalg.solve(jnp.asarray(matrix, wide) + jnp.eye(x.size, dtype=wide) * back, b).astype(x.dtype)

@@ -147,8 +147,12 @@ def solve(terms: Terms, b: PyTree, *, symmetric: bool, size: ArrayLike = 0.0) ->
     return failure.plainly(eqx.filter_jit(_factorised), terms, b, tree.as_parameter(size), symmetric)
 
 
+def shifted(offset: PyTree, x: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
+    """What a resolvent adds to the diagonal, and its right side. Dividing by `step` keeps any symmetry."""
+    return (back := tree.reciprocal(step)), tree.sub(tree.scale(back, x), tree.spread(offset, x, "offset"))
+
+
 def resolve(terms: Terms, offset: PyTree, x: PyTree, step: PyTree, *, symmetric: bool) -> PyTree:
-    """The resolvent of `p -> terms @ p + offset`. Dividing by `step` keeps any symmetry."""
-    back = tree.reciprocal(step)
-    b = tree.sub(tree.scale(back, x), tree.spread(offset, x, "offset"))
+    """The resolvent of `p -> terms @ p + offset`."""
+    back, b = shifted(offset, x, step)
     return solve((*terms, Term(None, back)), b, symmetric=symmetric)

@@ -189,6 +189,10 @@ def reciprocal(x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: 1 / leaf, x)
 
 
+def moduli(x: PyTree) -> PyTree:
+    return jax.tree.map(jnp.abs, x)
+
+
 def _reduce(x: PyTree, combine: Callable[..., Any], reduction: Callable[..., Any]) -> Scalar:
     common, alike = dtype(x), {}
     for leaf in jax.tree.leaves(x):  # Leaves of one kind are combined first, since each reduction compiles by itself.
@@ -203,7 +207,7 @@ def total(x: PyTree) -> Scalar:
 
 def peak(x: PyTree) -> Scalar:
     """The largest magnitude, without a derivative."""
-    return _reduce(jax.tree.map(jnp.abs, jax.lax.stop_gradient(x)), jnp.maximum, lambda leaf: jnp.max(leaf, initial=0))
+    return _reduce(moduli(jax.lax.stop_gradient(x)), jnp.maximum, lambda leaf: jnp.max(leaf, initial=0))
 
 
 def power_of_two(size: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._core import failure, state, tree
 from .._core.accelerator import AbstractAccelerator
 from .._core.constants import Count, Flag, as_count, as_flag, concrete, require_nonnegative, require_scalar
-from .._core.derivative import untaped
+from .._core.derivative import reusing, untaped
 from .._core.loop import Rule, Stepper, settle
 from .._core.state import step_of
 from .._core.stopping import RESULTS, Certificate, Optimality
@@ -51,12 +51,6 @@ class Solution(eqx.Module):
         return jnp.asarray(self.result == RESULTS.successful)
 
 
-def _run(driver: Callable[..., Any], *arguments: Any) -> Any:
-    """Reuse compiled code, unless an argument holds a plain function, whose closure may change between calls."""
-    plain = any(callable(leaf) for leaf in jax.tree.leaves(arguments))
-    return failure.plainly(driver if plain else eqx.filter_jit(driver), *arguments)
-
-
 def _require(T: Any, adjoint: Any) -> None:
     if not callable(T):
         raise TypeError(f"T must be a map or a function of the state, not {type(T).__name__}")
@@ -84,7 +78,7 @@ def iterate(T: Callable[..., Any], z0: PyTree, steps: ArrayLike, *, adjoint: Abs
         steps = as_count("steps", steps, 0)
     if isinstance(adjoint, AbstractDetached):
         adjoint._require_budget("steps", steps)
-    return _run(_iterate, T, as_map(T)._as_state(z0), steps, adjoint)
+    return failure.plainly(reusing, _iterate, T, as_map(T)._as_state(z0), steps, adjoint)
 
 
 def _fixed_point(T: Callable[..., Any], z: PyTree, rule: Rule, adjoint: AbstractAdjoint, throw: bool) -> Solution:
@@ -182,4 +176,4 @@ def fixed_point(
         budget = max_steps if sized else np.asarray(min(max_steps, np.iinfo(jnp.result_type(int)).max // 2))
         rule = Rule(jnp.asarray(tol, tree.wide(numbers)), budget, min(stride, max_steps), accelerator, error_in, record)
         rule = rule._replace(stop=stop, progress=as_flag("progress", progress))
-        return _run(_fixed_point, T, z0, rule, adjoint, throw)
+        return failure.plainly(reusing, _fixed_point, T, z0, rule, adjoint, throw)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import krylov, linear, system, tree
-from .._core.derivative import untaped
+from .._core.derivative import reusing, untaped
 from .._core.direct import Cholesky
 from .._core.linear import Linear
 from .._core.state import Carried, parts_of
@@ -26,7 +26,7 @@ from ._equilibrate import coupled, tied
 from ._optimality import Scales
 from ._problem import Parts, Problem, parts_of_problem
 from ._steps import Beside
-from ._verdict import AbstractKnowing, Course, judge
+from ._verdict import AbstractJudged, AbstractKnowing, Course, judge
 
 _RELAXATION = 1.3  # With fitted penalties a step is nearly Newton's, whose error more would leave at its excess over 1.
 _FIRST_PENALTY = 0.1  # OSQP's, for a problem in its units.
@@ -50,7 +50,7 @@ def _system(parts: Parts, like: PyTree, penalties: tuple, diagonal: PyTree, weig
     return *(system.scaled(weight, parts.hessian(like)) or ()), *terms
 
 
-class _Step(AbstractMap):
+class _Step(AbstractJudged):
     parts: Parts
     fits: Array | None
     widest: int | None = eqx.field(static=True)
@@ -104,14 +104,6 @@ class _Step(AbstractMap):
     @property
     def metric(self) -> AbstractMetric | None:
         return Beside(DiagonalMetric((*self.own, tree.reciprocal(self.own[1]))))
-
-    @property
-    def _lasts(self) -> ArrayLike:
-        return self.tuning.course.due - self.tuning.course.steps
-
-    @property
-    def _verdict(self) -> Verdict | None:
-        return self.verdict
 
 
 def _answer(z: PyTree) -> tuple:
@@ -172,7 +164,8 @@ class _Builder(eqx.Module):
         return tuning, verdict, own, self.problem.units_for(x).columns, diagonal, self._factorised(x, tuning, diagonal)
 
     def __call__(self, z: PyTree, residual: Scalar) -> AbstractMap:
-        return _Step(self.problem.parts, self.fits, self.widest, *untaped(self._tuned, z))
+        tuned = untaped(functools.partial(reusing, _Builder._tuned, self), z)
+        return _Step(self.problem.parts, self.fits, self.widest, *tuned)
 
 
 class _AutoADMM(AbstractKnowing):

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import ArrayLike, PyTree, Scalar
+from jaxtyping import PyTree, Scalar
 
 from .._core import failure, linear, spectrum, system, tree
 from .._core.accelerator import AbstractAccelerator
 from .._core.averaging import Averaging
-from .._core.derivative import untaped
+from .._core.derivative import reusing, untaped
 from .._core.linear import Linear
 from .._core.state import Carried, parts_of
 from .._core.stopping import Verdict, blur
@@ -27,7 +27,7 @@ from ..operators._kkt import KKT
 from ._equilibrate import equilibrate, tied
 from ._problem import Parts, Problem, parts_of_problem
 from ._steps import ROOM, Beside, rebalanced
-from ._verdict import AbstractKnowing, Course, judge
+from ._verdict import AbstractJudged, AbstractKnowing, Course, judge
 
 _RELAXATION = 1.9  # Nearly the reflection, which would not converge by itself.
 _MOST_CHANGE = 30.0  # Of the balance at one rebuild, as when one part has not moved.
@@ -60,7 +60,7 @@ class _Weighted(AbstractOperator):
         return tree.scale(self.weight, self.mirror._resolve(x, step, guess))
 
 
-class _Step(AbstractMap):
+class _Step(AbstractJudged):
     plain: PrimalDualResolvent
     steps: tuple[PyTree, PyTree]
     tuning: _Tuning
@@ -76,14 +76,6 @@ class _Step(AbstractMap):
     def metric(self) -> AbstractMetric | None:
         """The diagonal of PDHG's own, which would triple the cost of a step."""
         return Beside(DiagonalMetric(tree.reciprocal(self.steps)))
-
-    @property
-    def _lasts(self) -> ArrayLike:
-        return self.tuning.course.due - self.tuning.course.steps
-
-    @property
-    def _verdict(self) -> Verdict | None:
-        return self.verdict
 
 
 class _Builder(eqx.Module):
@@ -121,16 +113,15 @@ class _Builder(eqx.Module):
         metric = PrimalDualMetric(A.K, *steps, check=False)
         return PrimalDualResolvent(A, None, metric, A.primal._direct(steps[0])), steps, tuning
 
+    def _verdict(self, z: PyTree, answer: PyTree, steps: tuple) -> Verdict:
+        own = (tree.reciprocal(steps[1]), steps[0])[: len(self.problem.parts.terms)]
+        own = jax.tree.map(lambda step: step.astype(tree.dtype(z[0])), own)
+        return judge(self.problem, z, answer, own, self.start, rough=True)[0]
+
     def __call__(self, z: PyTree, residual: Scalar) -> _Step:
         plain, steps, tuning = self.tuned(z := parts_of(z, "x", "phi", "carried"))
-
-        def verdict(z: PyTree) -> Verdict:
-            own = (tree.reciprocal(steps[1]), steps[0])[: len(self.problem.parts.terms)]
-            return judge(
-                self.problem, z, plain(z[:2]), jax.tree.map(lambda step: step.astype(tree.dtype(z[0])), own), self.start
-            )[0]
-
-        return _Step(plain, steps, tuning, untaped(verdict, z))
+        verdict = untaped(lambda z: reusing(_Builder._verdict, self, z, plain(z[:2]), steps), z)
+        return _Step(plain, steps, tuning, verdict)
 
 
 class _AutoPDHG(AbstractKnowing):

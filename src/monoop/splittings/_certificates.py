@@ -18,23 +18,18 @@ from .._core import failure, linear, system, tree
 from ..operators._base import AbstractOperator
 from ._equilibrate import coupled, shared
 from ._optimality import Scales, own_step
-from ._probes import moduli
 from ._problem import Problem
 
 # As powers of the rounding unit: that change of the entries, which is 1e-11 in float64 and 1e-5 in float32; ...
 CHANGE = 0.7
 _MARGIN = -0.25  # ... by how much the inequality must outweigh the change that it needed; ...
-_RUNGS = (
-    0,
-    -0.5,
-    -1,
-    -1.5,
-    -2,
-)  # ... and how far out the resolvents are asked. Rounding hides a slope from the far ones.
+_RUNGS = (0, -0.5, -1, -1.5, -2)  # ... and how far out resolvents are asked. Rounding hides a slope from far ones.
 _CURVED = 0.45  # That for a semidefinite matrix, whose curvature along a ray is the square of its image there.
 _LEFT = 1e-2  # The least share of a direction that counts as stopped by a domain.
 _ADRIFT = 0.005  # The least move, in an entry's own scale, that suggests a proof.
 _ROUNDS = 8  # Of dropping the entries that spoil one.
+_NEAR = 1e-2  # The largest share of its terms that a sum may keep, and yet be meant to vanish, ...
+_ALIKE = 30  # ... and how many times that of the worst which must.
 
 
 class _Side(NamedTuple):
@@ -48,16 +43,16 @@ class _Side(NamedTuple):
 def _ends(side: _Side | None, v: PyTree) -> tuple[PyTree, PyTree]:
     """The part of `v` along which the operator's domain ends, and the terms of how far out it does."""
     if side is None:
-        return tree.zeros(v), tree.zeros(moduli(v))
+        return tree.zeros(v), tree.zeros(tree.moduli(v))
     (A, points, values), eps = side, tree.epsilon(v)
     step, points = own_step(A, points, values), shared(A, points)
-    size = shared(A, moduli(v), jnp.max)
+    size = shared(A, tree.moduli(v), jnp.max)
     way = jax.tree.map(lambda v, size, point: tree.quotient(v, size) * point, v, size, points)
     rungs = jnp.asarray(eps ** np.array(_RUNGS), tree.dtype(v))
     reached = jax.lax.map(lambda far: A._resolve(out := tree.scale(far, way), step, out), rungs)
     last = jax.tree.map(lambda stack, point: stack[-1] / rungs[-1] / point, reached, points)
     left = tree.sub(tree.scale(tree.reciprocal(points), way), last)
-    outwards, extent = shared(A, jax.tree.map(tree.inner, left, last)), shared(A, moduli(left))
+    outwards, extent = shared(A, jax.tree.map(tree.inner, left, last)), shared(A, tree.moduli(left))
 
     def end(whole: bool, a: Array, stack: Array, outwards: Array, extent: Array, size: Array, point: Array) -> tuple:
         # Else the resolvent follows, if only part of the way, or all of it but for rounding.
@@ -85,24 +80,53 @@ class _Image(NamedTuple):
     power: float = CHANGE
 
 
-def _proved(v: PyTree, own: Callable[..., tuple], A: Any, images: list[_Image], wanted: Array) -> tuple[Array, PyTree]:
-    """Whether `v` is a proof, once it is rid of the entries that keep it from being one. `A` acts on them."""
+def _sharpened(v: PyTree, images: list[_Image], worst: Scalar, budget: Array) -> PyTree:
+    """The least relative change of `v` by which the entries of its images that nearly vanish do so."""
+    size, near = tree.moduli(v), jnp.minimum(_ALIKE * worst, _NEAR)
+
+    def weight(value: Array, scale: Array) -> Array:
+        return tree.quotient((abs(value) < near * scale).astype(scale.dtype), scale)
+
+    weights = [jax.tree.map(weight, image.action(v), image.sizes(size)) for image in images]
+
+    def rows(shares: PyTree) -> list:
+        return tree.scale(weights, [image.action(tree.scale(size, shares)) for image in images])
+
+    def normal(shares: PyTree) -> PyTree:
+        return tree.conj(*jax.linear_transpose(rows, v)(tree.conj(rows(shares))))
+
+    missed, eps = normal(phases := jax.tree.map(tree.phase, v)), tree.epsilon(v)
+    change, _ = jax.scipy.sparse.linalg.cg(normal, missed, tol=eps**0.5, atol=eps, maxiter=budget)
+    return tree.scale(size, tree.sub(phases, change))
+
+
+def _proved(
+    v: PyTree, own: Callable[..., tuple], A: Any, images: list[_Image], wanted: Array, budget: Array | None
+) -> tuple[Array, PyTree]:
+    """Whether `v` is a proof, once it is rid of the entries that keep it from being one. `A` acts on them.
+
+    With a `budget`, a near miss is sharpened.
+    """
     eps = tree.epsilon(v)
 
     def attempt(carry: tuple) -> tuple:
         v, terms = own(tree.scale(1 / tree.unit(carry[0]), carry[0]))
-        size = jax.tree.map(jnp.maximum, moduli(v), shared(A, moduli(v)))
-        worst, blamed, shares = eps, tree.zeros(size), [terms]
+        size = jax.tree.map(jnp.maximum, tree.moduli(v), shared(A, tree.moduli(v)))
+        worst, blamed, shares, holds = eps, tree.zeros(size), [terms], jnp.array(True)
         for action, sizes, side, power in images:
             (kept, terms), scale = _ends(side, image := action(v)), sizes(size)
             scale = scale if side is None else jax.tree.map(jnp.maximum, scale, shared(side.operator, scale))
-            change = jax.tree.map(tree.quotient, moduli(tree.sub(image, kept)), scale)
-            failing = jax.tree.map(lambda own, most=eps**power: (own > most).astype(own.dtype), change)
+            change = jax.tree.map(tree.quotient, tree.moduli(tree.sub(image, kept)), scale)
+            most, holds = eps**power if budget is None else _NEAR, holds & (tree.peak(change) <= eps**power)
+            failing = jax.tree.map(lambda own, most=most: (own > most).astype(own.dtype), change)
             blamed = tree.add(blamed, *jax.linear_transpose(sizes, size)(failing))
             worst, shares = jnp.maximum(worst, tree.peak(change)), [*shares, terms]
-        holds = tree.total(blamed) == 0
-        proved = holds & (tree.total(shares) < -(eps**_MARGIN) * worst * tree.total(moduli(shares)))
+        proved = holds & (tree.total(shares) < -(eps**_MARGIN) * worst * tree.total(tree.moduli(shares)))
         v = jax.tree.map(lambda v, blame: jnp.where(blame > 0, 0, v), v, blamed)
+        if budget is not None:
+            near = ~holds & (tree.total(blamed) == 0)
+            holds |= near & (tree.total(shares) >= 0)
+            v = jax.lax.cond(near & ~holds, lambda v: _sharpened(v, images, worst, budget), lambda v: v, v)
         return v, proved, ~holds & (tree.peak(v) > 0), carry[3] + 1
 
     start = v, jnp.array(False), wanted, jnp.array(0)
@@ -113,22 +137,24 @@ def _proved(v: PyTree, own: Callable[..., tuple], A: Any, images: list[_Image], 
 
 def _adrift(move: PyTree, scales: PyTree) -> tuple[PyTree, Array]:
     """The move without the entries that have settled, and whether it is worth a look."""
-    shares = jax.tree.map(jnp.divide, moduli(move), scales)
+    shares = jax.tree.map(jnp.divide, tree.moduli(move), scales)
     settled = tree.epsilon(move) ** CHANGE * (most := tree.peak(shares))
     return jax.tree.map(lambda leaf, share: jnp.where(share > settled, leaf, 0), move, shares), most > _ADRIFT
 
 
-def infeasible(problem: Problem, scales: Scales, move: PyTree) -> tuple[Array, PyTree]:
+def infeasible(problem: Problem, scales: Scales, move: PyTree, budget: Array | None) -> tuple[Array, PyTree]:
     """From the move of the multiplier."""
     parts = problem.parts
     g, rough, *_ = *map(_Side, parts.terms, scales.blocks, scales.multipliers), None
     sizes = functools.partial(linear.apply_transpose, problem.sizes.K)
     pulled = _Image(lambda v: tree.scale(-1.0, linear.apply_transpose(parts.K, v)), sizes, rough)
     move, wanted = _adrift(move, scales.multipliers[0])
-    return _proved(move, functools.partial(_ends, g), parts.g, [pulled], wanted)
+    return _proved(move, functools.partial(_ends, g), parts.g, [pulled], wanted, budget)
 
 
-def descends(problem: Problem, scales: Scales, move: PyTree, known: Array) -> tuple[Array, PyTree]:
+def descends(
+    problem: Problem, scales: Scales, move: PyTree, known: Array, budget: Array | None
+) -> tuple[Array, PyTree]:
     """Whether the objective falls without end along the move of `x`, or along a ray that is `known`."""
     parts, (K, bends, _), eps = problem.parts, problem.sizes, tree.epsilon(move)
     g, rough, *_ = *map(_Side, (A.inverse() for A in parts.terms), scales.multipliers, scales.blocks), None
@@ -147,6 +173,6 @@ def descends(problem: Problem, scales: Scales, move: PyTree, known: Array) -> tu
         for term, bend in zip(hessian, bends, strict=True)
     ]
     moving, wanted = _adrift(move, scales.unknowns)
-    proved, ray = _proved(tree.where(known, move, moving), own, parts.rough, images, wanted | known)
+    proved, ray = _proved(tree.where(known, move, moving), own, parts.rough, images, wanted | known, budget)
     bend: Scalar = tree.dot(ray, system.apply(hessian, ray))
-    return proved & (bend <= 4 * eps * tree.dot(moduli(ray), system.apply(bends, moduli(ray)))), ray
+    return proved & (bend <= 4 * eps * tree.dot(tree.moduli(ray), system.apply(bends, tree.moduli(ray)))), ray

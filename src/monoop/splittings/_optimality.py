@@ -15,7 +15,7 @@ from .._core import entries, failure, linear, system, tree
 from .._core.stopping import Optimality
 from ..operators._base import AbstractOperator
 from ._equilibrate import tied
-from ._probes import NOISE, at_least, moduli, only, steepness, with_data
+from ._probes import NOISE, at_least, only, steepness, with_data
 from ._problem import Problem
 
 _MOST_ROUNDING = 0.01  # The largest gap that is put down to rounding.
@@ -39,10 +39,10 @@ def _least(sizes: PyTree, otherwise: Array | float = jnp.inf) -> Scalar:
 def _scales(problem: Problem, x: PyTree, points: tuple, forces: tuple, steps: tuple) -> tuple[Scales, Scalar]:
     """And the least scale of the objective."""
     (K, bends, slope), terms, eps = problem.sizes, problem.parts.terms, tree.epsilon(x)
-    (columns, rows, cost), units, size = problem.units_for(x), problem.rows_for(x), moduli(x)
+    (columns, rows, cost), units, size = problem.units_for(x), problem.rows_for(x), tree.moduli(x)
     slope, prices = tree.cast(slope, size), tree.scale(cost, columns)
     blocks, given = zip(*map(with_data, terms, (linear.apply(K, size), size), forces, steps), strict=True)
-    slopes = tree.add(tree.add(system.apply(bends, size), slope), linear.apply_transpose(K, moduli(forces[0])))
+    slopes = tree.add(tree.add(system.apply(bends, size), slope), linear.apply_transpose(K, tree.moduli(forces[0])))
     priced, bend = tree.scale(prices, only(slopes, slope)), tree.scale(prices, system.apply(bends, columns))
 
     # Without data in any row, the objective tells how far out the solution lies.
@@ -63,7 +63,7 @@ def _scales(problem: Problem, x: PyTree, points: tuple, forces: tuple, steps: tu
     # A multiplier matters as soon as it does in one of the equations that it enters.
     reach = tree.scale(rows, linear.apply(K, tree.scale(tree.reciprocal(slopes), columns)))
     multipliers = jax.tree.map(lambda own, row: row / cost * tree.quotient(jnp.ones_like(own), own, price), reach, rows)
-    slopes, multipliers = tree.scale(tree.reciprocal(prices), slopes), at_least(multipliers, moduli(forces[0]))
+    slopes, multipliers = tree.scale(tree.reciprocal(prices), slopes), at_least(multipliers, tree.moduli(forces[0]))
     return Scales(blocks, (multipliers, slopes)[: len(terms)], unknowns, slopes), floor * (least / cost)
 
 
@@ -75,7 +75,7 @@ def own_step(A: AbstractOperator, sizes: PyTree, multipliers: PyTree) -> PyTree:
 def _relative(residual: PyTree, sizes: PyTree, known: bool) -> PyTree:
     """Where the entries of a map are not known, a leaf has only one scale, and so one residual."""
     if known:
-        return jax.tree.map(jnp.divide, moduli(residual), sizes)
+        return jax.tree.map(jnp.divide, tree.moduli(residual), sizes)
     return jax.tree.map(lambda r, size: jnp.full_like(size, tree.length(r) / tree.length(size)), residual, sizes)
 
 
@@ -97,7 +97,7 @@ def examine(problem: Problem, x: PyTree, y: PyTree, steps: tuple, weight: Scalar
         # A resolvent rounds in the scale of its data. That can hide a slope from such a step, but not a far longer one.
         _, slopes = zip(*map(met, parts.terms, points, forces, tree.scale(1 / tree.epsilon(x), steps)), strict=True)
     hidden = tree.where(weight < 1, tree.zeros(slopes), tree.scale(own, tree.sub(slopes, forces[: len(own)])))
-    missed = at_least(moduli(tree.sub(points, tuple(near for near, _ in pairs))), moduli(hidden))
+    missed = at_least(tree.moduli(tree.sub(points, tuple(near for near, _ in pairs))), tree.moduli(hidden))
     primal = _relative(missed[0], scales.blocks[0], known := entries.are_known(parts.K))
     dual = (missed[1], scales.blocks[1]) if rough else (forces[1], scales.slopes)
     dual = _relative(*dual, known and system.are_known(parts.hessian(x)))
@@ -106,9 +106,9 @@ def examine(problem: Problem, x: PyTree, y: PyTree, steps: tuple, weight: Scalar
 
 def _gap(problem: Problem, x: PyTree, gradient: PyTree, pairs: list, least: Scalar) -> Scalar:
     """Beside the objective's own terms. An iterate that runs away inflates every other scale, but not this one."""
-    (K, bends, _), slope, size = problem.sizes, problem.parts.gradient(tree.zeros(x)), moduli(x)
-    rounding = tree.dot(size, tree.add(system.apply(bends, size), linear.apply_transpose(K, moduli(pairs[0][0]))))
+    (K, bends, _), slope, size = problem.sizes, problem.parts.gradient(tree.zeros(x)), tree.moduli(x)
+    rounding = tree.dot(size, tree.add(system.apply(bends, size), linear.apply_transpose(K, tree.moduli(pairs[0][0]))))
     rounding, bend = NOISE * tree.epsilon(x) * rounding, tree.dot(x, tree.sub(gradient, slope))
     shares = [jnp.where(bend > rounding, bend, 0), *(jax.tree.map(tree.inner, *pair) for pair in [(x, slope), *pairs])]
-    scale = tree.total(moduli(shares)) + least
+    scale = tree.total(tree.moduli(shares)) + least
     return jnp.maximum(abs(tree.total(shares)) - jnp.minimum(rounding, _MOST_ROUNDING * scale), 0) / scale

@@ -28,11 +28,8 @@ class Magnitudes(NamedTuple):
     slope: PyTree
 
 
-class _Bend(eqx.Module):
-    quadratic: AbstractOperator
-
-    def __call__(self, x: PyTree) -> PyTree:
-        return jax.jvp(self.quadratic._apply, (tree.zeros(x),), (x,))[1]
+def _bend(quadratic: AbstractOperator, x: PyTree) -> PyTree:
+    return linear.linear_part(quadratic._apply, x)(x)
 
 
 class Parts(eqx.Module):
@@ -58,6 +55,10 @@ class Parts(eqx.Module):
     def blocks(self, x: PyTree) -> tuple:
         return (linear.apply(self.K, x), x)[: len(self.terms)]
 
+    def rows(self, units: Units) -> tuple:
+        """The factors that take each block into its own units."""
+        return (units.rows, tree.reciprocal(units.columns))[: len(self.terms)]
+
     def pull(self, y: tuple) -> PyTree:
         pulled = linear.apply_transpose(self.K, y[0])
         return pulled if self.rough is None else tree.add(pulled, y[1])
@@ -68,19 +69,15 @@ class Parts(eqx.Module):
     def hessian(self, like: PyTree) -> system.Terms:
         if self.quadratic is None:
             return ()
+        bend, space = jax.tree_util.Partial(_bend, self.quadratic), jax.eval_shape(lambda: like)
         return self.quadratic._jacobian(like) or (
-            system.Term(
-                lx.FunctionLinearOperator(_Bend(self.quadratic), jax.eval_shape(lambda: like), closure_convert=False)
-            ),
+            system.Term(lx.FunctionLinearOperator(bend, space, closure_convert=False)),
         )
 
 
 def _cost(parts: Parts, units: Units) -> Scalar:
     """Without a quadratic, the steepest slope near zero sets it."""
-    rows, points = (
-        (units.rows, tree.reciprocal(units.columns))[: len(parts.terms)],
-        parts.blocks(tree.zeros(parts.space)),
-    )
+    rows, points = parts.rows(units), parts.blocks(tree.zeros(parts.space))
     sizes, steps = tree.reciprocal(rows), map(tied, parts.terms, jax.tree.map(lambda row: 1 / row / row, rows))
     with failure.raising(False):
         steepest = tree.peak(tree.scale(sizes, tuple(map(steepness, parts.terms, points, sizes, points, steps))))
@@ -98,7 +95,7 @@ class Problem(eqx.Module):
         def measure() -> tuple[Magnitudes, Units]:
             zero = tree.zeros(parts.space)
             bends = tuple(term.magnitudes() for term in parts.hessian(zero))
-            sizes = Magnitudes(entries.magnitudes(parts.K), bends, jax.tree.map(jnp.abs, parts.gradient(zero)))
+            sizes = Magnitudes(entries.magnitudes(parts.K), bends, tree.moduli(parts.gradient(zero)))
             units = equilibrate(*sizes, resolved, parts.g)
             return sizes, units._replace(cost=_cost(parts, units)) if parts.quadratic is None else units
 
@@ -108,9 +105,7 @@ class Problem(eqx.Module):
         return jax.tree.map(lambda unit: unit.astype(tree.dtype(x)), self.units)
 
     def rows_for(self, x: PyTree) -> tuple:
-        """The factors that take each block into its own units."""
-        columns, rows, _ = self.units_for(x)
-        return (rows, tree.reciprocal(columns))[: len(self.parts.terms)]
+        return self.parts.rows(self.units_for(x))
 
 
 def _summands(A: AbstractOperator) -> list[AbstractOperator]:

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from .._core import tree
 from .._core.state import Carried
 from .._core.stopping import Certificate, Findings, Optimality, Verdict
+from ..maps._base import AbstractMap
 from ..maps._variable import VariableMetric
 from . import _certificates
 from ._optimality import Scales, examine
-from ._probes import moduli
 from ._problem import Problem
+
+_SPENT = 16  # Steps so far, for each one of conjugate gradients on a proof.
 
 
 class Course(NamedTuple):
@@ -45,15 +47,18 @@ def _shown(proved: Array, ray: PyTree) -> PyTree:
 
 
 def judge(
-    problem: Problem, z: PyTree, answer: tuple, steps: tuple, start: Callable[[PyTree], PyTree]
+    problem: Problem, z: PyTree, answer: tuple, steps: tuple, start: Callable[[PyTree], PyTree], rough: bool = False
 ) -> tuple[Verdict, Scales]:
-    """The state `z` begins with a point, and carries a tuning with its `course`. It stands for the pair `answer`."""
+    """The state `z` begins with a point, and carries a tuning with its `course`. It stands for the pair `answer`.
+
+    The moves of a `rough` method suggest only a few digits of a proof, and it may spend some steps' worth on the rest.
+    """
     (x, y), course = answer, z[-1].value.course
     optimality, scales = examine(problem, x, y, steps, course.weight)
-    move = tree.sub(answer, course.anchor)
-    infeasible, multiplier = _certificates.infeasible(problem, scales, move[1])
+    move, budget = tree.sub(answer, course.anchor), course.steps // _SPENT if rough else None
+    infeasible, multiplier = _certificates.infeasible(problem, scales, move[1], budget)
     descends, ray = _certificates.descends(
-        problem, scales, tree.where(course.seeking, course.ray, move[0]), course.seeking
+        problem, scales, tree.where(course.seeking, course.ray, move[0]), course.seeking, budget
     )
     feasible = tree.peak(optimality.primal) <= tree.epsilon(x) ** _certificates.CHANGE
     unbounded = course.seeking & descends & feasible & ~infeasible
@@ -68,13 +73,28 @@ def judge(
     ), scales
 
 
+class AbstractJudged(AbstractMap):
+    """The step of one epoch, with the verdict on the state at which it began."""
+
+    tuning: eqx.AbstractVar[Any]
+    verdict: eqx.AbstractVar[Verdict]
+
+    @property
+    def _lasts(self) -> ArrayLike:
+        return self.tuning.course.due - self.tuning.course.steps
+
+    @property
+    def _verdict(self) -> Verdict | None:
+        return self.verdict
+
+
 @eqx.filter_jit
 def _start(build: Any, x: PyTree) -> PyTree:
     return build.start(x)
 
 
 class AbstractKnowing(VariableMetric):
-    """Its `build` has the method `start`, and returns maps that have a verdict."""
+    """Its `build` has the method `start`, and returns an `AbstractJudged`."""
 
     @property
     def _has_momentum(self) -> bool:
@@ -96,4 +116,4 @@ class AbstractKnowing(VariableMetric):
 
     def _blank_findings(self, z: PyTree) -> Findings | None:
         x, y = tree.zeros(self._pair(z))
-        return Findings(Optimality(moduli(y), moduli(x), jnp.zeros((), tree.dtype(x))), Certificate(x, y))
+        return Findings(Optimality(tree.moduli(y), tree.moduli(x), jnp.zeros((), tree.dtype(x))), Certificate(x, y))
