@@ -218,3 +218,25 @@ def test_terms_that_couple_their_entries_get_no_false_verdict(method, dtype, pai
         drawn = (_sets(random, 10 ** random.uniform(-6, 6)) for _ in range(100))
         said = collections.Counter(mo.RESULTS[result(*(sets[k] for k in pair))][:22] for sets in drawn)
     assert not said["the problem is infeasi"] + said["the problem is unbound"] and said[""] >= 70, said
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_planted_minimum_has_the_gradient_of_its_active_rows(dtype):
+    """Penalties that are fitted to those rows lie far apart, and so would a derivative's rounding."""
+
+    @jax.jit
+    @jax.grad
+    def gradient(q, P, K, low, high, unit):
+        return (planted.solved(mo.admm, P, q, K, low, high)[1] / unit).sum()
+
+    for seed in range(5000, 6000, len(planted.KINDS)):
+        P, q, K, low, high, x, unit, *_ = planted.planted(seed, planted.DECADES[dtype])
+        with in_precision(dtype):
+            found = gradient(*(array.astype(dtype) for array in (q, P, K, low, high, unit)))
+        size, P = abs(K) @ unit, P * unit * unit[:, None]
+        rows = (K * unit / size[:, None])[np.minimum(K @ x - low, high - K @ x) < 1e-9 * size]
+        system = np.block([[P / P.max(), rows.T], [rows, np.zeros((len(rows),) * 2)]])
+        exact = -np.linalg.solve(system, np.append(np.ones(len(x)), np.zeros(len(rows))))[: len(x)]
+        error = np.asarray(found) / unit * P.max() - exact
+        assert abs(error).max() < planted.WRONG[dtype] * max(abs(exact).max(), 1), seed

@@ -51,13 +51,10 @@ def _system(parts: Parts, like: PyTree, penalties: tuple, diagonal: PyTree, weig
 
 
 class _Step(AbstractJudged):
-    parts: Parts
-    fits: Array | None
-    widest: int | None = eqx.field(static=True)
+    builder: "_Builder"
     tuning: _Tuning
     verdict: Verdict
     own: tuple  # The penalties that suit the scales of `x` and of the blocks.
-    columns: PyTree
     diagonal: PyTree
     factor: Cholesky | system.Listed | None
 
@@ -66,8 +63,9 @@ class _Step(AbstractJudged):
         if isinstance(factor := self.factor, Cholesky):
             flat, unravel = tree.ravel(b)
             return unravel(factor.solve(flat))
-        terms = _system(self.parts, b, self.tuning.penalties, self.diagonal, self.tuning.course.weight)
-        shrink = self.columns
+        problem, fits, widest = self.builder.problem, self.builder.fits, self.builder.widest
+        terms = _system(problem.parts, b, self.tuning.penalties, self.diagonal, self.tuning.course.weight)
+        shrink = problem.units_for(b).columns
 
         def solver(action: linear.Action, b: PyTree) -> PyTree:
             def scaled(x: PyTree) -> PyTree:
@@ -78,14 +76,14 @@ class _Step(AbstractJudged):
 
             if factor is None:
                 return iterated(b)
-            found, solved = factor.solve(b, passing=True, widest=self.widest)
-            return tree.spoil(found, ~solved) if self.fits is None else system.or_else(found, solved, iterated, b)
+            found, solved = factor.solve(b, passing=True, widest=widest)
+            return tree.spoil(found, ~solved) if fits is None else system.or_else(found, solved, iterated, b)
 
         return krylov.on_leaves(functools.partial(system.apply, terms), b, solver, True)
 
     def __call__(self, z: PyTree) -> PyTree:
         x, z, y, carried = parts_of(z, "x", "z", "y", "carried")
-        parts, (course, _, penalties) = self.parts, self.tuning
+        parts, (course, _, penalties) = self.builder.problem.parts, self.tuning
         gap, steps = tree.sub(parts.blocks(x), z), tree.reciprocal(penalties)
         move = self._solve(tree.axpy(course.weight, parts.gradient(x), parts.pull(tree.axpy(penalties, gap, y))))
         push = tree.scale(_RELAXATION, tree.sub(gap, parts.blocks(move)))
@@ -104,6 +102,10 @@ class _Step(AbstractJudged):
     @property
     def metric(self) -> AbstractMetric | None:
         return Beside(DiagonalMetric((*self.own, tree.reciprocal(self.own[1]))))
+
+    def _for_derivatives(self, z: PyTree) -> AbstractMap:
+        tuning, *update = untaped(lambda z: self.builder.tempered(z, self.tuning, self.own), z)
+        return _Step(self.builder, tuning, self.verdict, self.own, *update)
 
 
 def _answer(z: PyTree) -> tuple:
@@ -125,22 +127,25 @@ class _Builder(eqx.Module):
         course = Course.start(x, tree.zeros(z[0]), _SHORTEST_EPOCH)
         return x, z, tree.zeros(z), Carried(_Tuning(course, common, self._alike(common, x)))
 
+    def _whole(self, z: tuple) -> tuple:
+        """For each leaf of the blocks, whether its rows share a penalty."""
+        iterates = self.curvature is None and self.widest is None  # Conjugate gradients could not bear their spread.
+        return jax.tree.map(lambda mark: mark or iterates, tuple(map(coupled, self.problem.parts.terms, z)))
+
+    def _where_free(self, penalties: tuple, common: Scalar, x: PyTree, z: tuple) -> tuple:
+        alike = self._alike(common, x)
+        penalties = penalties if self.fits is None else tree.where(self.fits, penalties, alike)
+        return jax.tree.map(lambda mark, one, each: one if mark else each, self._whole(z), alike, penalties)
+
     def _retuned(self, state: PyTree, scales: Scales, own: tuple) -> _Tuning:
         (x, z, y, carried), parts = state, self.problem.parts
         (course, common, penalties), gaps = carried.value, tree.sub(parts.blocks(x), z)
-        whole = tuple(map(coupled, parts.terms, z))
-        iterates = self.curvature is None and self.widest is None  # Conjugate gradients could not bear their spread.
-        whole = jax.tree.map(lambda mark: mark or iterates, whole)
-        if any(jax.tree.leaves(whole)) or self.fits is not None:
+        if any(whole := jax.tree.leaves(self._whole(z))) or self.fits is not None:
             common = _penalties.common(self.problem, scales, x, gaps, y, common)
-        if not all(jax.tree.leaves(whole)):
+        if not all(whole):
             penalties = _penalties.rowwise(parts.terms, z, y, gaps, penalties, own)
-        alike = self._alike(common, x)
-        penalties = penalties if self.fits is None else tree.where(self.fits, penalties, alike)
-        penalties = jax.tree.map(lambda mark, one, each: one if mark else each, whole, alike, penalties)
-        return _Tuning(
-            course._replace(due=course.steps + jnp.maximum(_SHORTEST_EPOCH, course.steps // _GROWTH)), common, penalties
-        )
+        course = course._replace(due=course.steps + jnp.maximum(_SHORTEST_EPOCH, course.steps // _GROWTH))
+        return _Tuning(course, common, self._where_free(penalties, common, x, z))
 
     def _factorised(self, x: PyTree, tuning: _Tuning, diagonal: PyTree) -> Cholesky | system.Listed | None:
         parts, weight = self.problem.parts, tuning.course.weight
@@ -154,18 +159,24 @@ class _Builder(eqx.Module):
             linear.gram(parts.K, tuning.penalties[0], x) + weight * self.curvature.astype(flat.dtype) + jnp.diag(flat)
         )
 
+    def _update_of_x(self, x: PyTree, tuning: _Tuning, own: tuple) -> tuple:
+        diagonal = functools.reduce(tree.add, tuning.penalties[1:], tree.scale(tree.epsilon(x) ** _PROXIMAL, own[0]))
+        return diagonal, self._factorised(x, tuning, diagonal)
+
+    def tempered(self, z: PyTree, tuning: _Tuning, own: tuple) -> tuple:
+        penalties = self._where_free(_penalties.tempered(tuning.penalties, own[1]), tuning.common, *z[:2])
+        return (tuning := tuning._replace(penalties=penalties)), *self._update_of_x(z[0], tuning, own)
+
     def _tuned(self, z: PyTree) -> tuple:
         x, *_, carried = z = parts_of(z, "x", "z", "y", "carried")
         steps = tuple(map(tied, self.problem.parts.terms, tree.reciprocal((tuning := carried.value).penalties)))
         verdict, scales = judge(self.problem, z, _answer(z), steps, self.start)
         own = jax.tree.map(jnp.divide, (scales.slopes, scales.multipliers), (scales.unknowns, scales.blocks))
         tuning = tree.where(tuning.course.steps >= tuning.course.due, self._retuned(z, scales, own[1]), tuning)
-        diagonal = functools.reduce(tree.add, tuning.penalties[1:], tree.scale(tree.epsilon(x) ** _PROXIMAL, own[0]))
-        return tuning, verdict, own, self.problem.units_for(x).columns, diagonal, self._factorised(x, tuning, diagonal)
+        return tuning, verdict, own, *self._update_of_x(x, tuning, own)
 
     def __call__(self, z: PyTree, residual: Scalar) -> AbstractMap:
-        tuned = untaped(functools.partial(reusing, _Builder._tuned, self), z)
-        return _Step(self.problem.parts, self.fits, self.widest, *tuned)
+        return _Step(self, *untaped(functools.partial(reusing, _Builder._tuned, self), z))
 
 
 class _AutoADMM(AbstractKnowing):

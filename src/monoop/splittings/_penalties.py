@@ -13,6 +13,7 @@ from ._steps import rebalanced
 
 _MOST_CHANGE = 16.0  # At one rebuild. More finds the active rows sooner, and is misled more by wrong ones.
 _SPREAD = -0.4  # A row's penalty stays within this power of the rounding unit of its own scale: 2e6 in float64.
+_MILD = -0.2  # The same for derivatives: a step's rounding grows with its penalties, and must stay below their `rtol`.
 _DOUBT = 10.0  # How much further than its residual the iterate may yet move, as a square.
 _LOPSIDED = 1e2  # See `rebalanced`.
 
@@ -46,6 +47,11 @@ def rowwise(terms: tuple[AbstractOperator, ...], z: tuple, y: tuple, gaps: tuple
         return jax.tree.map(refit, way, *ends, old, own)
 
     return tuple(map(block, terms, w, jax.tree.map(way_of, width, w), steps, old, own))
+
+
+def tempered(penalties: tuple, own: tuple) -> tuple:
+    most = tree.epsilon(own) ** _MILD
+    return jax.tree.map(lambda penalty, own: jnp.clip(penalty, own / most, own * most), penalties, own)
 
 
 def common(problem: Problem, scales: Scales, x: PyTree, gaps: tuple, y: tuple, old: Scalar) -> Scalar:

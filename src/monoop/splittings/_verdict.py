@@ -114,6 +114,9 @@ class AbstractKnowing(VariableMetric):
     def _error(self, z: PyTree) -> Scalar | None:
         return self.build(jax.lax.stop_gradient(z), jnp.zeros(()))._verdict.error
 
+    def _for_derivatives(self, z: PyTree) -> AbstractMap:
+        return self.build(jax.lax.stop_gradient(z), jnp.zeros(()))._for_derivatives(z)
+
     def _blank_findings(self, z: PyTree) -> Findings | None:
         x, y = tree.zeros(self._pair(z))
         return Findings(Optimality(tree.moduli(y), tree.moduli(x), jnp.zeros((), tree.dtype(x))), Certificate(x, y))
