@@ -162,7 +162,7 @@ def proxes(step, *label):
 
 def laplacian():
     """The prox of one on 500² points, beside release 8453c38, which iterates."""
-    for step in (1.0, 100.0):
+    for step in (1.0, 100.0, 10_000.0):
         new, old = apart(proxes, step), apart(proxes, step, "release", environment=released("8453c38"))
         cells = (f"first {first:.1f} s, all {every:.1f} s, {size:.2f} GB" for first, every, size in (new, old))
         print(f"step {step:g}: {' against '.join(cells)}; {old[1] / new[1]:.1f} times faster", flush=True)
