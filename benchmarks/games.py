@@ -28,6 +28,7 @@ PARTS = {
     "ceiling": 0.3,
     "periodic": 0.2,
 }
+FURTHER = "drift", "anisotropy", "exits", "growth", "interaction", "crowding"
 
 
 class Power(eqx.Module):
@@ -38,6 +39,24 @@ class Power(eqx.Module):
         return self.weight * density**self.power
 
 
+class Bell(eqx.Module):
+    """A kernel."""
+
+    strength: np.ndarray = eqx.field(converter=np.asarray)
+    range: np.ndarray = eqx.field(converter=np.asarray)
+
+    def __call__(self, offset):
+        return self.strength * jnp.exp(-jnp.sum((offset / self.range) ** 2) / 2)
+
+
+def grain(angle, ratio, ndim):
+    """A tensor of determinant 1 that is `ratio` times larger along this angle, from x towards the last axis."""
+    way = np.zeros((ndim, *np.shape(angle)))
+    way[-1], way[0] = np.sin(angle), np.cos(angle)
+    plain = np.eye(ndim).reshape(ndim, ndim, *[1] * np.ndim(angle))
+    return (plain + (ratio - 1) * way * way[:, None]) / ratio ** (1 / ndim)
+
+
 class Kind(NamedTuple):
     """All on which a solve's compiled code depends."""
 
@@ -46,11 +65,16 @@ class Kind(NamedTuple):
     parts: frozenset
 
     @staticmethod
-    def drawn(seed):
+    def drawn(seed, further=False):
+        """With `further`, it has one or more of those terms too."""
         random = np.random.default_rng([seed, 0])
         parts = {part for part, share in PARTS.items() if random.random() < share}
         parts |= set() if "target" in parts else {"final cost"}
-        return Kind(int(random.choice([1, 2, 2, 3])), int(random.choice([1, 2, 2])), frozenset(parts))
+        ndim, order = int(random.choice([1, 2, 2, 3])), int(random.choice([1, 2, 2]))
+        if further:
+            parts |= {FURTHER[seed % len(FURTHER)], *(part for part in FURTHER if random.random() < 0.2)}
+            order = 2 if "anisotropy" in parts or parts >= {"drift", "crowding"} else order
+        return Kind(ndim, order, frozenset(parts))
 
 
 def random_game(kind, seed, sizes=SIZES, width=1.0):
@@ -105,6 +129,23 @@ def random_game(kind, seed, sizes=SIZES, width=1.0):
         extra.append(terms.Ceiling(np.maximum(random.uniform(1, 1.3) * (initial.max() + 0.5), 1.1 * least)))
     contrast = random.uniform(-1.5, 1.5)
     mobility = spread(0.5, 2) * np.exp(contrast * moving(lambda centre: bump(centre, 0.15)))
+    if has("drift"):
+        wind, eddy = place(0.4), place(0.4)
+        flows = moving(lambda centre: np.multiply.outer(eddy, bump(centre, 0.2)))
+        extra.append(terms.Drift(flows + wind.reshape(-1, *[1] * kind.ndim)))
+    if has("anisotropy"):
+        angle = random.uniform(0, np.pi) + random.uniform(0, 2) * bump(place(), 0.25)
+        extra.append(terms.Anisotropy(grain(angle, spread(1.5, 10), kind.ndim)))
+    if has("exits"):
+        distance = np.where(walls, np.inf, square(place(0.5)))
+        extra.append(terms.Exits(distance <= distance.min() + 0.01, random.uniform(-0.2, 0.2)))
+    if has("growth"):
+        extra.append(terms.Growth(spread(0.3, 10)))
+    if has("interaction"):
+        reach = spread(0.04, 0.12)
+        extra.append(terms.Interaction(Bell(spread(0.003, 0.3) / (2.5 * reach) ** kind.ndim, reach)))
+    if has("crowding"):
+        extra.append(terms.Crowding(spread(0.2, 2) * initial.max(), random.uniform(0.3, 2)))
     return mfg.Game(grid, initial, **given, terms=extra), mobility
 
 

@@ -4,11 +4,15 @@ Both are centred in space and by Crank-Nicolson in time, with the value on the s
 Each Newton step is a sparse direct solve.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import monoop_mfg as mfg
+
+from oracles import open_incidence
 
 
 def game_on(cells):
@@ -59,4 +63,43 @@ def solve(game, mobility, tol=1e-4):
         du, drho = np.split(factor.solve(-np.concatenate(residual)), 2)
         share = min(1, 0.9 / max(np.max(-drho / rho), 1e-9))
         u, rho = u + share * du, rho + share * drho
+    raise RuntimeError("Newton's method did not converge")
+
+
+def crowded(game, mobility):
+    """The density and the value of a small game with `Crowding` and a target, on the centred scheme's own equations."""
+    grid, (term,), shape = game.grid, game.terms, (game.grid.steps, game.initial.size)
+    faces = [(open_incidence(grid, k, np.zeros(np.prod(shape))).toarray(), h) for k, h in enumerate(grid.spacing, 1)]
+
+    def equations(unknowns):
+        (logarithm, u), first = unknowns.reshape(2, *shape), game.initial.reshape(1, -1)
+        rho = jnp.concatenate([first, jnp.exp(logarithm)])
+        eased = mobility.ravel() / (1 + rho / term.scale) ** term.power
+        carried, outflow, squares = ((eased * rho)[1:] + (eased * rho)[:-1]).ravel() / 4, 0, 0
+        for D, h in faces:
+            fall = D.T @ u.ravel() / h
+            outflow, squares = outflow + D @ (abs(D).T @ carried * fall) / h, squares + abs(D) @ fall**2 / 2
+        squares, weights = (
+            jnp.pad(squares.reshape(shape), [(0, 1), (0, 0)]),
+            np.r_[np.ones(grid.steps - 1), 0.5][:, None],
+        )
+        later = jnp.concatenate([u[1:], game.terminal * (logarithm[-1:] - np.log(game.target.ravel()) + 1)])
+        hamiltonian = eased[1:] * (squares[:-1] + squares[1:]) / 4 - weights * game.entropy * (logarithm + 1)
+        return jnp.stack(
+            [
+                jnp.diff(rho, axis=0) / grid.time_step + outflow.reshape(shape),
+                (u - later) / grid.time_step + hamiltonian,
+            ]
+        ).ravel()
+
+    unknowns, slopes = (
+        np.r_[np.tile(np.log(game.initial.ravel()), grid.steps), np.zeros(np.prod(shape))],
+        jax.jit(jax.jacfwd(equations)),
+    )
+    for _ in range(50):
+        move = np.linalg.solve(slopes(unknowns), -equations(unknowns))
+        if abs(move).max() < 1e-12:
+            logarithm, u = unknowns.reshape(2, grid.steps, *grid.shape)
+            return np.concatenate([game.initial[None], np.exp(logarithm)]), u
+        unknowns = unknowns + move * min(1, 0.5 / abs(move).max())
     raise RuntimeError("Newton's method did not converge")

@@ -22,11 +22,12 @@ from .operators._affine import Affine
 from .operators._base import AbstractOperator
 from .operators._combinators import Product, Pullback, Yosida
 from .operators._kkt import KKT, Skew
-from .operators._own import Monotone, Saddle
+from .operators._own import Monotone, Resolved, Saddle
 from .operators._subdifferential import Gradient, NormalCone, Subdifferential
 from .splittings._adaptive import golden_ratio
 from .splittings._gradients import extragradient, fista, forward_backward, forward_reflected_backward, tseng
 from .splittings._mirror import mirror_prox
+from .splittings._pddy import pddy
 from .splittings._primal_dual import condat_vu, pd3o, pdhg
 from .splittings._resolvents import admm, davis_yin, douglas_rachford, peaceman_rachford, proximal_point
 from .splittings._sums import malitsky_tam, parallel_douglas_rachford
@@ -56,6 +57,7 @@ __all__ = [
     "PrimalDualMetric",
     "Product",
     "Pullback",
+    "Resolved",
     "Saddle",
     "Skew",
     "Solution",
@@ -87,6 +89,7 @@ __all__ = [
     "mirror_prox",
     "parallel_douglas_rachford",
     "pd3o",
+    "pddy",
     "pdhg",
     "peaceman_rachford",
     "proximal_point",

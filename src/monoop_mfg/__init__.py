@@ -1,4 +1,4 @@
-"""Potential mean-field games: `solve` finds how a population moves, `invert` recovers its mobility map."""
+"""Mean-field games: `solve` finds how a population moves, `invert` recovers its mobility map."""
 
 from . import terms
 from .data._tracks import Tracks

@@ -10,8 +10,8 @@ import numpy as np
 import monoop_mfg as mfg
 from monoop_mfg import terms
 
-from games import Power
-from oracles import power_cost, tight_solution
+from games import Bell, Power, grain
+from oracles import held, power_cost, tight_solution
 
 SHAPE, STEPS = (6, 4), 4
 X, Y = mfg.Grid(SHAPE, STEPS).centres
@@ -53,6 +53,10 @@ class Units(NamedTuple):
     def rate(self):
         return self.cost / self.time
 
+    @property
+    def speed(self):
+        return self.length / self.time
+
 
 # Each gives the keywords that it adds to the plain game, or changes.
 PARTS = {
@@ -74,7 +78,23 @@ PARTS = {
         terms=[terms.Ceiling(np.where(Y > 0.3, np.inf, 1.8 + X / 2) * u.density)],
     ),
     "own": lambda u: dict(terms=[Seats(0.05 * u.rate / u.density, GOAL * u.density, duration=u.time)]),
+    "drift": lambda u: dict(terms=[terms.Drift(np.stack([0.3 * np.cos(3 * Y + TIMES), X - TIMES / 3], 1) * u.speed)]),
+    "anisotropy": lambda u: dict(terms=[terms.Anisotropy(grain(0.5 + 2 * X * Y + Y, 5.0, 2))], **PARTS["target"](u)),
+    "crowding": lambda u: dict(terms=[terms.Crowding((2 + X) * u.density, 1.5)], **PARTS["target"](u)),
+    "interaction": lambda u: dict(terms=[terms.Interaction(Bell(u.rate / u.density / u.length**2, 0.2 * u.length))]),
+    # Where the mass may change, the entropy's price depends on the density's unit, unless a potential makes up for it.
+    "growth": lambda u: dict(
+        terms=[terms.Growth((2 + X) / u.time / u.cost)],
+        target=2 * GOAL * u.density,
+        terminal=0.5 * u.cost,
+        potential=(Y / 9 - 0.05 * np.log(u.density)) * u.rate,
+    ),
+    "exits": lambda u: dict(
+        terms=[terms.Exits((X > 0.4) & (Y > 0), (0.1 + Y / 5) * u.cost)],
+        potential=(0.3 + X / 9 - 0.05 * np.log(u.density)) * u.rate,
+    ),
 }
+SECOND_ORDER = {"anisotropy"}
 
 
 def posed(name, order, u=Units()):  # noqa: B008
@@ -97,4 +117,5 @@ def _final(term, density):
 
 
 def oracle(game, mobility):
-    return tight_solution(game, mobility, running=_running, final=_final)
+    frozen = mfg.solve(game, mobility, tol=1e-10).density if held(game, terms.Crowding) else None
+    return tight_solution(game, mobility, running=_running, final=_final, frozen=frozen)

@@ -17,21 +17,23 @@ from monoop_mfg.terms._keywords import KEYWORDS
 
 import games
 from files.samples import HERE
-from game.parts import GOAL, PARTS, TIMES, Units, oracle, posed
+from game.parts import GOAL, PARTS, SECOND_ORDER, TIMES, Units, oracle, posed
 from problems import relative_error
+
+EVERY = [(name, order) for name in PARTS for order in (1, 2) if order == 2 or name not in SECOND_ORDER]
 
 
 def cases(*quick):
-    every = [(name, order) for name in PARTS for order in (1, 2)]
-    marked = [pytest.param(*case, marks=() if case in quick else pytest.mark.slow) for case in every]
+    marked = [pytest.param(*case, marks=() if case in quick else pytest.mark.slow) for case in EVERY]
     return pytest.mark.parametrize(("name", "order"), marked)
 
 
-QUICK = ("final cost", 2), ("ceiling", 1), ("own", 2)
+QUICK = ("final cost", 2), ("ceiling", 1), ("own", 2), ("exits", 2)
 
 
 def test_the_contract_covers_every_term():
     public = {getattr(mfg.terms, name) for name in mfg.terms.__all__} - {mfg.terms.AbstractTerm, mfg.terms.parameter}
+    public -= {mfg.terms.Meeting}  # See `test_populations.py`.
     assert {type(term) for name in PARTS for term in terms_of(posed(name, 2)[0])} > public | set(KEYWORDS)
 
 
@@ -85,8 +87,7 @@ def test_a_batch_of_traced_games_gives_each_answer(name, order):
     assert relative_error(found.density / np.reshape([1, 3], (2, 1, 1, 1)), np.stack([oracle(*pair[0])[0]] * 2)) < 1e-6
 
 
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize(("name", "order"), EVERY)
 def test_a_finer_grid_keeps_the_masses_and_the_mean_of_each_parameter(name, order):
     game, _ = posed(name, order)
     finer = regrid(game, dataclasses.replace(game.grid, shape=(12, 8), steps=8))

@@ -128,18 +128,28 @@ class PrimalDualResolvent(_AbstractMetricResolvent):
     block: PrimalDualMetric
     direct: Direct | None
 
-    def _pdhg(self, z: PyTree) -> PyTree:
-        (x, phi), A = as_pair(z), self.operator
-        primal, dual = self.block._primal, self.block._dual
+    def _ascend(self, x: PyTree, phi: PyTree) -> tuple[PyTree, PyTree]:
+        """The new multiplier, and the one that is as far ahead again."""
+        A, dual = self.operator, self.block._dual
         image = linear.apply(A.K, x)
         if isinstance(A.dual, Offset):
             change = dual.mv(tree.sub(image, A.dual._apply(phi)))
-            new, ahead = tree.add(phi, change), tree.axpy(2.0, change, phi)
-        else:
-            new = _resolve(A.dual, tree.add(phi, dual.mv(image)), dual, phi)
-            ahead = tree.sub(tree.scale(2.0, new), phi)
-        trial = tree.sub(x, primal.mv(linear.apply_transpose(A.K, ahead)))
-        return _resolve(A.primal, trial, primal, x) if self.direct is None else self.direct(trial), new
+            return tree.add(phi, change), tree.axpy(2.0, change, phi)
+        new = _resolve(A.dual, tree.add(phi, dual.mv(image)), dual, phi)
+        return new, tree.sub(tree.scale(2.0, new), phi)
+
+    def _moved(self, x: PyTree, force: PyTree) -> PyTree:
+        return tree.sub(x, self.block._primal.mv(force))
+
+    def _descend(self, x: PyTree, force: PyTree) -> PyTree:
+        trial = self._moved(x, force)
+        return (
+            _resolve(self.operator.primal, trial, self.block._primal, x) if self.direct is None else self.direct(trial)
+        )
+
+    def _pdhg(self, z: PyTree) -> PyTree:
+        new, ahead = self._ascend(*as_pair(z))
+        return self._descend(z[0], linear.apply_transpose(self.operator.K, ahead)), new
 
     def __call__(self, z: PyTree) -> PyTree:
         z = tree.as_point(z)

@@ -60,3 +60,31 @@ class Saddle(_AbstractDeclared):
     def _apply(self, x: PyTree) -> PyTree:
         down, up = tree.conj(jax.grad(self.function, (0, 1))(*as_pair(x)))
         return down, tree.scale(-1.0, up)
+
+
+class Resolved(AbstractOperator):
+    """The monotone operator whose resolvent is the JAX function `resolvent(x, step, guess)`.
+
+    `step` is a number or has one entry for each of `x`, and `guess` is a point near the answer.
+
+    >>> import jax.numpy as jnp, monoop as mo
+    >>> sign = mo.Resolved(lambda x, step, guess: x - jnp.clip(x, -step, step))
+    >>> float(mo.resolvent(sign, 0.5)(2.0))
+    1.5
+    """
+
+    resolvent: Callable[..., Any]
+
+    def __check_init__(self) -> None:
+        if not callable(self.resolvent):
+            raise TypeError(f"resolvent must be callable, not a {type(self.resolvent).__name__}")
+
+    @property
+    def _single_valued(self) -> bool:
+        return False
+
+    def _moduli(self) -> Moduli:
+        return Moduli()
+
+    def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
+        return tree.cast(self.resolvent(x, step, guess), x, "what the resolvent returns")

@@ -51,9 +51,9 @@ def _system(parts: Parts, like: PyTree, penalties: tuple, diagonal: PyTree, weig
 
 
 class _Step(AbstractJudged):
-    builder: "_Builder"
     tuning: _Tuning
     verdict: Verdict
+    builder: "_Builder"
     own: tuple  # The penalties that suit the scales of `x` and of the blocks.
     diagonal: PyTree
     factor: Cholesky | system.Listed | None
@@ -105,7 +105,7 @@ class _Step(AbstractJudged):
 
     def _for_derivatives(self, z: PyTree) -> AbstractMap:
         tuning, *update = untaped(lambda z: self.builder.tempered(z, self.tuning, self.own), z)
-        return _Step(self.builder, tuning, self.verdict, self.own, *update)
+        return _Step(tuning, self.verdict, self.builder, self.own, *update)
 
 
 def _answer(z: PyTree) -> tuple:
@@ -176,7 +176,8 @@ class _Builder(eqx.Module):
         return tuning, verdict, own, *self._update_of_x(x, tuning, own)
 
     def __call__(self, z: PyTree, residual: Scalar) -> AbstractMap:
-        return _Step(self, *untaped(functools.partial(reusing, _Builder._tuned, self), z))
+        tuning, verdict, *rest = untaped(functools.partial(reusing, _Builder._tuned, self), z)
+        return _Step(tuning, verdict, self, *rest)
 
 
 class _AutoADMM(AbstractKnowing):

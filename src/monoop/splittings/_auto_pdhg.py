@@ -61,10 +61,10 @@ class _Weighted(AbstractOperator):
 
 
 class _Step(AbstractJudged):
-    plain: PrimalDualResolvent
-    steps: tuple[PyTree, PyTree]
     tuning: _Tuning
     verdict: Verdict
+    plain: PrimalDualResolvent
+    steps: tuple[PyTree, PyTree]
 
     def __call__(self, z: PyTree) -> PyTree:
         *pair, carried = parts_of(z, "x", "phi", "carried")
@@ -121,7 +121,7 @@ class _Builder(eqx.Module):
     def __call__(self, z: PyTree, residual: Scalar) -> _Step:
         plain, steps, tuning = self.tuned(z := parts_of(z, "x", "phi", "carried"))
         verdict = untaped(lambda z: reusing(_Builder._verdict, self, z, plain(z[:2]), steps), z)
-        return _Step(plain, steps, tuning, verdict)
+        return _Step(tuning, verdict, plain, steps)
 
 
 class _AutoPDHG(AbstractKnowing):

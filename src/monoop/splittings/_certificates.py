@@ -126,7 +126,8 @@ def _proved(
         if budget is not None:
             near = ~holds & (tree.total(blamed) == 0)
             holds |= near & (tree.total(shares) >= 0)
-            v = jax.lax.cond(near & ~holds, lambda v: _sharpened(v, images, worst, budget), lambda v: v, v)
+            sharpen = functools.partial(_sharpened, images=images, worst=jnp.asarray(worst), budget=budget)
+            v = jax.lax.cond(near & ~holds, sharpen, lambda v: v, v)
         return v, proved, ~holds & (tree.peak(v) > 0), carry[3] + 1
 
     start = v, jnp.array(False), wanted, jnp.array(0)

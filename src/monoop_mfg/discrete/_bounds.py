@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..terms._form import Form, mass_of
+from ..terms._form import Form
 from ._flow import Flow, along_time
 from ._stencil import axes_of
 
@@ -19,7 +19,7 @@ def pins(form: Form, dtype: Any) -> tuple[Array, Array]:
     """Where the density is prescribed, and its value there: closed cells, and held ones at the end."""
     pinned, value = last_slice(form) & False, jnp.zeros((), dtype)
     if form.goal is not None:
-        value = jnp.asarray(form.goal * (form.totals[-1] / mass_of(form.goal)), dtype)
+        value = jnp.asarray(form.aim, dtype)
         pinned = last_slice(form) & form.held
     return (pinned, value) if form.closed is None else (pinned | form.closed, jnp.where(form.closed, 0, value))
 

@@ -1,23 +1,42 @@
-"""A cell's equation when the game has formulas: `g(r) + step * slope(r) = 0`, with the `g` of `_root`.
+"""A cell's equation with formulas, a tensor or crowding: `g(r) + step * price(r) = 0`, with the `g` of `_root`.
 
 It is increasing, but may bend either way, jump at a kink, or be infinite beyond some density. So Newton's steps are
 kept within a bracket, which is halved in the logarithm whenever they fail to shrink.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..terms._formula import slope_of, thickened
+from ._moving import Pull
 from ._root import Equation, floor_of, kinetic
 from ._staying import Formulas
 from ._stencil import stored
 
 _MOST_TRIES = 200  # Halving alone takes 64, and at most every other try is not as good.
 _BESIDE = 64  # In rounding units: how far from a root its two sides are compared, to tell a kink.
+
+
+class Rest(NamedTuple):
+    """What is added to `g`. The price is the slope of the `formulas`, less the `pull`."""
+
+    step: Array
+    formulas: Formulas | None
+    pull: Pull | None
+
+    def price(self, r: Array) -> Array:
+        found = 0 if self.formulas is None else slope_of(self.formulas, r)
+        return jnp.asarray(found) if self.pull is None else found - self.pull(r)
+
+    @property
+    def monotone(self) -> Any:
+        slowing = None if self.pull is None else self.pull.moving.slowing
+        return True if slowing is None else slowing.power <= slowing.MONOTONE
 
 
 class _Search(NamedTuple):
@@ -34,40 +53,47 @@ class _Search(NamedTuple):
         return self.r == self.previous
 
 
-def _slopes(formulas: Formulas, r: Array) -> tuple[Array, Array]:
-    return jax.jvp(functools.partial(slope_of, formulas), (r,), (jnp.ones_like(r),))
+def _slopes(price: Callable[[Array], Array], r: Array) -> tuple[Array, Array]:
+    return jax.jvp(price, (r,), (jnp.ones_like(r),))
 
 
-def _sides(equation: Equation, step: Array, formulas: Formulas, r: Array) -> tuple[Array, Array, Array]:
+def _sides(equation: Equation, rest: Rest, r: Array) -> tuple[Array, Array, Array]:
     """The equation's value, its slope without the logarithm's, and the size of what was added up."""
     (pull, stiffness, _), barrier = kinetic(equation, r), equation.logarithmic * jnp.log(r)
-    slope, bend = (jnp.where(step > 0, step * part, 0) for part in _slopes(formulas, r))
+    slope, bend = (jnp.where(rest.step > 0, rest.step * part, 0) for part in _slopes(rest.price, r))
     size = jnp.abs(equation.centre) + jnp.abs(barrier) + pull + jnp.abs(slope)
-    return r + barrier - equation.centre - pull + slope, 1 + 2 * stiffness + jnp.where(bend > 0, bend, 0), size
+    bend = jnp.where(bend > jnp.where(rest.monotone, 0, -1), bend, 0)
+    return r + barrier - equation.centre - pull + slope, 1 + 2 * stiffness + bend, size
 
 
 @jax.custom_jvp
-def bracketed_root(equation: Equation, step: Array, formulas: Formulas, guess: Array) -> Array:
+def bracketed_root(equation: Equation, rest: Rest, guess: Array) -> Array:
     """The root to rounding, from any `guess`."""
     floor, eps, most = floor_of(guess), float(jnp.finfo(guess.dtype).eps), float(jnp.finfo(guess.dtype).max) ** 0.5
 
     def attempt(search: _Search) -> _Search:
         r = search.r
-        g, slope, size = map(stored, _sides(equation, step, formulas, r))
+        g, slope, size = map(stored, _sides(equation, rest, r))
         # The slope is at least 1, so the root is no further away than the value is large.
         reach = jnp.abs(g) + 4 * eps * size
         low = jnp.where(g < 0, r, jnp.maximum(search.low, r - reach))
         high = jnp.where(g < 0, jnp.minimum(search.high, r + reach), r)
+        middle = jnp.sqrt(low) * jnp.sqrt(high)
+        if rest.pull is not None:  # Unless it is monotone, the root is only likely to lie there.
+            low, high = (
+                jnp.where(rest.monotone | (g < 0), low, search.low),
+                jnp.where(rest.monotone | (g >= 0), high, search.high),
+            )
         move = -g / (r * slope + equation.logarithmic)
         newton = jnp.where(equation.logarithmic > r * slope, r * jnp.exp(move), r * (1 + move))
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(jnp.log(newton / r)) <= search.before / 2)
-        new = jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high))
+        new = jnp.where(trusted, newton, middle)
         met = jnp.isfinite(g) & ((jnp.abs(g) <= 4 * eps * size) | (jnp.abs(move) <= 2 * eps))
         new = jnp.where(search.done | met | jnp.isnan(g), r, jnp.where(high <= low * (1 + 8 * eps), low, new))
         return _Search(new, r, low, high, jnp.abs(jnp.log(r / search.previous)), search.tries + 1)
 
     low = jnp.full_like(guess, floor)
-    least = _sides(equation, step, formulas, low)[0]
+    least = _sides(equation, rest, low)[0]
     start = jnp.where((least < 0) & (guess > floor) & (guess < most), guess, floor)
     previous = jnp.where(least < 0, jnp.inf, start)
     search = _Search(start, previous, low, jnp.full_like(low, most), low + jnp.inf, jnp.array(0))
@@ -78,19 +104,20 @@ def bracketed_root(equation: Equation, step: Array, formulas: Formulas, guess: A
 
 @bracketed_root.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (equation, step, formulas, _), r = primals, bracketed_root(*primals)
+    (equation, rest, _), r = primals, bracketed_root(*primals)
     safe, eps = jnp.maximum(r, floor_of(r)), float(jnp.finfo(r.dtype).eps)
+    (_, slope, _), (moved, *_) = jax.jvp(functools.partial(_sides, r=safe), primals[:2], tangents[:2])
+    gain = r / (safe * slope + equation.logarithmic)
+    if rest.formulas is None:
+        return r, -gain * moved
     below, above = (thickened(r) * (1 + side * _BESIDE * eps) for side in (-1, 1))
-    (left, bend), (right, _) = _slopes(formulas, below), _slopes(formulas, above)
+    (left, bend), (right, _) = (_slopes(functools.partial(slope_of, rest.formulas), at) for at in (below, above))
     edge = jnp.isinf(right)
     jump = jnp.where(edge, 0, right - left)
     kink = jump > eps**0.5 * (jnp.abs(left) + jnp.abs(right)) + 4 * bend * (above - below)
 
-    def equations(equation: Equation, step: Array, formulas: Formulas) -> tuple[Array, Array]:
-        # A kink lies where the two pieces of the cost are equal.
-        g, apart = _sides(equation, step, formulas, safe)[0], formulas(jnp.where(edge, below, above)) - formulas(below)
-        return g, apart
+    def pieces(formulas: Formulas) -> Array:  # A kink lies where they are equal.
+        return formulas(jnp.where(edge, below, above)) - formulas(below)
 
-    _, (moved, apart) = jax.jvp(equations, primals[:3], tangents[:3])
-    gain = r / (safe * _sides(equation, step, formulas, safe)[1] + equation.logarithmic)
+    _, apart = jax.jvp(pieces, (rest.formulas,), (tangents[1].formulas,))
     return r, -jnp.where(kink | edge, 0, gain) * moved - jnp.where(kink, 1 / jnp.where(kink, jump, 1), 0) * apart

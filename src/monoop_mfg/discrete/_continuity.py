@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..game._game import Game, form_of
 from ..problem._grid import Grid
 from ..terms._form import Form
-from ._flow import Flow, field_structure
+from ._flow import Flow, field_structure, own_slots, with_slots
 from ._scheme import scheme_of
 from ._spreading import Spreading
 from ._stencil import axes_of, pad, plus_outflow, previous, shifted, stored
@@ -27,7 +27,8 @@ class _Divergence(eqx.Module):
         before, fluxes = previous(x.density, 0), scheme_of(self.grid).faces(x)
         if self.spreading is not None:
             fluxes = [stored(a + b) for a, b in zip(fluxes, self.spreading.fluxes(before, x.density), strict=True)]
-        return stored(plus_outflow((x.density - before) * (1 / self.grid.time_step), self.grid, fluxes))
+        change, (grown, left) = (x.density - before) * (1 / self.grid.time_step), own_slots(x)
+        return stored(plus_outflow(sum([*map(jnp.negative, grown), *left], change), self.grid, fluxes))
 
 
 class _Gradient(eqx.Module):
@@ -35,6 +36,7 @@ class _Gradient(eqx.Module):
 
     grid: Grid
     spreading: Spreading | None
+    counts: tuple[int, ...] = eqx.field(static=True)  # Of the further slots.
 
     @jax.jit
     def __call__(self, phi: Float[Array, "steps *shape"]) -> Flow:
@@ -45,23 +47,24 @@ class _Gradient(eqx.Module):
             for slots, side, end in zip(sides, (1, -1), (cells.max(), 0), strict=True):
                 slots.append(jnp.where(wraps | (cells != end), (at(0) - at(0, index, side)) * (side / h), 0))
         density += 0 if self.spreading is None else self.spreading.transposed(at)
-        return scheme_of(grid).spread(Flow(density, *map(tuple, sides)))
+        x = scheme_of(grid).spread(Flow(density, *map(tuple, sides)))
+        return with_slots(
+            x, *([sign * phi for _ in range(count)] for sign, count in zip((-1, 1), self.counts, strict=True))
+        )
 
 
 class _Continuity(lx.FunctionLinearOperator):
     def transpose(self) -> lx.FunctionLinearOperator:
         action: Any = self.fn
-        return lx.FunctionLinearOperator(
-            _Gradient(action.grid, action.spreading), self.out_structure(), closure_convert=False
-        )
+        gradient = _Gradient(action.grid, action.spreading, tuple(map(len, own_slots(self.in_structure()))))
+        return lx.FunctionLinearOperator(gradient, self.out_structure(), closure_convert=False)
 
     def out_structure(self) -> Any:
         return self.in_structure().density
 
 
-def divergence(grid: Grid, spreading: Spreading | None, dtype: Any) -> lx.AbstractLinearOperator:
-    field = field_structure(grid, dtype)
-    space = scheme_of(grid).filled(field, field)
+def divergence(form: Form, spreading: Spreading | None, dtype: Any) -> lx.AbstractLinearOperator:
+    space = scheme_of(grid := form.grid).each_slot(form, field_structure(grid, dtype))
     return _Continuity(_Divergence(grid, spreading), space, closure_convert=False)  # pyright: ignore
 
 
@@ -73,11 +76,11 @@ def continuity(game: Game | Form) -> tuple[lx.AbstractLinearOperator, Float[Arra
     if spreading is not None:
         first = plus_outflow(first, grid, spreading.fluxes(-initial, 0 * initial))
     b = pad(first, 0, 0, grid.steps - 1)
-    return divergence(grid, spreading, b.dtype), b if form.gain is None else b + jnp.asarray(form.gain, b.dtype)
+    return divergence(form, spreading, b.dtype), b if form.gain is None else b + jnp.asarray(form.gain, b.dtype)
 
 
 def cold_start(game: Game | Form) -> tuple[Flow, Float[Array, "steps *shape"]]:
     """The state `(x, phi)` in which nobody moves and the multiplier is zero."""
     initial = jnp.asarray((form := form_of(game)).start)
     zero = jnp.zeros((form.grid.steps, *form.grid.shape), initial.dtype)
-    return scheme_of(form.grid).filled(zero + initial, zero), zero
+    return scheme_of(form.grid).each_slot(form, zero)._replace(density=zero + initial), zero

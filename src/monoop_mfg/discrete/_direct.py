@@ -27,25 +27,32 @@ class Direct(eqx.Module):
     weight: Float[Array, "steps cells"]
     pivot: Float[Array, "steps cells cells"]
 
-    def __init__(self, weight: Array, faces: Float[Array, "ndim steps *shape"], axes: tuple[Axis, ...]) -> None:
-        """`faces` are those above each cell, and 0 at a closed side."""
+    def __init__(
+        self,
+        weight: Array,
+        faces: Float[Array, "ndim steps *shape"],
+        axes: tuple[Axis, ...],
+        drain: Array | None = None,
+    ) -> None:
+        """`faces` are those above each cell, and 0 at a closed side. `drain` grounds each cell."""
         self.weight, joins = weight.reshape(len(weight), -1), _joins(weight.shape[1:], axes)
         identity = jnp.eye(joins.shape[1], dtype=weight.dtype)
         upward: Any = sum(
             jnp.where(own, face.reshape(len(face), -1, 1), 0) for own, face in zip(joins, faces, strict=True)
         )
 
-        def eliminate(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        def eliminate(carried: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
             # The diagonal is summed from conductances, with no subtraction, so this is accurate at any contrast.
-            (edges, ground), (onward, own) = carried, row
+            (edges, ground), (onward, own, leak) = carried, row
             edges = (edges + own + own.T) * (1 - identity)
             degree = edges.sum(1)
+            ground = ground if leak is None else ground + leak.ravel()
             ground += _RIDGE * jnp.finfo(weight.dtype).eps * degree
             factor = jax.scipy.linalg.cho_factor(identity * (onward + ground + degree) - edges, lower=True)
             pivot = jax.scipy.linalg.cho_solve(factor, identity)
             return (onward[:, None] * pivot * onward, onward * jnp.sum(pivot * ground, 1)), pivot
 
-        self.pivot = jax.lax.scan(eliminate, (0 * identity, 0 * identity[0]), (self.weight, upward))[1]
+        self.pivot = jax.lax.scan(eliminate, (0 * identity, 0 * identity[0]), (self.weight, upward, drain))[1]
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         last = len(b) - 1

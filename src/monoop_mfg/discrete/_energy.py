@@ -1,11 +1,11 @@
-"""The game's objective and its prox."""
+"""The game's objective, and its optimality conditions."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import PyTree, Scalar
 
 import monoop as mo
 
@@ -13,15 +13,29 @@ from ..game._game import Game, as_mobility, form_of
 from ..problem._checks import Field, as_count
 from ..terms._form import Form
 from ._bounds import pins
-from ._bracket import bracketed_root
+from ._cells import Cells
 from ._continuity import continuity
-from ._flow import Flow
-from ._root import Equation, root, taped_root
-from ._scheme import at_carrier, scheme_of
-from ._staying import cost_of_staying, staying
-from ._stencil import stored
+from ._flow import own_slots
+from ._moving import Moving, growing
+from ._scheme import scheme_of
+from ._staying import cost_of_staying
 
 _ROUNDING = 64  # In rounding units: by how much a density may miss what is prescribed.
+
+
+def _checked(game: Game | Form, mobility: Any, newton_steps: Any) -> tuple[Field, int | None]:
+    mobility, form = as_mobility(game, mobility), form_of(game)
+    if form.coupled:
+        raise ValueError(
+            "Interaction and Meeting have no resolvent within a cell, so Energy, kkt, pdhg and metric='scalar' cannot "
+            "hold them: use solve in the matched metric, or add them by monoop.pddy"
+        )
+    if newton_steps is not None and (form.formulas or form.tensor is not None or form.slowing is not None):
+        raise ValueError(
+            "newton_steps is the paper's prox, which is not safe for Anisotropy, Crowding or a cost of your own: "
+            "leave it out"
+        )
+    return mobility, None if newton_steps is None else as_count("newton_steps", newton_steps)
 
 
 class Energy(mo.functions.AbstractFunction):
@@ -37,23 +51,23 @@ class Energy(mo.functions.AbstractFunction):
     newton_steps: int | None = eqx.field(static=True)
 
     def __init__(self, game: Game | Form, mobility: Any, *, newton_steps: int | None = None) -> None:
-        self.game, self.mobility = game, as_mobility(game, mobility)
-        self.newton_steps = None if newton_steps is None else as_count("newton_steps", newton_steps)
-        if newton_steps is not None and form_of(game).formulas:
-            raise ValueError("newton_steps is the paper's prox, which is not safe for a cost of your own: leave it out")
-
-    def _slot_mobility(self, dtype: Any) -> Array:
-        return scheme_of(self.game.grid).share * jnp.asarray(self.mobility, dtype)
+        self.game, (self.mobility, self.newton_steps) = game, _checked(game, mobility, newton_steps)
+        if form_of(game).slowing is not None:
+            raise ValueError("a game with Crowding has no potential, and so no Energy: kkt gives its operator")
 
     def __call__(self, x: PyTree) -> Scalar:
         x, form, scheme = jax.tree.map(jnp.asarray, x), form_of(self.game), scheme_of(self.game.grid)
-        dtype = x.density.dtype
+        scheme.require_slots(x, form)
+        dtype, (grown, left), masses = x.density.dtype, own_slots(x), scheme.carriers(form, x.density)
         kept = [*jax.tree.leaves(jax.tree.map(jnp.equal, x, scheme.feasible(form, x))), ~(x.density < 0)]
-        total, mobility = cost_of_staying(form, x.density), self._slot_mobility(dtype)
-        for mass, slots in zip(scheme.carriers(form, x.density), scheme.layers(x), strict=True):
-            square = sum(m * m for m in slots)
-            kept.append(~((mass == 0) & (square > 0)))
-            total += jnp.sum(square / (2 * mobility * jnp.where(mass > 0, mass, 1)))
+        total, moving = cost_of_staying(form, x.density), Moving(form, self.mobility, dtype)
+        for mass, slots in zip(masses, scheme.layers(x), strict=True):
+            kept += [~((mass == 0) & (m != 0)) for m in slots]
+            total += jnp.sum(moving.paid(slots, mass))
+        for mass, rate in zip(masses, grown, strict=False):
+            kept.append(~((mass == 0) & (rate != 0)))
+            total += jnp.sum(rate * rate / (2 * growing(form, dtype) * jnp.where(mass > 0, mass, 1)))
+        total += 0 if form.doors is None else jnp.sum(jnp.asarray(form.doors.toll, dtype) * left[0])
         (pinned, value), slack = pins(form, dtype), _ROUNDING * float(jnp.finfo(dtype).eps)
         kept.append(~pinned | (jnp.abs(x.density - value) <= slack * value))
         kept += [] if form.most is None else [pinned | ~(x.density > (1 + slack) * jnp.asarray(form.most, dtype))]
@@ -63,45 +77,11 @@ class Energy(mo.functions.AbstractFunction):
         return self.prox_near(x, step, x)
 
     def prox_near(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
-        form, scheme = form_of(self.game), scheme_of(self.game.grid)
-        x = jax.tree.map(stored, scheme.feasible(form, jax.tree.map(jnp.asarray, x)))
-        dtype = x.density.dtype
-        mobility, (cost, formulas) = self._slot_mobility(dtype), staying(form, dtype)
-        step = scheme.spread(step) if isinstance(step, Flow) else scheme.filled(step, step)
-        density_step = jnp.asarray(step.density, dtype)
-        # The quadratic cost rescales the equation. Where the density is prescribed, the equation says just that.
-        pinned, value = pins(form, dtype)
-        ease = 1 / (1 + density_step * cost.quadratic)
-        density_step = jnp.where(pinned, 0, density_step * ease)
-        centre = jnp.where(pinned, value, x.density * ease - density_step * cost.price(0, 0))
-
-        layers, shifts, terms = scheme.layers(x), [], []
-        for lag, slots, steps in zip(scheme.lags, layers, scheme.layers(step), strict=True):
-            # Slots that share one step array also share one term of the equation.
-            squares: Any = [sum(m * m for m in slots)] if all(s is steps[0] for s in steps) else [m * m for m in slots]
-            shifts.append([jnp.asarray(s, dtype) / mobility for s in steps[: len(squares)]])
-            for square, shift in zip(squares, shifts[-1], strict=True):
-                push = at_carrier(square * (0.5 / mobility), lag) * density_step
-                terms.append((push, at_carrier(shift, lag, 1.0) if shift.shape == square.shape else shift))
-        equation = Equation(density_step * cost.logarithmic, centre, *zip(*terms, strict=True))
-        start = jax.lax.stop_gradient(jnp.where(pinned, value, jnp.asarray(guess.density, dtype)))
-        if self.newton_steps is not None:
-            density = taped_root(equation, x.density, self.newton_steps)
-        else:
-            density = (
-                root(equation, start) if formulas is None else bracketed_root(equation, density_step, formulas, start)
-            )
-        if form.most is not None:
-            density = jnp.minimum(density, jnp.asarray(form.most, dtype))
-        density = stored(jnp.where(pinned, value, density))
-
-        def shrunk(slots: tuple, shifts: list[Array], mass: Array) -> list[Array]:
-            kept = [mass * jax.lax.reciprocal(mass + shift) for shift in shifts] * (len(slots) // len(shifts))
-            return [m * share for m, share in zip(slots, kept, strict=True)]
-
-        return scheme.joined(density, list(map(shrunk, layers, shifts, scheme.carriers(form, density))))
+        return Cells(form_of(self.game), self.mobility, self.newton_steps)(x, step, guess)
 
 
 def kkt(game: Game | Form, mobility: Any, *, newton_steps: int | None = None) -> mo.KKT:
-    """The operator on `(Flow, phi)` whose zero is the equilibrium."""
-    return mo.KKT(Energy(game, mobility, newton_steps=newton_steps), *continuity(game))
+    """The operator on `(Flow, phi)` whose zero is the equilibrium. With `Crowding` its primal part is no gradient."""
+    if (form := form_of(game) if isinstance(game, Game | Form) else None) is None or form.slowing is None:
+        return mo.KKT(Energy(game, mobility, newton_steps=newton_steps), *continuity(game))
+    return mo.KKT(mo.Resolved(Cells(form, *_checked(game, mobility, newton_steps))), *continuity(game))

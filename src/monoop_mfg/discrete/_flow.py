@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from ..problem._checks import is_floating
 from ..problem._grid import Grid
+from ..terms._form import Form
 
 
 class Flow(NamedTuple):
@@ -30,6 +31,46 @@ class Flow(NamedTuple):
     def of(density: Any, flux: Any, ndim: int) -> "Flow":
         """A flow with the same value in all flux slots: the form of a step size, at either order."""
         return Flow(density, (flux,) * ndim, (flux,) * ndim)
+
+
+class _Slots(NamedTuple):
+    density: Any
+    forward: tuple[Any, ...]
+    backward: tuple[Any, ...]
+    grown: tuple[Any, ...]
+    left: tuple[Any, ...]
+
+
+class OpenFlow(_Slots, Flow):  # pyright: ignore
+    """That of a game in which agents choose how much mass there is. It has further slots, which are rates.
+
+    Attributes:
+        grown: With `Growth`, one for each layer, priced like its fluxes.
+        left: With `Exits`, one that is non-negative.
+    """
+
+    __slots__ = ()
+
+
+def own_slots(x: Flow) -> tuple[tuple, tuple]:
+    """Those that are `grown` and `left`."""
+    return (x.grown, x.left) if isinstance(x, OpenFlow) else ((), ())
+
+
+def with_slots(x: Flow, grown: Any, left: Any) -> Flow:
+    parts = x.density, x.forward, x.backward
+    return OpenFlow(*parts, tuple(grown), tuple(left)) if len(grown) or len(left) else Flow(*parts)
+
+
+def ground(steps: Flow) -> Any:
+    """What the further slots add to the diagonal of `K T K^T`, or `None`."""
+    each = [step for own in own_slots(steps) for step in own]
+    return sum(each[1:], each[0]) if each else None
+
+
+def opened(form: Form, x: Flow, grown: Any, left: Any) -> Flow:
+    """`x` with these values in whichever further slots the game has."""
+    return with_slots(x, [grown] * form.grid.order * (form.ease is not None), [left] * (form.doors is not None))
 
 
 def outflows_of(density: Any, flux: Any) -> Flow:

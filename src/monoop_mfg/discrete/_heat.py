@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._flow import Flow
+from ._flow import Flow, ground
 from ._lines import Coupling, TimeLines
 from ._multigrid import pairs
 from ._scheme import scheme_of
@@ -42,6 +42,7 @@ class Heat(eqx.Module):
         ways: The open share of each face.
         rates: The diffusion along each axis, in cells.
         early: As in `Spreading`.
+        ground: What is added to the diagonal, if anything.
     """
 
     weight: Array
@@ -49,11 +50,14 @@ class Heat(eqx.Module):
     ways: Sides
     rates: list[Array]
     early: Array
+    ground: Array | None
     axes: tuple[Axis, ...] = eqx.field(static=True)
 
-    def __init__(self, weight: Array, faces: list, ways: list, rates: list, early: Array, axes: tuple) -> None:
+    def __init__(
+        self, weight: Array, faces: list, ways: list, rates: list, early: Array, ground: Any, axes: tuple
+    ) -> None:
         """`faces` and `ways` are those above each cell."""
-        self.weight, self.rates, self.early, self.axes = weight, rates, early, axes
+        self.weight, self.rates, self.early, self.ground, self.axes = weight, rates, early, ground, axes
         self.faces, self.ways = (
             [(axis.previous(upper), upper) for axis, upper in zip(axes, own, strict=True)] for own in (faces, ways)
         )
@@ -65,7 +69,9 @@ class Heat(eqx.Module):
         each = zip(axes, grid.spacing, scheme_of(grid).faces(steps), strict=True)
         faces = [axis.above(face) / h**2 for axis, h, face in each]
         rates = [spreading.rate * (grid.time_step / h**2) for h in grid.spacing]
-        return Heat(steps.density / grid.time_step**2, faces, [*spreading.ways], rates, spreading.early, axes)
+        return Heat(
+            steps.density / grid.time_step**2, faces, [*spreading.ways], rates, spreading.early, ground(steps), axes
+        )
 
     @property
     def stiffness(self) -> Array:
@@ -87,7 +93,8 @@ class Heat(eqx.Module):
 
         u = shifted(phi, self.axes)
         density = shifted(self.weight * heat(u, 1, following(self.early, 0)), self.axes)
-        return heat(density, -1, self.early) + _outflow(self.faces, functools.partial(u, 0))
+        found = heat(density, -1, self.early) + _outflow(self.faces, functools.partial(u, 0))
+        return found if self.ground is None else found + self.ground * phi
 
     def bound(self) -> TimeLines:
         """The inverse of a matrix that is at least this one, and couples only in time: by Gershgorin's sums."""
@@ -99,7 +106,8 @@ class Heat(eqx.Module):
         bend = self.outflow(self.spreading, self.weight * sums(self.spreading), 1) / (1 - share)
         weight, late, early = self.weight / share, 1 - self.early, following(self.early, 0)
         form = weight + late**2 * bend, weight - late * early * bend, weight + early**2 * bend
-        return TimeLines(Coupling(*form, weight, (late + early) ** 2 * bend), sums(self.faces))
+        extra = sums(self.faces) if self.ground is None else sums(self.faces) + self.ground
+        return TimeLines(Coupling(*form, weight, (late + early) ** 2 * bend), extra)
 
     def _blurred(self, u: Array, k: int) -> Array:
         (lower, upper), axis, u = self.ways[k], self.axes[k], stored(u)
@@ -127,5 +135,6 @@ class Heat(eqx.Module):
         along = jnp.where(ways[k] > 0, (between + (inside + axis.following(inside)) / 2) / 4, between)
         faces = [along if j == k else self.restrict(face, k) for j, (_, face) in enumerate(self.faces)]
         rates = [rate / 4 if j == k else rate for j, rate in enumerate(self.rates)]
-        weight, faces, ways = jax.tree.map(stored, (self.restrict(self.weight, k), faces, ways))
-        return Heat(weight, faces, ways, rates, self.early, self.axes)
+        cells = jax.tree.map(lambda own: self.restrict(own, k), (self.weight, self.ground))
+        (weight, drain), faces, ways = jax.tree.map(stored, (cells, faces, ways))
+        return Heat(weight, faces, ways, rates, self.early, drain, self.axes)

@@ -39,7 +39,8 @@ def without_dips(densities: Any, ndim: int) -> Any:
     """Cut off what is negative, and keep the mass over the last `ndim` axes."""
     space, xp = tuple(range(-ndim, 0)), np if concrete(densities) else jnp
     kept = xp.where(densities < 0, 0, densities)
-    return kept * (xp.sum(densities, space, keepdims=True) / xp.sum(kept, space, keepdims=True))
+    mass, left = (xp.sum(own, space, keepdims=True) for own in (densities, kept))
+    return kept * (xp.maximum(mass, 0) / xp.where(left > 0, left, 1))
 
 
 def _positions(grid: Grid, times: Any) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..problem._grid import Grid
 from ._direct import Direct
-from ._flow import Flow
+from ._flow import Flow, ground
 from ._lines import TimeLines
 from ._scheme import scheme_of
 from ._stencil import Axis, axes_of, filtered, pad, shifted, stored
@@ -56,7 +56,7 @@ def _face_taps(cells: int, axis: Axis) -> np.ndarray:
 
 
 def _coarsened(fields: Array, halved: tuple[Axis, ...]) -> Array:
-    """`fields` holds the weights, and then for each axis the faces above the cells."""
+    """`fields` holds the weights, for each axis the faces above the cells, and last any ground."""
 
     def taps(axis: Axis) -> np.ndarray:
         kinds = (_face_taps if k == axis.index else _cell_taps for k in range(len(fields)))
@@ -79,10 +79,10 @@ class _Level(eqx.Module):
     halved: tuple[Axis, ...] = eqx.field(static=True)
 
     def __init__(self, fields: Array, axes: tuple[Axis, ...], halved: tuple[Axis, ...]) -> None:
-        weight, *faces = fields
+        weight, faces, grounds = fields[0], fields[1 : 1 + len(axes)], fields[1 + len(axes) :]
         self.neighbours = [(axis.previous(face), face) for axis, face in zip(axes, faces, strict=True)]
         degree = sum((lower + upper for lower, upper in self.neighbours), jnp.zeros_like(weight))
-        self.lines, self.own = TimeLines(weight, degree / _DAMPING), degree * (1 / _DAMPING - 1)
+        self.lines, self.own = TimeLines(weight, sum(grounds, degree / _DAMPING)), degree * (1 / _DAMPING - 1)
         self.axes, self.halved = axes, halved
 
     def excess(self, u: Array) -> Array:
@@ -105,12 +105,17 @@ class Multigrid(eqx.Module):
         steps = jax.tree.map(lambda step: jnp.broadcast_to(step, shape), steps)
         self.levels, axes = [], axes_of(grid)
         each = zip(axes, grid.spacing, scheme_of(grid).faces(steps), strict=True)
-        fields = jnp.stack([steps.density / grid.time_step**2, *(axis.above(face) / h**2 for axis, h, face in each)])
+        fields = [
+            steps.density / grid.time_step**2,
+            *(axis.above(face) / h**2 for axis, h, face in each),
+            ground(steps),
+        ]
+        fields = jnp.stack([field for field in fields if field is not None])
         while math.prod(fields.shape[2:]) > DIRECT_CELLS:
             halved = tuple(axes[k - 1] for k in narrowest(spacing, fields.shape[1:]))
             self.levels.append(_Level(fields, axes, halved))
             fields, spacing = _coarsened(fields, halved), spacing | {k: 2 * spacing[k] for k, _ in halved}
-        self.coarsest = Direct(fields[0], fields[1:], axes)
+        self.coarsest = Direct(fields[0], fields[1 : 1 + len(axes)], axes, *fields[1 + len(axes) :])
 
     def __call__(self, b: Float[Array, "steps *shape"]) -> Float[Array, "steps *shape"]:
         return _cycle(self.levels, self.coarsest, b)

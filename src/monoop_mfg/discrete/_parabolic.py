@@ -73,9 +73,10 @@ class _Dense(eqx.Module):
         spread = operator.outflow(operator.spreading, cells).reshape(identity.shape)
 
         def eliminate(carried: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            (before, passed), (weight, faces, now, then) = carried, row
+            (before, passed), (weight, faces, ground, now, then) = carried, row
             late, early = identity + (1 - now) * spread, identity - then * spread
             own = late * weight @ late + before + operator.outflow(faces, cells).reshape(identity.shape)
+            own = own if ground is None else own + jnp.diag(ground.ravel())
             factor = jax.scipy.linalg.cho_factor(own + ridge * jnp.diag(jnp.diag(own)) - passed, lower=True)
             pivot, onward = jax.scipy.linalg.cho_solve(factor, identity), late * weight @ early
             passed = onward.T @ jax.scipy.linalg.cho_solve(factor, onward)
@@ -84,6 +85,7 @@ class _Dense(eqx.Module):
         rows = (
             operator.weight.reshape(steps, -1),
             operator.faces,
+            operator.ground,
             (shares := operator.early.ravel()),
             following(shares, 0),
         )

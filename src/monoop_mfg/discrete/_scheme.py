@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..problem._grid import Grid
 from ..terms._form import Form
 from ._bounds import open_ways, pins
-from ._flow import Flow, along_time
+from ._flow import Flow, along_time, opened, own_slots, with_slots
 from ._stencil import axes_of
 
 # Shares of the mean density. A prescribed density below the first counts as empty, and prices its flux by the second.
@@ -56,9 +56,11 @@ class AbstractScheme(abc.ABC):
     def spread(self, x: Flow) -> Flow:
         """`x` with an entry for every slot, if it has just one for each axis."""
         layers = len(self.lags) if len(x.forward) == self.grid.ndim else 1
-        return Flow(x.density, tuple(x.forward) * layers, tuple(x.backward) * layers)
+        return x._replace(forward=tuple(x.forward) * layers, backward=tuple(x.backward) * layers)
 
-    def require_slots(self, x: Flow) -> None:
+    def require_slots(self, x: Flow, form: Form | None = None) -> None:
+        if form is not None and [*map(len, own_slots(x))] != [*map(len, own_slots(opened(form, x, 0, 0)))]:
+            raise ValueError("Growth and Exits add slots to a Flow, and only they: build it like cold_start(game)[0]")
         count = len(self.lags) * self.grid.ndim
         if (len(x.forward), len(x.backward)) != (count, count):
             raise ValueError(
@@ -75,6 +77,11 @@ class AbstractScheme(abc.ABC):
 
     def filled(self, density: Any, flux: Any) -> Flow:
         return self.spread(Flow.of(density, flux, self.grid.ndim))
+
+    def each_slot(self, form: Form, step: Any) -> Flow:
+        """A value for each slot of this game. Further slots that `step` leaves out have the density's."""
+        step = self.spread(step) if isinstance(step, Flow) else self.filled(step, step)
+        return step if any(own_slots(step)) else opened(form, step, step.density, step.density)
 
     def layers(self, x: Flow) -> list[tuple[Any, ...]]:
         """The slots of each layer, forward and then backward."""
@@ -99,10 +106,13 @@ class AbstractScheme(abc.ABC):
     def feasible(self, form: Form, x: Flow) -> Flow:
         """Zero the slots that have a wrong sign or no way through."""
         self.require_slots(x)
-        _, up, down = self.spread(open_ways(form))
+        room, up, down = self.spread(open_ways(form))
         forward = [jnp.where(way & self.allows(m, 1), m, 0) for way, m in zip(up, x.forward, strict=True)]
         backward = [jnp.where(way & self.allows(m, -1), m, 0) for way, m in zip(down, x.backward, strict=True)]
-        return Flow(x.density, tuple(forward), tuple(backward))
+        x = x._replace(forward=tuple(forward), backward=tuple(backward))
+        grown, left = own_slots(x)
+        left = [jnp.where(form.doors.mask & ~(m <= 0), m, 0) for m in left if form.doors]
+        return with_slots(x, [jnp.where(room, m, 0) for m in grown], left)
 
 
 class Upwind(AbstractScheme):
@@ -149,7 +159,7 @@ class Centred(AbstractScheme):
     def outflows(self, x: Flow) -> Flow:
         faces = list(zip(axes_of(self.grid), self.faces(x), strict=True))
         forward = tuple(axis.above(jnp.maximum(face, 0)) for axis, face in faces)
-        return Flow(x.density, forward, tuple(axis.below(jnp.minimum(face, 0)) for axis, face in faces))
+        return x._replace(forward=forward, backward=tuple(axis.below(jnp.minimum(face, 0)) for axis, face in faces))
 
     def slots(self, form: Form, mobility: Array, outflows: Flow) -> Flow:
         weights = [mobility * mass for mass in self.carriers(form, outflows.density)]
@@ -164,6 +174,11 @@ class Centred(AbstractScheme):
 
 def scheme_of(grid: Grid) -> AbstractScheme:
     return {1: Upwind, 2: Centred}[grid.order](grid)
+
+
+def at_steps(density: Array, lag: int) -> Array:
+    """The inverse of `at_carrier`. A step that the initial slice prices gets the first of these in its place."""
+    return jnp.concatenate([density[:1]] * lag + [density[: len(density) - lag]])
 
 
 def at_carrier(values: Array, lag: int, fill: float = 0.0) -> Array:

@@ -19,7 +19,7 @@ from ..problem._checks import as_field, concrete, require_positive
 from ..problem._grid import Grid
 from ..terms._form import Form
 from ._continuity import divergence
-from ._flow import Flow, field_structure
+from ._flow import Flow, field_structure, ground
 from ._lines import Coupling, TimeLines
 from ._multigrid import Multigrid
 from ._parabolic import Parabolic
@@ -54,6 +54,7 @@ class _Spectral(eqx.Module):
             behind = -axis % grid.ndim  # The number of axes that follow this one in the order of the modes.
             waves = jnp.asarray(waves, over_time.dtype).reshape(-1, *[1] * behind)
             laplacian, squares = laplacian + (up + down) * waves, squares + waves
+        laplacian = laplacian if (own := ground(steps)) is None else laplacian + own
         weight = coupling = over_time * steps.density / grid.time_step**2
         if spreading is not None:
             decay = spreading.rate * grid.time_step * squares
@@ -109,10 +110,10 @@ def schur_metric(grid: Grid | Game | Form, primal_step: Any, coupling: Any = 0.9
     multigrid cycle, which never exceeds the inverse, so the same condition suffices; norms then use `K T K^T`
     in place of the cycle's inverse. No derivative flows into the steps: an equilibrium does not depend on them.
 
-    The paper's metric is `schur_metric(grid, 0.99, 0.99**2)`. Diffusion is part of `K`, so for a game that has some,
-    pass the game in place of its grid.
+    The paper's metric is `schur_metric(grid, 0.99, 0.99**2)`. Diffusion, growth and exits are part of `K`, so for
+    a game that has them, pass the game in place of its grid.
     """
-    form, grid = (None, grid) if isinstance(grid, Grid) else (form_of(grid), grid.grid)
+    form, grid = (Form(grid), grid) if isinstance(grid, Grid) else (form_of(grid), grid.grid)
     if not isinstance(primal_step, Flow):
         primal_step = as_field("primal_step", primal_step)
     for step in jax.tree.leaves(primal_step):
@@ -124,12 +125,10 @@ def schur_metric(grid: Grid | Game | Form, primal_step: Any, coupling: Any = 0.9
     # One array for each distinct step, so that the prox can tell which fluxes share theirs.
     distinct = {id(step): jax.lax.stop_gradient(jnp.asarray(step, dtype)) for step in jax.tree.leaves(primal_step)}
     primal_step = jax.tree.map(lambda step: distinct[id(step)], primal_step)
-    if isinstance(primal_step, Flow):
-        steps = primal_step = scheme_of(grid).spread(primal_step)
-    else:
-        steps = scheme_of(grid).filled(primal_step, primal_step)
-    spreading = None if form is None else Spreading.of(jax.lax.stop_gradient(form), dtype)
-    field, K, coupling = field_structure(grid, dtype), divergence(grid, spreading, dtype), jnp.asarray(coupling, dtype)
+    steps = scheme_of(grid).each_slot(form, primal_step)
+    primal_step = steps if isinstance(primal_step, Flow) else primal_step
+    spreading = Spreading.of(jax.lax.stop_gradient(form), dtype)
+    field, K, coupling = field_structure(grid, dtype), divergence(form, spreading, dtype), jnp.asarray(coupling, dtype)
     uniform = all(n == 1 for step in distinct.values() for n in step.shape[-grid.ndim :])
     if uniform and (spreading is None or spreading.uniform):
         solver = _Spectral(grid, steps, spreading)

@@ -46,6 +46,9 @@ def _repulsion(form: Form) -> float:
 
 def _may_empty(form: Form, depth: float) -> bool:
     """Whether its costs could thin a crowd by more than this, as a logarithm. A goal's show in the ends instead."""
+    steered = form.drift, form.tensor, form.slowing, form.kernel, form.meeting, form.ease, form.doors
+    if any(part is not None for part in steered):
+        return True
     if form.most is not None or form.formulas or not concrete(form.running.linear, form.final.linear):
         return True
     uneven = np.ptp(form.running.linear) * form.grid.horizon + np.ptp(form.final.linear)
@@ -65,6 +68,6 @@ def choose_detail(metric: Any, form: Form, mobility: Any = None) -> Detail:
     if even and metric == "matched" and not (lanes or _may_empty(form, _SHALLOW)):
         return Detail.SLICE
     if grid.order == 2:  # Its faces are priced from both sides, so only an edge that nothing softens needs more.
-        return Detail.SLOT if bare or form.most is not None else Detail.CELL
+        return Detail.SLOT if bare or form.most is not None or form.doors is not None else Detail.CELL
     vacuum = not (filled and _within(_FILLED, form.ends)) or _may_empty(form, _DEEP) or bare
     return Detail.SLOT if vacuum else Detail.CELL

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 import monoop as mo
 
 from ..discrete._bounds import pins
+from ..discrete._flow import own_slots
 from ..discrete._moments import locate
 from ..discrete._objective import least_cost
 from ..discrete._scheme import scheme_of
@@ -35,7 +36,10 @@ class Equilibrium(eqx.Module):
         result: How the solve ended, a member of `monoop.RESULTS`.
         steps: The number of iterations.
         cost: The game's objective, in its own units. For optimal transport at a mobility of 1,
-            `sqrt(2 * horizon * cost)` is the Wasserstein distance.
+            `sqrt(2 * horizon * cost)` is the Wasserstein distance. A game with `Crowding` or `Meeting` has none,
+            and gets what this population pays in all.
+        grown: With `Growth`, the density gained in a unit of time, with shape `(steps, *shape)`.
+        left: With `Exits`, likewise the density that leaves.
     """
 
     density: Float[Array, "..."]
@@ -44,6 +48,8 @@ class Equilibrium(eqx.Module):
     result: mo.RESULTS
     steps: Int[Array, "*batch"]
     cost: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    grown: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+    left: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
     _terrain: Terrain | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
@@ -66,7 +72,7 @@ class Equilibrium(eqx.Module):
     def velocity(self) -> Float[Array, "..."]:
         """That which agents choose, at the cells' centres in the middle of each step: shape `(steps, ndim, *shape)`.
 
-        It leaves out their wandering, and fades to 0 where the crowd is thinner than `tol` of its mean.
+        It includes a drift, but not their wandering. It fades where the crowd is thinner than `tol` of its mean.
         """
         return self._each(cell_velocities)
 
@@ -111,6 +117,7 @@ def equilibrium_of(form: Form, mobility: Array, z: PyTree, solution: mo.Solution
     """From the solver's last state `z`, in the game's units."""
     (flow, phi), scheme = z, scheme_of(form.grid)
     (pinned, value), flow = pins(form, phi.dtype), scheme.outflows(scheme.feasible(form, flow))
+    grown, left = own_slots(flow)
     # Relaxation and acceleration can leave the bounds by as much as the tolerance.
     density = jnp.where(flow.density < 0, 0, flow.density)
     density = jnp.where(pinned, value, density if form.most is None else jnp.minimum(density, form.most))
@@ -120,6 +127,8 @@ def equilibrium_of(form: Form, mobility: Array, z: PyTree, solution: mo.Solution
         -phi if form.closed is None else jnp.where(form.closed, 0, -phi),
         solution.result,
         solution.steps,
-        cost=least_cost(form, mobility, density, phi),
+        cost=least_cost(form, mobility, density, phi, left),
+        grown=jnp.stack(grown).sum(0) if grown else None,
+        left=left[0] if left else None,
         _terrain=Terrain.of(form, tol),
     )

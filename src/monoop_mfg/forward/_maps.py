@@ -11,7 +11,7 @@ import monoop as mo
 
 from ..discrete._continuity import cold_start
 from ..discrete._energy import kkt
-from ..discrete._flow import Flow
+from ..discrete._flow import Flow, opened
 from ..discrete._scheme import scheme_of
 from ..discrete._schur import schur_metric
 from ..game._game import Game, form_of
@@ -32,7 +32,8 @@ def _scales(units: Units) -> tuple[Flow, Array]:
     """The unit of each part of a flow, and the offset of the multiplier."""
     scheme = scheme_of(units.form.grid)
     left = jnp.cumsum(scheme.at_slices(jnp.ones_like(units.density))[::-1], 0)[::-1] * scheme.grid.time_step
-    return scheme.filled(units.density, units.flux), units.value_offset(left)
+    rate = units.density / scheme.grid.horizon
+    return opened(units.form, scheme.filled(units.density, units.flux), rate, rate), units.value_offset(left)
 
 
 def plain_state(units: Units, z: PyTree | None) -> tuple[Flow, Array]:

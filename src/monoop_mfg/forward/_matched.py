@@ -11,7 +11,7 @@ thinness, so any step that does not shrink with its own cell makes the whole rat
 import abc
 import functools
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -22,25 +22,28 @@ import monoop as mo
 
 from ..discrete._bounds import open_ways, pins
 from ..discrete._continuity import continuity
+from ..discrete._coupling import kernel_curvature
 from ..discrete._energy import kkt
-from ..discrete._flow import Flow
-from ..discrete._objective import best_speeds
+from ..discrete._flow import Flow, own_slots, with_slots
+from ..discrete._moving import Moving, best_gains, growing
 from ..discrete._scheme import at_carrier, scheme_of
 from ..discrete._schur import schur_metric
 from ..discrete._staying import Formulas, staying
 from ..discrete._stencil import Axis, axes_of, blur, stored
-from ..terms._form import Cost, Form
+from ..terms._form import Cost, Doors, Form
 from ..terms._formula import slope_of
 from ._detail import Detail
 
-REMEMBERED = 6  # Strides, by the accelerator. Each takes two states, and more save hardly any steps.
-_BOLD = 2.0  # The factor of the steps under it. Longer ones speed up those ripples, and slow all else.
+_BOLD = 2.0  # The factor of the steps under an accelerator. Longer ones speed up those ripples, and slow all else.
 _WINDOW = 1e-3, 0.3  # The least and the most relative change of a density over which a formula's curvature is taken.
 _CONCAVE = 1e3  # In rounding units: by how much a formula's slope must fall for it to be concave.
 _NEAREST = 1e-5  # Relative to a density at its bound: the least distance that it is taken to have from it.
 _TREMBLE = 50  # In rounding units: the shaking of a density that is borne. Less takes more steps in float32.
 _FASTEST = 2.0  # In boxes a time step. A flux is taken to be carried by enough mass to need no higher speed.
 _PINNED, _SHUT = 1e-3, 1e-6  # The share of its step that is left to a prescribed density, and to what is closed.
+_WIDE_OPEN = 0.1  # The least slack of an exit's price, in squared cells. It then drains faster than a face can feed it.
+# The coupling's curvature counts so many times, so that its forward step is short enough for this much relaxation.
+_LOAD, _COUPLED = 2.0, 1.6
 
 
 def _curvature(cost: Cost, formulas: Formulas | None, mass: Array, residual: Scalar) -> Array:
@@ -74,16 +77,17 @@ def _rounding(form: Form, phi: Array, residual: Scalar) -> Array:
     return eps * jnp.abs(phi) * rate / (residual + _TREMBLE * eps)
 
 
-def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, mass: Array, residual: Scalar) -> Array:
+def _barriers(
+    form: Form, mobility: Array, phi: Array, others: Any, thin: Array, mass: Array, residual: Scalar
+) -> Array:
     """As in an interior-point method, a density that presses against a bound has the curvature pressure / distance.
 
-    `thin` is the density, and `mass` what its step is otherwise made for.
+    `thin` is the density, and `mass` what its step is otherwise made for. `others` is the price of the coupling.
     """
     scheme, (cost, formulas) = scheme_of(form.grid), staying(form, phi.dtype)
     prices = continuity(form)[0].T.mv(phi)
-    speeds = zip(scheme.lags, best_speeds(form, prices), strict=True)
-    gains = sum(at_carrier(scheme.share / 2 * mobility * square, lag) for lag, square in speeds)
-    price = cost.price(thin, 0) + prices.density - gains
+    gains = sum(map(at_carrier, best_gains(form, mobility, prices, phi, scheme.carriers(form, thin)), scheme.lags))
+    price = cost.price(thin, 0) + prices.density - gains + others
     if formulas is not None:
         price += jnp.where(jnp.isinf(slope := slope_of(formulas, thin)), 0, slope)
     found = jnp.maximum(price + cost.logarithmic * jnp.log(mass), 0) / thin
@@ -93,8 +97,26 @@ def _barriers(form: Form, mobility: Array, phi: Array, thin: Array, mass: Array,
     return found
 
 
+def _kinetic(form: Form, moving: Moving, flow: Flow, masses: list[Array]) -> Array:
+    """About twice what the slots cost that each slice prices, if there were no drift."""
+    scheme, found = scheme_of(form.grid), []
+    for lag, slots, mass in zip(scheme.lags, scheme.layers(flow), masses, strict=True):
+        squares = [m * m for m in slots]
+        squares = squares if moving.separable else map(jnp.divide, squares, moving.easing(mass))
+        found.append(at_carrier(sum(squares) / (moving.mobility * mass), lag))
+    for lag, rate, mass in zip(scheme.lags, own_slots(flow)[0], masses, strict=False):
+        found.append(at_carrier(rate * rate / (growing(form, mass.dtype) * mass), lag))
+    return functools.reduce(jnp.add, found)
+
+
+def _leaving(form: Form, doors: Doors, left: Array, phi: Array, mass: Array) -> Array:
+    """The step of an exit's slot. Its cost is linear, so only its bound has a curvature."""
+    slack = jnp.abs(doors.toll + phi) + _WIDE_OPEN * min(form.grid.spacing) ** 2
+    return jnp.where(doors.mask, (jnp.abs(left) + mass) / slack, _SHUT * mass)
+
+
 class AbstractMatched(eqx.Module):
-    """Builds relaxed PDHG for a game without units, from a state and its relative residual."""
+    """Builds PDHG for one game without units and without its coupling, and says how far to relax it."""
 
     form: Form
     mobility: Array
@@ -106,12 +128,12 @@ class AbstractMatched(eqx.Module):
     floor_power: ClassVar[float]  # A higher one suits near-vacuum better, but is slower to let mass into it.
 
     @property
-    def accelerator(self) -> mo.Anderson | None:
+    def accelerated(self) -> bool:
         """Where nothing damps it, a ripple that travels with the crowd costs next to nothing, and fades as slowly.
 
         Only the centred scheme keeps such ripples. Elsewhere Anderson's method costs more than it saves.
         """
-        return mo.Anderson(REMEMBERED) if self.detail == Detail.SLOT and self.form.grid.order == 2 else None
+        return self.detail == Detail.SLOT and self.form.grid.order == 2
 
     @abc.abstractmethod
     def _masses(self, form: Form, flow: Flow) -> list[Array]:
@@ -121,23 +143,25 @@ class AbstractMatched(eqx.Module):
     def _slot_masses(self, flow: Flow, masses: list[Array], mobility: Array, floor: Scalar) -> list[list[Array]]:
         """The mobility times that for each slot, where one for each cell is too coarse."""
 
-    def __call__(self, z: PyTree, residual: Scalar) -> mo.AbstractMap:
+    def __call__(self, z: PyTree, residual: Scalar, others: Any, load: Any) -> tuple[mo.AbstractMap, Scalar]:
+        """`others` is the coupling's price in this state, and `load` the curvature of its meetings."""
         (flow, phi), (form, mobility), dtype = z, jax.lax.stop_gradient((self.form, self.mobility)), residual.dtype
         scheme, (cost, formulas) = scheme_of(form.grid), staying(form, dtype)
         running = scheme.at_slices(jnp.ones((), dtype))
         # Where mass may yet arrive, steps must not be tiny: the floor sinks as the state becomes trustworthy.
         floor = jnp.maximum(0.3 * residual**self.floor_power, float(jnp.finfo(dtype).eps) ** 0.9)
         masses = [mass + floor for mass in self._masses(form, flow)]
-        mass, kinetic = masses[0], jnp.zeros_like(flow.density)
-        for lag, slots, price in zip(scheme.lags, scheme.layers(flow), masses, strict=True):
-            mass = jnp.maximum(mass, at_carrier(price, lag))
-            kinetic += at_carrier(sum(m * m for m in slots) / (scheme.share * mobility * price), lag)
+        mass = functools.reduce(jnp.maximum, map(at_carrier, masses[1:], scheme.lags[1:]), masses[0])
+        kinetic = _kinetic(form, moving := Moving(form, mobility, dtype), flow, masses)
         energy, thin = jnp.mean(kinetic) + 1e-3 * floor**0.25, jnp.abs(flow.density) + floor
         curvature = _curvature(cost, formulas, thin, residual)
+        if form.coupled:
+            load += 0 if form.kernel is None else kernel_curvature(form, mass)
+            curvature += _LOAD * running * load
         crowding = jnp.mean(curvature / running * mass * mass) / jnp.mean(mass)
         # 1 for a crowd that its own repulsion governs, up to 21 for one that transport does.
         transport = 1 + energy / (form.running.logarithmic + crowding + 0.05 * energy)
-        bold = 1.0 if self.accelerator is None else _BOLD
+        bold = _BOLD if self.accelerated else 1.0
         gain, pinned = bold * scheme.share * self.flux_step * transport**0.45, pins(form, dtype)[0]
         rounding = _rounding(form, phi, residual)
         if self.detail == Detail.SLICE:
@@ -148,17 +172,27 @@ class AbstractMatched(eqx.Module):
             around = blur(mass, form.grid)
             local = 0.7 * (blur(kinetic, form.grid) + energy * floor) / around + 0.3 * running * energy
             hessian = (cost.logarithmic + curvature * mass + 0.2 * local + rounding) / mass
-            hessian += _barriers(form, mobility, phi, thin, mass, residual)
+            hessian += _barriers(form, mobility, phi, others, thin, mass, residual)
             layers = [[gain * mobility * price] * (2 * form.grid.ndim) for price in masses]
             if self.detail == Detail.SLOT:
                 layers = [[gain * each for each in own] for own in self._slot_masses(flow, masses, mobility, floor)]
-            steps = scheme.joined(stored(bold * self.density_step / hessian), layers)
+            if not moving.separable:
+                layers = [
+                    list(map(jnp.multiply, *pair)) for pair in zip(layers, map(moving.easing, masses), strict=True)
+                ]
+            grown, left = own_slots(flow)
+            steps = with_slots(
+                scheme.joined(stored(bold * self.density_step / hessian), layers),
+                [gain / scheme.share * growing(form, dtype) * price for price in masses[: len(grown)]],
+                [_leaving(form, form.doors, rate, phi, mass) for rate in left if form.doors],
+            )
         steps = steps._replace(density=jnp.where(pinned, _PINNED * steps.density, steps.density))
         if form.closed is not None:  # Nothing moves in or at a closed cell, so no step may tie its two sides together.
-            ways = scheme.spread(open_ways(form))
+            ways = scheme.each_slot(form, open_ways(form))
             steps = jax.tree.map(lambda way, step: jnp.where(way, step, _SHUT * step), ways, steps)
-        A = kkt(self.form, self.mobility, newton_steps=self.newton_steps)
-        return mo.relax(mo.resolvent(A, metric=schur_metric(form, steps)), 1.8 - 0.45 / transport)
+        A = kkt(self.form._replace(kernel=None, meeting=None), self.mobility, newton_steps=self.newton_steps)
+        weight = jnp.minimum(1.8 - 0.45 / transport, _COUPLED) if form.coupled else 1.8 - 0.45 / transport
+        return mo.resolvent(A, metric=schur_metric(form, steps)), weight
 
 
 _REACH = 5.0  # A slot into a thin cell gets the step of so many times its flux. Less is slow to open a way.

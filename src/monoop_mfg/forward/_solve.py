@@ -1,69 +1,94 @@
 """`solve`."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 import monoop as mo
 
 from ..compiled._programs import program, traced
 from ..compiled._sharding import handed_back, own_share, require_mesh, require_slabs, split_over
-from ..discrete._continuity import cold_start
-from ..discrete._flow import outflows_of, precision, with_precision
+from ..discrete._continuity import cold_start, continuity
+from ..discrete._coupling import Coupling, cost_of_others
+from ..discrete._flow import outflows_of, precision, with_precision, with_slots
+from ..discrete._moving import Moving, best_speeds
 from ..discrete._scheme import scheme_of
+from ..game._company import require_company
 from ..game._game import Game, as_mobility, checked_form, form_of, terms_of
-from ..game._units import Units
-from ..problem._checks import Field, as_count, as_field, concrete, require_nonnegative, require_shape
+from ..problem._checks import as_count, as_field, concrete, require_nonnegative, require_shape
 from ..problem._grid import longest_side, solve_bytes, state_bytes
 from ..problem._limits import require_memory
 from ..terms._form import Form
+from ._company import REMEMBERED, Company, Solver, flow_of, states_in, whole
 from ._detail import Detail, choose_detail
 from ._equilibrium import Equilibrium, equilibrium_of
-from ._maps import pdhg, physical_state, plain_state
-from ._matched import REMEMBERED, AbstractMatched, matched
+from ._maps import pdhg
 
 
 class _Density(eqx.Module):
-    def __call__(self, z: PyTree) -> Array:
-        return z[0].density
+    def __call__(self, z: PyTree) -> PyTree:
+        return whole([flow.density for flow, _ in states_in(z)])
 
 
 def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
     """Iterate until the density's estimated relative error is within `tol`."""
-    if isinstance(T, AbstractMatched):  # A tape needs one fixed metric, so it keeps that of the start.
+    if isinstance(T, Solver):  # A tape needs one fixed metric, so it keeps that of the start.
         taped = isinstance(options["adjoint"], mo.Unrolled | mo.Checkpointed)
         options["accelerator"] = None if taped else T.accelerator
-        T = T(jax.lax.stop_gradient(z), jnp.ones((), z[1].dtype)) if taped else mo.VariableMetric(T)
+        T = T(jax.lax.stop_gradient(z), jnp.ones((), flow_of(z).density.dtype)) if taped else mo.VariableMetric(T)
     stride = 3 if detail == Detail.SLICE else 5  # Few enough steps that the error falls at most about tenfold.
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
 
 
 def state_of(form: Form, mobility: Any, start: Equilibrium) -> PyTree:
-    flow = outflows_of(start.density, start.flux)
-    return scheme_of(form.grid).slots(form, jnp.asarray(mobility), flow), -start.value
+    """An equilibrium holds only the sum of the slots of each face, and of those that are grown."""
+    scheme, outflows, phi = scheme_of(form.grid), outflows_of(start.density, start.flux), -start.value
+    flow, masses = scheme.slots(form, jnp.asarray(mobility), outflows), scheme.carriers(form, outflows.density)
+    moving = Moving(form, mobility, phi.dtype)
+    if form.grid.order == 2 and not (moving.separable and moving.wind is None):
+        speeds = zip(masses, best_speeds(form, moving, continuity(form)[0].T.mv(phi), masses), strict=True)
+        best = scheme.joined(0 * flow.density, [[mass * v for v in own] for mass, own in speeds])
+        plain = scheme.slots(form, jnp.asarray(mobility), scheme.outflows(best)._replace(density=flow.density))
+        flow = jax.tree.map(lambda a, b, c: a + b - c, flow, best, plain)._replace(density=flow.density)
+    grown, left = (0 * phi if own is None else own for own in (start.grown, start.left))
+    shares = [mass / jnp.where(sum(masses) > 0, sum(masses), 1) for mass in masses] * (form.ease is not None)
+    return with_slots(flow, [share * grown for share in shares], [left] * (form.doors is not None)), phi
 
 
 @program(hasty_up_to=2**15)
-def _solve(
-    form: Form, mobility: Field, start: Equilibrium | None, detail: Detail, newton_steps: int | None, options: dict
-) -> Equilibrium:
-    dtype = precision(*form.ends, mobility)
-    form, mobility = with_precision((form, mobility), dtype)
-    mobility = jnp.where(mobility > 0, mobility, jnp.nan)  # A traced mobility has not been checked.
-    z = None if start is None else with_precision(state_of(form, mobility, start), dtype)
+def _solve(company: Company, starts: list | None, detail: Detail, newton_steps: int | None, options: dict) -> list:
+    dtype = precision(*(end for form in company.forms for end in form.ends), *company.mobilities)
+    forms, mobilities, starts = with_precision((company.forms, company.mobilities, starts), dtype)
+    mobilities = tuple(jnp.where(each > 0, each, jnp.nan) for each in mobilities)  # A traced one has not been checked.
+    company = Company(forms, mobilities, company.places)
+    z = None if starts is None else whole(list(map(state_of, forms, mobilities, starts)))
     if detail == Detail.NOTHING:
-        solution = settle(pdhg(form, mobility, newton_steps=newton_steps), z or cold_start(form), detail, **options)
-        z = solution.value
+        T = pdhg(forms[0], mobilities[0], newton_steps=newton_steps)
+        z = (solution := settle(T, z or cold_start(forms[0]), detail, **options)).value
     else:
-        units = Units.around(form, mobility)
-        build = matched(units.plain(), mobility / units.mobility, detail, newton_steps)
-        solution = settle(build, plain_state(units, z), detail, **options)
-        z = physical_state(units, solution.value)
-    return equilibrium_of(form, mobility, z, solution, options["tol"])
+        units = company.units
+        solution = settle(company.solver(units, detail, newton_steps), units.plain(z), detail, **options)
+        z = units.physical(solution.value)
+    found: list[Any] = [
+        equilibrium_of(*own, solution, options["tol"]) for own in zip(forms, mobilities, states_in(z), strict=True)
+    ]
+    if not forms[0].coupled:
+        return found
+    coupling, densities = Coupling(forms, company.meeting), [each.density for each in found]
+    costs = [cost_of_others(form, densities[k], coupling.row(k), densities) for k, form in enumerate(forms)]
+    return [dataclasses.replace(each, cost=cost + each.cost) for each, cost in zip(found, costs, strict=True)]
+
+
+def _each(name: str, value: Any, count: int) -> list[Any]:
+    if not isinstance(value, list | tuple) or len(value) != count:
+        raise ValueError(f"{name} must be a list with an entry for each of the {count} games")
+    return list(value)
 
 
 def _explained(failure: str, game: Game) -> str:
@@ -78,23 +103,28 @@ def _explained(failure: str, game: Game) -> str:
     return " ".join([failure, *filter(None, dict.fromkeys(causes))])
 
 
-def solve(
-    game: Game,
+@overload
+def solve(game: Game, mobility: Any, **options: Any) -> Equilibrium: ...
+@overload
+def solve(game: Sequence[Game], mobility: Any, **options: Any) -> list[Equilibrium]: ...
+def solve(  # pyright: ignore
+    game: Any,
     mobility: Any,
     *,
     tol: ArrayLike | None = None,
     max_steps: int = 10_000,
-    start: Equilibrium | None = None,
+    start: Any = None,
     metric: str = "matched",
     newton_steps: int | None = None,
     adjoint: mo.AbstractAdjoint | None = None,
     throw: bool = True,
     mesh: Any = None,
-) -> Equilibrium:
-    """Find the equilibrium of `game` under `mobility`. `jit`, `vmap` and `grad` work.
+) -> Any:
+    """Find the `Equilibrium` of `game` under `mobility`. `jit`, `vmap` and `grad` work.
 
     Args:
-        game: The game.
+        game: A `Game`. Or a list of the games of populations that pay for `Meeting`: the result is then a list,
+            as is `start`, and `mobility` may be one.
         mobility: A positive map of the grid's shape, one such map for each step, or one number.
         tol: The relative L2 error of the density at which to stop: 1e-8 in float64, 1e-4 in float32.
         max_steps: The most iterations.
@@ -114,23 +144,32 @@ def solve(
     >>> equilibrium.density.shape, bool(equilibrium.converged)
     ((9, 32), True)
     """
-    if not isinstance(game, Game):
-        raise TypeError(f"game must be a Game, not {type(game).__name__}")
-    field, form = as_mobility(game, mobility), checked_form(game)
-    form = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, form)
-    detail = choose_detail(metric, form, field)
+    several = isinstance(game, list | tuple)
+    require_company(games := list(game) if several else [game])
+    given = _each("mobility", mobility, len(games)) if several and isinstance(mobility, list | tuple) else None
+    given, starts = (
+        given or [mobility] * len(games),
+        start and (_each("start", start, len(games)) if several else [start]),
+    )
+    fields, forms, grid = list(map(as_mobility, games, given)), tuple(map(checked_form, games)), games[0].grid
+    forms = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, forms)
+    detail = max(choose_detail(metric, *pair) for pair in zip(forms, fields, strict=True))
     require_mesh(mesh)
     devices = [] if mesh is None else list(mesh.devices.flat)
-    require_slabs(game.grid, len(devices) or 1)
+    require_slabs(grid, len(devices) or 1)
     if jax.default_backend() == "cpu":
-        remembered = (2 * REMEMBERED + 3) * state_bytes(game.grid) * (detail == Detail.SLOT and game.grid.order == 2)
-        needed = solve_bytes(game.grid) * own_share(devices) + remembered
+        remembered = (2 * REMEMBERED + 3) * state_bytes(grid) * (detail == Detail.SLOT and grid.order == 2)
+        needed = len(games) * (solve_bytes(grid) * own_share(devices) + remembered)
         require_memory("a solve on this grid", needed, "use fewer cells or steps")
-    if start is not None:
-        require_shape("start.density", start.density, (game.grid.steps + 1, *game.grid.shape))
-    for term in terms_of(game) if concrete(field) else ():
-        term._warn(longest_side(game.grid) ** 2 / game.grid.horizon / float(field.min()))
-    dtype = precision(*form.ends, *([field] if hasattr(mobility, "dtype") else []))
+    for each in starts or ():
+        require_shape("start.density", each.density, (grid.steps + 1, *grid.shape))
+    for each, field in zip(games, fields, strict=True):
+        for term in terms_of(each) if concrete(field) else ():
+            term._warn(longest_side(grid) ** 2 / grid.horizon / float(field.min()))
+    arrays = [field for field, own in zip(fields, given, strict=True) if hasattr(own, "dtype")]
+    dtype = precision(*(end for form in forms for end in form.ends), *arrays)
+    places = np.arange(len(games)) if len(games) > 1 else None
+    company = Company(forms, tuple(field.astype(dtype) for field in fields), places)
     if tol is None:
         tol = 1e-8 if dtype == jnp.float64 else 1e-4
     staged = throw and traced()  # Else the host raises: a program that calls back into Python cannot be kept.
@@ -140,11 +179,11 @@ def solve(
     options = dict(tol=as_field("tol", tol), max_steps=as_count("max_steps", max_steps), adjoint=adjoint, throw=staged)
     try:
         with split_over(mesh):
-            found = handed_back(_solve(form, field.astype(dtype), start, detail, newton_steps, options), mesh)
-        failure = None if staged or not throw or found.converged else mo.RESULTS[found.result]
+            found = handed_back(_solve(company, starts, detail, newton_steps, options), mesh)
+        failure = None if staged or not throw or found[0].converged else mo.RESULTS[found[0].result]
     except eqx.EquinoxRuntimeError as error:  # Under `vmap` or `grad`. The cause follows a dump of the stack.
         failure = str(error).split("EquinoxRuntimeError: ")[-1].splitlines()[0]
     else:
         if failure is None:
-            return found
-    raise eqx.EquinoxRuntimeError(_explained(failure, game) if concrete(game) else failure)
+            return found if several else found[0]
+    raise eqx.EquinoxRuntimeError(_explained(failure, games[0]) if concrete(game) else failure)

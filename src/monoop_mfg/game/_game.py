@@ -1,4 +1,4 @@
-"""A potential mean-field game."""
+"""A mean-field game."""
 
 import collections
 import copy
@@ -29,14 +29,14 @@ class Game(eqx.Module):
     For a mobility `c`, its equilibrium minimises the integral over space and time of
     `|flux|² / (2 c density) + entropy * density * log(density) + potential * density + congestion * density² / 2`,
     plus `terminal * KL(final density | target)`, plus its further `terms`. Mass stays in the box and out of the walls,
-    and only the `source` adds or removes any: `d density / dt + div flux = diffusion * laplacian(density) + source`.
+    and without `Growth` or `Exits` it follows `d density / dt + div flux = diffusion * laplacian(density) + source`.
     `dataclasses.replace(game, terminal=2.0)` makes a changed copy.
 
     Attributes:
         grid: The grid.
         initial: The density at time 0. It may have empty cells, and must be empty in the walls.
-        target: The density that attracts, or `None`. No mass ends in its empty cells. Only its shape matters, unless
-            `terminal` is infinite: then its mass must be that of `initial` plus what the source adds.
+        target: The density that attracts, or `None`. No mass ends in its empty cells. Without `Growth` or `Exits` only
+            its shape matters, and if `terminal` is infinite its mass must be that of `initial` plus the source's.
         entropy: How much agents dislike company. It may be 0.
         terminal: How strongly the target attracts. With `math.inf` the final density is the target.
         potential: An agent's cost per unit of time in each cell, or `None`. With shape `(steps, *shape)` it changes
@@ -177,6 +177,10 @@ def checked_form(game: Game) -> Form:
         return form
     valid = [each.valid() for each in parameters(game).values() if not concrete(each.value)]
     return form._replace(start=jnp.where(jnp.array(valid, bool).all(), form.start, np.nan))
+
+
+def in_float64(game: Game) -> Game:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, game)
 
 
 def as_mobility(game: Game | Form, mobility: Any) -> Field:

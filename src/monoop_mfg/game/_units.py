@@ -42,14 +42,18 @@ class Units(eqx.Module):
         """Twice the cost of crossing the box within the horizon."""
         return longest_side(self.form.grid) ** 2 / self.form.grid.horizon / self.mobility
 
+    def _taken_off(self) -> tuple[Any, Any]:
+        """The level and the fee. Where agents choose how much mass there is, no price can be dropped."""
+        return (-jnp.log(self.density), 0.0) if self.form.open else (self.level, self.form.fee)
+
     def value_offset(self, left: Array) -> Array:
         """What the plain game's value lacks, with the time `left`: the fee, and the logarithms' unit and level."""
-        weight = self.form.running.logarithmic * left + self.form.final.logarithmic
-        return (jnp.log(self.density) + self.level) * weight + self.form.fee
+        weight, (level, fee) = self.form.running.logarithmic * left + self.form.final.logarithmic, self._taken_off()
+        return (jnp.log(self.density) + level) * weight + fee
 
     def _cost(self, cost: Cost, rate: Scalar) -> Cost:
         formulas = tuple(formula.scaled(self.density, rate / self.density) for formula in cost.formulas)
-        tilt, quadratic = cost.tilt + self.level * cost.logarithmic, cost.quadratic * self.density
+        tilt, quadratic = cost.tilt + self._taken_off()[0] * cost.logarithmic, cost.quadratic * self.density
         return Cost(cost.logarithmic * rate, tilt * rate, cost.linear * rate, quadratic * rate, formulas)
 
     def plain(self) -> Form:
@@ -63,8 +67,15 @@ class Units(eqx.Module):
             start=form.start / self.density,
             running=self._cost(form.running, grid.horizon / self.value),
             final=self._cost(form.final, 1 / self.value),
-            fee=0 * form.fee,
+            fee=form.fee / self.value if form.open else 0 * form.fee,
             most=times(1 / self.density, form.most),
             gain=times(grid.horizon / self.density, form.gain),
             spreading=times(grid.horizon / side**2, form.spreading),
+            wanted=times(1 / self.density, form.wanted),
+            ease=times(grid.horizon * self.value, form.ease),
+            doors=form.doors and form.doors._replace(toll=form.doors.toll / self.value),
+            drift=times(grid.horizon / side, form.drift),
+            slowing=form.slowing and form.slowing._replace(scale=form.slowing.scale / self.density),
+            kernel=times(self.density * grid.horizon / self.value, form.kernel),
+            meeting=times(grid.horizon / self.value, form.meeting),  # Still for the others' density in its own unit.
         )

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import statistics
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from jaxtyping import Float
 from ..discrete._moments import locate, locate_in_steps
 from ..discrete._motion import motion_from_outflows
 from ..forward._solve import solve
-from ..game._game import SPECS, Game, as_terms, form_of, restated, with_values
+from ..game._company import meet
+from ..game._game import SPECS, Game, as_terms, form_of, parameters, restated, with_values
 from ..likelihood._channels import Camera
 from ..plots._subject import Sought, Subject
 from ..problem._checks import as_count
@@ -23,8 +25,8 @@ from ..problem._limits import require_memory
 from ..problem._observations import Observations, movements
 from ..storage import _export
 from ..storage._saving import read_fit, write_fit
+from ..unknowns._components import named
 from ..unknowns._ends import ENDS
-from ..unknowns._spread import Spread
 from ..unknowns._unknowns import key_of
 from ._scores import Scores, score
 
@@ -77,7 +79,7 @@ class Fit:
     _deviations: dict[str, np.ndarray]
     _densities: dict[int, np.ndarray]
     _velocities: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
-    _spreads: dict[str, Spread] = dataclasses.field(default_factory=dict)
+    _spreads: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Fit(shape={self.mobility.shape}, converged={self.converged}, message={self.message!r})"
@@ -90,6 +92,12 @@ class Fit:
     def _all(self) -> dict[str, Any]:
         """The mobility and every estimate, by its key."""
         return {name: getattr(self, name) for name in _ATTRIBUTES if getattr(self, name) is not None} | self._estimates
+
+    def _parts(self, key: str, value: Any) -> dict[str, np.ndarray]:
+        """Something of the shape of an estimate, with a vector or a tensor taken apart."""
+        name, _, index = key.partition("/")
+        held = parameters(self.games[int(index or 0)]).get(name)
+        return named(key.replace("/", "_"), np.asarray(value), held.spec.rank if held else 0, self.grid.ndim)
 
     def _instance(self, instance: int) -> Game:
         if not 0 <= instance < len(self.games):
@@ -179,7 +187,9 @@ class Fit:
 
     def _solve(self, instance: int) -> None:
         with jax.enable_x64(True):
-            found = solve(game := self.fitted_game(instance), self.mobility, tol=1e-7)
+            together = range(len(self.games)) if meet(self.games) else [instance]
+            games = list(map(self.fitted_game, together))
+            game, found = games[place := together.index(instance)], solve(games, self.mobility, tol=1e-7)[place]
             motion = motion_from_outflows(form := form_of(game), found.density, found.flux)
         self._densities.setdefault(instance, motion.density)
         self._velocities.setdefault(instance, motion.velocity(form))
@@ -225,8 +235,11 @@ def estimated(values: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def export_of(fit: Fit, **facts: str) -> _export.Export:
-    maps = {key.replace("/", "_"): value for key, value in fit._all().items()} | {"walls": fit.games[0].walls}
-    intervals = {key.replace("/", "_"): fit._interval(key, _export.LEVEL) for key in fit._deviations}
+    maps: dict[str, Any] = {name: part for pair in fit._all().items() for name, part in fit._parts(*pair).items()}
+    maps, intervals = maps | {"walls": fit.games[0].walls}, {}
+    for key in fit._deviations:
+        low, high = (fit._parts(key, bound) for bound in fit._interval(key, _export.LEVEL))
+        intervals |= {name: (low[name], high[name]) for name in low}
     outcome = {"converged": np.int32(fit.converged), "message": fit.message}
     return _export.describe(fit.grid, fit.observations[0].labels, maps, intervals, outcome | facts)
 
@@ -238,14 +251,17 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
     def still(field: np.ndarray) -> np.ndarray:
         return field.mean(0) if field.ndim > fit.grid.ndim else field
 
-    def sought(key: str) -> Sought:
-        name, values = key.partition("/")[0], np.where(np.isfinite(fit._all()[key]), fit._all()[key], np.nan)
-        title = name.replace("_", " ").capitalize() + ", mean over time" * (values.ndim > fit.grid.ndim)
-        first = name == fit.unknown[0] and key in fit._deviations
-        width = still(np.subtract(*reversed(fit._interval(key, 0.9)))) if first else None
-        return Sought(title, still(values), width, name in SPECS and SPECS[name].rate)
+    def sought(key: str) -> Iterator[Sought]:
+        name, first = key.partition("/")[0], key.partition("/")[0] == fit.unknown[0] and key in fit._deviations
+        widths = fit._parts(key, np.subtract(*reversed(fit._interval(key, 0.9)))) if first else {}
+        for part, values in fit._parts(key, np.where(np.isfinite(fit._all()[key]), fit._all()[key], np.nan)).items():
+            if values.shape[-fit.grid.ndim :] == fit.grid.shape:
+                title = (name + part[len(key) :]).replace("_", " ").capitalize()
+                title, width = title + ", mean over time" * (values.ndim > fit.grid.ndim), widths.get(part)
+                yield Sought(
+                    title, still(values), None if width is None else still(width), name in SPECS and SPECS[name].rate
+                )
 
-    maps = [key for key in keys if key != "mobility" and np.shape(fit._all()[key])[-fit.grid.ndim :] == fit.grid.shape]
     low, high = map(still, fit._interval("mobility", 0.9)) if "mobility" in fit._deviations else (None, None)
     seen = fit.observations[instance]
     gains = np.ones(len(seen.times))
@@ -257,7 +273,7 @@ def subject(fit: Fit, instance: int = 0) -> Subject:
         seen=seen,
         mobility=still(fit.mobility),
         interval=None if low is None or high is None else (low, high),
-        others=list(map(sought, maps)),
+        others=[each for key in keys if key != "mobility" for each in sought(key)],
         loss=fit.history.loss,
         predict=functools.partial(fit.predict, instance=instance),
         trouble=None if fit.converged else fit.message,

@@ -22,7 +22,7 @@ from ..problem._grid import Grid, cell_count, solve_bytes
 from ..problem._limits import MOST_CELLS, machine_memory
 from ..problem._resample import cell_means
 from ._likelihood import Likelihood, Point, Solved
-from ._solving import Posed, carried_state
+from ._solving import Posed
 
 _MEMORY_SHARE = 0.6  # Of the machine's, for the finer solve. The fit and the system need the rest.
 _LARGE = 2**17  # Cells times steps. Beyond them, finer solves would take most of a fit's time and memory.
@@ -43,7 +43,7 @@ def source_for(game: Game, *, rough: bool = False) -> Source:
     if grid.order == 1 or not follows(game):
         return Source.NONE
     room = jax.default_backend() != "cpu" or growth * solve_bytes(grid) <= _MEMORY_SHARE * machine_memory()
-    halves = form_of(game).closed is None and max(grid.shape) >= 2 * _FEWEST_CELLS
+    halves = not form_of(game).masked and max(grid.shape) >= 2 * _FEWEST_CELLS
     if room and growth * cell_count(grid) <= MOST_CELLS and not (rough and halves and cell_count(grid) > _LARGE):
         return Source.FINER
     return Source.COARSER if halves else Source.NONE
@@ -63,7 +63,7 @@ def grid_error(posed: Posed, z: PyTree, own: Motion, source: Source, tol: float,
     """What `own`, the motion in the state `z`, lacks of the continuous game's motion. `None` if the solve fails."""
     grid, factor = posed.game.grid, 2 if source == Source.FINER else 0.5
     other = posed.on(resized(grid, factor))
-    start = carried_state(posed.game, z, other.game.grid)
+    start = posed.carried(z, other.game.grid)
     if (found := other.solve(tol, detail, "density" if own.flux is None else "flux", start)) is None:
         return None
     shape, steps = min(grid.shape, other.game.grid.shape), min(grid.steps, other.game.grid.steps)

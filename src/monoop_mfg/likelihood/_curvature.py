@@ -20,8 +20,8 @@ import monoop as mo
 from ..compiled._programs import program
 from ..compiled._sharding import on_host
 from ..discrete._motion import View, motion_of
+from ..forward._company import flow_of
 from ..forward._detail import Detail
-from ..forward._maps import physical_state
 from ..game._game import Game, form_of
 from ..game._regrid import follows
 from ..problem._checks import Field
@@ -60,7 +60,7 @@ def _responses(
 
     def observe(z: PyTree, fields: Field) -> list[Array]:
         moving, (form, _) = any(view.kind != "densities" for view, _ in sights), posed.posing.pose(posed.game, fields)
-        motion = motion_of(form, physical_state(units, z)[0], moving=moving)
+        motion = motion_of(form, flow_of(units.physical(z)), moving=moving)
         found = [(camera or jnp.asarray)(view.smooth(motion, form)) for view, camera in sights]
         return list(map(jnp.multiply, found, roots))
 
@@ -113,7 +113,7 @@ class _Linearised:
 def coarsest_grid(game: Game, density: np.ndarray, waves: np.ndarray) -> Grid:
     """The first that is small, or the last to resolve the walls, `density` and so many half-waves along each axis."""
     grid = game.grid
-    if form_of(game).closed is not None or not follows(game):
+    if form_of(game).masked or not follows(game):
         return grid
 
     def resolves(shape: tuple[int, ...]) -> bool:
@@ -142,7 +142,7 @@ def curvature_grid(game: Game, density: np.ndarray, waves: np.ndarray, size: int
 def _linearised(likelihood: Likelihood, index: int, point: Point, waves: np.ndarray, size: int) -> _Linearised:
     game, instance, solved = likelihood.games[index], likelihood.instances[index], point.solved[index]
     posed, z = Posed(instance.game, instance.posing, point.fields[likelihood.unknowns.rows(index)]), solved.z
-    if (grid := curvature_grid(game, np.asarray(on_host(z[0].density)), waves, size)) != game.grid:
+    if (grid := curvature_grid(game, np.asarray(on_host(flow_of(z).density)), waves, size)) != game.grid:
         coarse = likelihood.devices.place(index, likelihood.posed(index, point.fields).on(grid))
         if (found := coarse.solve(_COARSE_TOL, point.detail, "state")) is not None:
             posed, z = coarse, found

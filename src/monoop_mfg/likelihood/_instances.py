@@ -4,15 +4,15 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Scalar
 
 from ..discrete._flow import Flow
 from ..discrete._moments import locate
 from ..discrete._motion import Motion, motion_of
-from ..game._game import Game
+from ..game._company import meet, require_company
+from ..game._game import Game, form_of, in_float64
+from ..game._regrid import follows
 from ..problem._observations import MOVEMENTS, Observations, movements
 from ..terms._form import Form
 from ..unknowns._posing import Posing
@@ -46,10 +46,6 @@ class Instance(eqx.Module):
         return functools.reduce(jnp.add, losses)
 
 
-def in_float64(game: Game) -> Game:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, game)
-
-
 def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observations]]:
     """Check the arguments of `invert` against each other."""
     many = isinstance(games, list | tuple)
@@ -77,6 +73,13 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
         if not movements(seen) and not seen.mask[locate(game.grid, seen.times).later].any():
             raise ValueError(
                 f"observations{which} has no observed value at times after 0, so it says nothing of the map"
+            )
+    if meet(games):
+        require_company(games)
+        if len({(form_of(game).masked, follows(game)) for game in games}) > 1:
+            raise ValueError(
+                "a fit moves populations that meet to other grids together, so if one has walls, exits or a function "
+                "that closes over a map, all must: walls that are False in every cell will do"
             )
     return games, observations
 

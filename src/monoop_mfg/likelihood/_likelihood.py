@@ -19,12 +19,13 @@ from ..compiled._sharding import on_host
 from ..discrete._moments import without_dips
 from ..discrete._motion import Motion
 from ..discrete._scheme import scheme_of
+from ..forward._company import flow_of, whole
 from ..forward._detail import Detail, choose_detail
-from ..forward._maps import physical_state
 from ..game._game import Game, form_of
 from ..problem._checks import Field
 from ..problem._observations import KINDS, Observations
 from ..terms._parameters import MAP, MAPS
+from ..unknowns._posing import Posing
 from ..unknowns._unknowns import Unknowns
 from ._adequacy import Verdict, judge
 from ._channels import Channel
@@ -68,8 +69,8 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
 
     def loss(fields: Field) -> tuple[Array, tuple]:
         found, solved = settled(build(fields), z, tol, adjoint)
-        found = physical_state(units, found)
-        motion = instance.motion(form := instance.posing.pose(instance.game, fields)[0], found[0])
+        found = units.physical(found)
+        motion = instance.motion(form := instance.posing.pose(instance.game, fields)[0], flow_of(found))
         predicted = instance.predict(form, jax.tree.map(jnp.add, motion, start.correction))
         return instance.loss(predicted, start.balance), (found, solved, predicted, instance.predict(form, motion))
 
@@ -83,7 +84,7 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
 
 @program(hasty_up_to=0)
 def _motion(instance: Instance, fields: Field, z: PyTree) -> Motion:
-    return instance.motion(instance.posing.pose(instance.game, fields)[0], z[0])
+    return instance.motion(instance.posing.pose(instance.game, fields)[0], flow_of(z))
 
 
 @program(hasty_up_to=0)
@@ -142,9 +143,12 @@ class Likelihood:
         instance, grid = self.instances[index], self.games[index].grid
         flux = np.zeros((grid.steps, grid.ndim, *grid.shape)) if instance.moving else None
         correction = Motion(np.zeros((grid.steps + 1, *grid.shape)), flux)
-        balance = dict.fromkeys(instance.channels, np.ones(()))
+        z, balance = (
+            cold_state(self.games[index], self.unknowns.posings[index]),
+            dict.fromkeys(instance.channels, np.ones(())),
+        )
         weights = {kind: np.zeros(channel.weights.shape) for kind, channel in instance.channels.items()}
-        return self.devices.place(index, Solved(cold_state(self.games[index]), correction, balance, weights))
+        return self.devices.place(index, Solved(z, correction, balance, weights))
 
     def cold(self) -> list[Any]:
         return [self.cold_start(k) if self.devices.holds(k) else None for k in range(len(self.games))]
@@ -152,11 +156,12 @@ class Likelihood:
     def structures(self) -> list[Solved]:
         """Of each instance's `Solved`, on every process."""
 
-        def structure(instance: Instance) -> Solved:
-            z, kinds = (scheme_of(instance.game.grid).filled(0, 0), 0), dict.fromkeys(instance.channels, 0)
+        def structure(instance: Instance, game: Game, posing: Posing) -> Solved:
+            z = whole([(scheme_of(own.grid).each_slot(form_of(own), 0), 0) for own in posing.games(game)])
+            kinds = dict.fromkeys(instance.channels, 0)
             return Solved(z, Motion(0, 0 if instance.moving else None), kinds, kinds)
 
-        return list(map(structure, self.instances))
+        return list(map(structure, self.instances, self.games, self.unknowns.posings))
 
     def rebalanced(self, point: Point, factors: Sequence[float]) -> list[Any]:
         """Starts at `point`, with the misfit of each kind multiplied by its factor."""

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..game._game import Game, with_values
+from ..game._game import Game, in_float64, with_values
 from ..problem._resample import cell_means
 from ..unknowns._posing import Posing, Sought
 from ._curvature import CHUNK, Jacobian
-from ._instances import in_float64
 from ._likelihood import Likelihood, Point
 from ._solving import Posed
 

@@ -14,8 +14,8 @@ from ..likelihood._correction import prepare_correction
 from ..likelihood._curvature import is_small, prepare_curvature
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, fit_bytes
+from ..unknowns._components import AnySpread
 from ..unknowns._joint_basis import make_basis
-from ..unknowns._spread import Spread
 from ._coarse_start import start
 from ._extrapolate import what_limits
 from ._method import AbstractMethod, Outcome, Task, table
@@ -117,7 +117,7 @@ class GaussNewton(AbstractMethod):
     def _problem(self, *parts: Any) -> Problem:
         return Problem(*parts)
 
-    def _spreads(self, state: State) -> list[Spread]:
+    def _spreads(self, state: State) -> list[AnySpread]:
         return state.spreads()
 
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:

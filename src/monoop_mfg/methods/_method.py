@@ -12,7 +12,7 @@ from ..likelihood._likelihood import Likelihood
 from ..problem._grid import Grid
 from ..problem._observations import Observations
 from ..storage._checkpoint import Checkpoint
-from ..unknowns._spread import Spread
+from ..unknowns._components import AnySpread
 from ._progress import Progress
 
 
@@ -45,7 +45,7 @@ class Outcome:
     message: str
     history: np.recarray
     model: eqx.Module | None = None
-    spreads: list[Spread] = dataclasses.field(default_factory=list)
+    spreads: list[AnySpread] = dataclasses.field(default_factory=list)
     noise: float | None = None
     predictions: list[Any] = dataclasses.field(default_factory=list)
     limit: str = ""

@@ -16,8 +16,8 @@ from ..likelihood._likelihood import Likelihood, Point
 from ..likelihood._noise import Pooled
 from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states
 from ..unknowns._bases import AbstractBasis
+from ..unknowns._components import AnySpread
 from ..unknowns._posterior import Posterior
-from ..unknowns._spread import Spread
 from ._progress import Progress
 
 # For each order, by what share of a side the cosines reach beyond it. More frees the map's slope there, but takes more
@@ -160,7 +160,7 @@ class State:
     def posterior(self, temperature: float) -> Posterior:
         return Posterior(self.curvature / temperature, self.variances)
 
-    def spreads(self, *further: np.ndarray) -> list[Spread]:
+    def spreads(self, *further: np.ndarray) -> list[AnySpread]:
         """The posterior's, for each field. The rows of `further` are independent errors of the coordinates."""
         least = ROUNDING**2 * float(self.point.residuals.signal / self.point.residuals.entries)
         posterior = self.posterior(max(self.temperature * self.inflation, least))

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,10 +15,10 @@ import monoop as mo
 
 from ..compiled._programs import program
 from ..discrete._continuity import cold_start
+from ..forward._company import Scaling, flow_of, whole
 from ..forward._detail import Detail, choose_detail
-from ..forward._maps import pdhg, physical_state
-from ..forward._matched import matched
-from ..game._game import Game, form_of
+from ..forward._maps import pdhg
+from ..game._game import form_of
 from ..game._units import Units
 from ..likelihood._instances import Instance
 from ..problem._grid import longest_side
@@ -39,22 +40,22 @@ def _units(form: Form) -> Units:
 
 
 @program()
-def _start(game: Game) -> PyTree:
-    return cold_start(_units(form_of(game)).plain())
+def _start(instance: Instance) -> PyTree:
+    return whole([cold_start(_units(form_of(game)).plain()) for game in instance.posing.games(instance.game)])
 
 
 def _loss(bound: Parameters, instance: Instance, rows: ArrayLike, z: PyTree, solver: tuple) -> tuple[Scalar, PyTree]:
     """One instance's summed misfit, and its new warm state."""
     adjoint, steps, detail, newton_steps = solver
-    form, mobility = instance.posing.pose(instance.game, bound()[rows])
-    units = _units(form)
-    mobility = jnp.where(mobility > 0, mobility / units.mobility, jnp.nan)
+    company = instance.posing.company(instance.game, bound()[rows])
+    company = dataclasses.replace(company, mobilities=tuple(jnp.where(c > 0, c, jnp.nan) for c in company.mobilities))
+    form, units = company.forms[0], Scaling(tuple(map(_units, company.forms)))
     if detail == Detail.NOTHING:
-        T = pdhg(units.plain(), mobility, newton_steps=newton_steps)
+        T = pdhg(units.each[0].plain(), company.mobilities[0] / units.each[0].mobility, newton_steps=newton_steps)
     else:
-        T = matched(units.plain(), mobility, detail, newton_steps)(z, jnp.asarray(0.1))
+        T = company.solver(units, detail, newton_steps)(z, jnp.asarray(0.1))
     z = mo.iterate(T, z, steps, adjoint=adjoint)
-    return instance.loss(instance.predict(form, instance.motion(form, physical_state(units, z)[0]))), z
+    return instance.loss(instance.predict(form, instance.motion(form, flow_of(units.physical(z))))), z
 
 
 @program()
@@ -122,7 +123,7 @@ class Training:
 
     def cold_start(self, index: int) -> PyTree:
         with (devices := self.likelihood.devices).using(index):
-            return _start(self.likelihood.instances[index].game) if devices.holds(index) else None
+            return _start(self.likelihood.instances[index]) if devices.holds(index) else None
 
     def store(self) -> Arrays:
         progress = {"first": self.first, "losses": self.losses, "above": self.above}
@@ -133,7 +134,7 @@ class Training:
         self.first, self.losses, self.above = state["first"].copy(), state["losses"].tolist(), int(state["above"])
         like = self.bound, self.best, self.final, self.moments
         self.bound, self.best, self.final, self.moments = unflatten("trained", state, like)
-        shapes = [eqx.filter_eval_shape(_start, instance.game) for instance in self.likelihood.instances]
+        shapes = [eqx.filter_eval_shape(_start, instance) for instance in self.likelihood.instances]
         self.states = scatter_states(self.likelihood.devices, state, shapes)
         for _ in self.losses:
             self.draw()

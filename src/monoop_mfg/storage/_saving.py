@@ -11,6 +11,7 @@ from ..game._game import SPECS, Game
 from ..problem._grid import Grid
 from ..problem._observations import from_numbers, numbers
 from ..terms._base import AbstractTerm
+from ..unknowns._components import AnySpread, Mixed
 from ..unknowns._spread import Spread
 from ._archive import read_archive, write_archive
 from ._migrations import current_fit
@@ -37,6 +38,13 @@ def _rebuilt(like: Any, arrays: dict[str, np.ndarray]) -> Any:
     return eqx.combine(jax.tree.structure(parameters).unflatten([arrays[name] for name in have]), rest)
 
 
+def _spread_arrays(spread: AnySpread) -> dict[str, Any]:
+    if isinstance(spread, Spread):
+        return vars(spread)
+    parts = {f"{k}/{name}": array for k, part in enumerate(spread.parts) for name, array in vars(part).items()}
+    return parts | {"mixing": spread.mixing, "leading": np.array(spread.leading)}
+
+
 def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
     groups = {
         "": {name: fit[name] for name in _MAPS} | {"mobility": fit["mobility"]},
@@ -44,7 +52,7 @@ def write_fit(path: Path, fit: dict[str, Any], overwrite: bool) -> None:
         "end/": fit["_ends"],
         "history/": {name: fit["history"][name] for name in fit["history"].dtype.names},
         "deviation/": fit["_deviations"],
-        **{f"spread/{key}/": vars(spread) for key, spread in fit["_spreads"].items()},
+        **{f"spread/{key}/": _spread_arrays(spread) for key, spread in fit["_spreads"].items()},
         "model/": _model_arrays(fit["model"]),
         "predicted/": fit["_densities"],
         "velocities/": fit["_velocities"],
@@ -69,7 +77,11 @@ def read_fit(path: Path, like: Any, terms: tuple[AbstractTerm, ...]) -> dict[str
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
-    def spread(key: str) -> Spread:
+    def spread(key: str) -> Any:
+        if (mixing := arrays.get(f"spread/{key}/mixing")) is not None:
+            return Mixed(
+                [spread(f"{key}/{k}") for k in range(len(mixing))], mixing, int(arrays[f"spread/{key}/leading"])
+            )
         *parts, periodic, shape = (arrays[f"spread/{key}/{part}"] for part in _SPREAD)
         return Spread(*parts, tuple(periodic.tolist()), tuple(shape.tolist()))  # pyright: ignore
 
@@ -92,7 +104,7 @@ def read_fit(path: Path, like: Any, terms: tuple[AbstractTerm, ...]) -> dict[str
             "_added": tuple(header["added"]),
             "_ends": group("end/"),
             "_deviations": group("deviation/"),
-            "_spreads": {key: spread(key) for key in group("deviation/") if f"spread/{key}/factor" in arrays},
+            "_spreads": {key: spread(key) for key in group("deviation/") if group(f"spread/{key}/")},
             "_densities": {int(index): density for index, density in group("predicted/").items()},
             "_velocities": {int(index): velocity for index, velocity in group("velocities/").items()},
         }

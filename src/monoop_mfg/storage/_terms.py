@@ -39,7 +39,7 @@ class Record(AbstractTerm):
 
 def sample_of(term: AbstractTerm, game: Game) -> list[float]:
     with jax.enable_x64(True):
-        if not term._adds(game.grid).formulas:
+        if not term._code(game.grid):
             return []
         prices = np.stack([term._prices(game.grid, share * float(np.max(game.initial) or 1)) for share in _DENSITIES])
     prices = np.where(np.isfinite(prices), prices, 0).reshape(len(prices), -1)

@@ -12,7 +12,7 @@ import scipy.special
 from ..likelihood._likelihood import Point
 from ..methods._gauss_newton import GaussNewton
 from ..methods._state import LINEAR, Problem, State
-from ..unknowns._spread import Spread
+from ..unknowns._components import AnySpread
 from ..unknowns._unknowns import Unknowns
 from ._evidence import Evidence, Regression, is_map, support
 
@@ -119,7 +119,7 @@ class Watched(GaussNewton):
         wild = functools.partial(self.lookout.is_wild, problem.likelihood.unknowns)
         return dataclasses.replace(problem, jacobians={}, hopeless=wild)
 
-    def _spreads(self, state: State) -> list[Spread]:
+    def _spreads(self, state: State) -> list[AnySpread]:
         """A term that was left out may still be there, at even odds before the film was seen."""
         found = [each for each in self.lookout.found.values() if each.moves.shape[1] == state.size]
         spreads = state.spreads(*(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found))

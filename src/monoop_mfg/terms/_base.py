@@ -1,6 +1,7 @@
 """What a term is."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -57,6 +58,10 @@ class AbstractTerm(eqx.Module):
         running, final = (Cost(formulas=() if each is None else (each,)) for each in (running, final))
         return Form(grid, running=running, final=final)
 
+    def _code(self, grid: Grid) -> tuple[Formula, ...]:
+        """What a user wrote of it, which no file can hold."""
+        return self._adds(grid).formulas
+
     def _require_alone(self) -> None:
         """Refuse values that are within their ranges, but of which it could make nothing."""
 
@@ -71,12 +76,18 @@ class AbstractTerm(eqx.Module):
                 for formula in cost.formulas:
                     require_convex(type(self).__name__, formula, shape, whole)
 
+    def _check_beside(self, forms: Sequence[Form]) -> None:
+        """The same for the games of all populations that are solved together."""
+
     def _restated(self, whole: Form) -> dict[str, Any]:
         """Values for its fields that mean the same, and that its checks accept after a fit has changed the `whole`."""
         return {}
 
     def _prices(self, grid: Grid, density: float) -> np.ndarray:
-        """What an agent pays in each cell amid this density: in each step, times the horizon, and at the end."""
+        """What an agent pays in each cell amid this density: in each step, times the horizon, and at the end.
+
+        A term whose cost is of another kind gives something in proportion to it.
+        """
 
         def price(cost: Cost, shape: tuple[int, ...]) -> np.ndarray:
             found = np.zeros(shape) + cost.price(density, np.log(density))
@@ -95,8 +106,9 @@ class AbstractTerm(eqx.Module):
             uneven = np.std(cost.linear, space).mean() if np.ndim(cost.linear) else 0.0
             return float(cost.logarithmic + uneven + np.mean(cost.quadratic) * density)
 
-        if not own.formulas:
-            return size(own.running) * grid.horizon + size(own.final)
+        if not own.formulas:  # What all pay alike moves nobody, unless they can leave or multiply.
+            level = abs(np.mean(own.running.linear) * grid.horizon + np.mean(own.final.linear)) if whole.open else 0.0
+            return size(own.running) * grid.horizon + size(own.final) + float(level)
         low, high = (np.ma.masked_invalid(self._prices(grid, share * density)) for share in (0.5, 1.5))
         sizes = np.ma.filled((high - low).mean(space), 0) + np.ma.filled(low.std(space), 0)
         return float(sizes[:-1].mean() + sizes[-1])

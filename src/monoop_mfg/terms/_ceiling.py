@@ -54,8 +54,10 @@ class Ceiling(AbstractTerm):
         require("initial", whole.start, lambda density: density <= most, "within the ceiling")
         room, last = _reach.rooms(whole.closed, whole.grid), most
         if whole.held is not None:
-            last = np.where(whole.held, whole.goal * (whole.totals[-1] / most.size), most)
+            last = np.where(whole.held, whole.aim, most)
             require("a binding target", last, lambda density: density <= most, "within the ceiling")
+        if whole.open:
+            return
         space = [_reach.sums(room, most)] * whole.grid.steps + [_reach.sums(room, most * (last > 0))]
         if (full := (masses := _reach.masses(whole, room)) > space).any():
             step, worst = np.argwhere(full)[0]

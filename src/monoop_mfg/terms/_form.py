@@ -36,9 +36,27 @@ def mass_of(density: Any, axis: int | None = None) -> Any:
     return (rough.squeeze(axis) + (density - rough).mean(axis)) * (density.size // rough.size)
 
 
+class Doors(NamedTuple):
+    """The cells from which mass may leave, and what that costs an agent."""
+
+    mask: Any
+    toll: Any
+
+
+class Slowing(NamedTuple):
+    scale: Any
+    power: Any
+
+    MONOTONE = 2  # pyright: ignore  # The highest power at which the game is.
+
+    def factor(self, density: Any) -> Any:
+        """That of each agent's cost of moving."""
+        return (1 + density / self.scale) ** self.power
+
+
 class Form(NamedTuple):
     """Minimise the cost of moving, plus `running` over time, plus `final`, subject to
-    `d density / dt + div flux = spreading * laplacian(density) + gain`.
+    `d density / dt + div flux = spreading * laplacian(density) + gain + grown - left`.
 
     Attributes:
         start: The first density.
@@ -47,6 +65,13 @@ class Form(NamedTuple):
         held: The cells in which the last density must be the goal, times its own mean.
         most: The bound on the density.
         closed: The cells that no mass enters.
+        wanted: The mean of the density that is aimed at. It counts only if the mass is `open` to choice.
+        ease: Any density may be `grown`, for `grown² / (2 ease density)`.
+        doors: Where any may have `left`.
+        drift: The velocity that costs nothing. It broadcasts against `(ndim, steps, *shape)`.
+        tensor: It multiplies the mobility.
+        kernel: What an agent pays for the density in a cell, at each offset from it.
+        meeting: What it pays for that of other populations in its own cell.
     """
 
     grid: Grid
@@ -60,6 +85,29 @@ class Form(NamedTuple):
     closed: Any = None
     gain: Any = None
     spreading: Any = None
+    wanted: Any = None
+    ease: Any = None
+    doors: Doors | None = None
+    drift: Any = None
+    tensor: Any = None
+    slowing: Slowing | None = None
+    kernel: Any = None
+    meeting: Any = None
+
+    @property
+    def open(self) -> bool:
+        """Whether agents choose how much mass there is."""
+        return self.ease is not None or self.doors is not None
+
+    @property
+    def masked(self) -> bool:
+        """Whether some cells are set apart, which a coarser grid could not tell from the others."""
+        return self.closed is not None or self.doors is not None
+
+    @property
+    def coupled(self) -> bool:
+        """Whether a cell's price depends on more than its own density."""
+        return self.kernel is not None or self.meeting is not None
 
     @property
     def ends(self) -> list[Any]:
@@ -72,12 +120,17 @@ class Form(NamedTuple):
 
     @property
     def totals(self) -> Any:
-        """The sum of the density over the cells, on each slice."""
+        """The sum of the density over the cells, on each slice, but for what agents choose."""
         xp, steps = library(self.start, self.gain), self.grid.steps
         if self.gain is None:
             return xp.full(steps + 1, mass_of(self.start))
         gains = xp.cumsum(mass_of(xp.reshape(self.gain, (steps, -1)), 1)) * self.grid.time_step
         return mass_of(self.start) + xp.pad(gains, (1, 0))
+
+    @property
+    def aim(self) -> Any:
+        """The last density in the cells that are held."""
+        return self.goal * (self.wanted if self.open else self.totals[-1] / mass_of(self.goal))
 
     @property
     def mean_density(self) -> Any:
@@ -94,6 +147,14 @@ def _added(a: Cost, b: Cost) -> Cost:
     return Cost(*map(operator.add, a, b))
 
 
+def _cheaper(a: Doors, b: Doors) -> Doors:
+    return Doors(a.mask | b.mask, library(a, b).where(a.mask & (~b.mask | (a.toll < b.toll)), a.toll, b.toll))
+
+
+def _only_one(name: str, *_: Any) -> Any:
+    raise ValueError(f"a game can hold only one {name}")
+
+
 _JOINS: dict[str, Callable[[Any, Any], Any]] = {
     "grid": lambda a, _: a,
     "running": _added,
@@ -101,6 +162,9 @@ _JOINS: dict[str, Callable[[Any, Any], Any]] = {
     "most": lambda a, b: library(a, b).minimum(a, b),
     "held": operator.or_,
     "closed": operator.or_,
+    "doors": _cheaper,
+    "tensor": functools.partial(_only_one, "Anisotropy"),
+    "slowing": functools.partial(_only_one, "Crowding"),
 }
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-_NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 _THINNEST = 0.3  # The power of the smallest float below which a slope is held constant. Its own slope could overflow.
 
 
@@ -48,7 +48,7 @@ class Formula(eqx.Module):
 
         try:
             traced, found = jax.make_jaxpr(run, return_shape=True)(leaves, jax.ShapeDtypeStruct(shape, float))
-        except _NOT_JAX as error:
+        except NOT_JAX as error:
             raise TypeError(
                 f"{name} is not written in JAX: it hands the density to NumPy, or branches on it in Python. "
                 "Use jax.numpy, and jnp.where for a branch."
@@ -76,6 +76,11 @@ class Formula(eqx.Module):
         """Of all that the term's own arrays do not tell."""
         parts = [self.code.text.encode(), *(np.asarray(array).tobytes() for array in self.captured)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def as_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A bare function would be a leaf, which `jax.jit` refuses in a game."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def thickened(density: Array) -> Array:

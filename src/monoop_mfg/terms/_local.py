@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._base import AbstractTerm
+from ._formula import as_function
 from ._parameters import declared
 
 
@@ -33,8 +33,7 @@ class Local(AbstractTerm):
     def __init__(self, function: Any) -> None:
         if not callable(function):
             raise TypeError(f"Local takes a function of the density or a module, not {type(function).__name__}")
-        # A bare function would be a leaf, which `jax.jit` refuses in a game.
-        self.function = jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+        self.function = as_function(function)
 
     def running_cost(self, density: Float[Array, "steps *shape"]) -> Any:
         def function(density: Array) -> Any:

@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..problem._checks import as_field, is_floating, library, require
+from ..problem._checks import Field, as_field, concrete, is_floating, library, require
 from ..problem._grid import Grid
 from ..problem._resample import Regridding
 
 NUMBER, MAP, MAPS = "a single number's shape", "the grid's shape", "a map for each step, so shape"
+_OF_COMPONENTS = {NUMBER: "one value for all cells, so shape", MAP: "a map for each component, so shape"}
 _KEY = "monoop_mfg"
 
 
@@ -26,6 +27,17 @@ FINITE = Range("finite", lambda v: abs(v) < np.inf)
 NON_NEGATIVE = Range("finite and non-negative", lambda v: (v >= 0) & (v < np.inf))
 POSITIVE = Range("positive and finite", lambda v: (v > 0) & (v < np.inf))
 POSITIVE_OR_INFINITE = Range("positive", lambda v: v > 0)
+
+
+def as_flags(name: str, value: Any, wanted: str = "True or False") -> Field:
+    if getattr(value, "dtype", None) == bool and not concrete(value):  # noqa: E721
+        return value
+    numbers = as_field(name, value)
+    numbers = numbers if concrete(numbers) else jax.lax.stop_gradient(numbers)  # Under `grad` alone, that is concrete.
+    require(name, numbers, lambda w: (w == 0) | (w == 1), wanted)
+    if not concrete(numbers):
+        numbers = eqx.error_if(numbers, ((numbers != 0) & (numbers != 1)).any(), f"{name} must be {wanted}")
+    return numbers.astype(bool)
 
 
 class Scales(NamedTuple):
@@ -48,10 +60,13 @@ class Spec:
     """
     Attributes:
         shapes: Those that are allowed. Any is, if there are none. What is sought from nothing has the first.
+        rank: 1 for a vector in space, and 2 for a symmetric tensor. Their axes come just before a map's.
+        mapped: Whether it is a map if it has a map's shape.
         regrid: How a map moves to another grid.
         positive: Whether a fit multiplies it, which keeps its sign and its zeros, or else adds to it.
             By default it multiplies a number that is not 0.
         size: A typical value, for a fit that starts from nothing, and the unit of what a fit adds.
+        share: In place of that, the share of its own size that is this unit.
         bold: The multiple of `size` that is the start on a film alone, where a map can mimic a weak term.
         afresh: Whether a fit starts from nothing whatever the game holds.
         centred: Whether a constant that a fit would add, or multiply by, has no effect.
@@ -62,11 +77,14 @@ class Spec:
     """
 
     shapes: tuple[str, ...] = ()
+    rank: int = 0
+    mapped: bool = True
     range: Range | None = None
     convert: Callable[[str, Any], Any] = as_field
     regrid: Callable[[Regridding, Any], np.ndarray] = Regridding.signed
     positive: bool | None = None
     size: Callable[[Scales], float] | None = None
+    share: float = 1.0
     bold: float = 1.0
     afresh: bool = False
     centred: bool = False
@@ -98,8 +116,9 @@ def spec_of(owner: Any, name: str) -> Spec | None:
     return None if field is None else field.metadata.get(_KEY)
 
 
-def shapes_on(grid: Grid) -> dict[str, tuple[int, ...]]:
-    return {NUMBER: (), MAP: grid.shape, MAPS: (grid.steps, *grid.shape)}
+def shapes_on(grid: Grid, rank: int = 0) -> dict[str, tuple[int, ...]]:
+    own = (grid.ndim,) * rank
+    return {NUMBER: own, MAP: (*own, *grid.shape), MAPS: (grid.steps, *own, *grid.shape)}
 
 
 class Parameter(NamedTuple):
@@ -120,12 +139,13 @@ class Parameter(NamedTuple):
         """`None` for an array that has nothing to do with the grid."""
         if self.value is None:
             return self.spec.shapes[0]
-        kinds = [kind for kind, shape in shapes_on(grid).items() if shape == np.shape(self.value)]
+        kinds = [kind for kind, shape in shapes_on(grid, self.spec.rank).items() if shape == np.shape(self.value)]
         return next((kind for kind in kinds if self.spatial or kind == NUMBER), None)
 
     def check(self, grid: Grid) -> None:
         if self.spec.shapes and self.kind(grid) not in self.spec.shapes:
-            wanted = ", or ".join(f"{kind} {shapes_on(grid)[kind]}" for kind in self.spec.shapes)
+            shapes, words = shapes_on(grid, self.spec.rank), _OF_COMPONENTS if self.spec.rank else {}
+            wanted = ", or ".join(f"{words.get(kind, kind)} {shapes[kind]}" for kind in self.spec.shapes)
             raise ValueError(f"{self.name} has shape {np.shape(self.value)}, but must have {wanted}")
         if self.spec.range is not None:
             require(self.name, self.value, self.spec.range.test, self.spec.range.wanted)
@@ -156,7 +176,8 @@ def parameters_of(term: Any, prefix: str) -> list[Parameter]:
             node, spec = child, spec_of(node, word)
             words += [word] * (spec is None or spec.named)
         if is_floating(leaf) or (spec is not None and spec.shapes):
-            found.append(Parameter(".".join(words), spec or Spec(), leaf, place, spec is not None or len(path) == 1))
+            spatial = len(path) == 1 if spec is None else spec.mapped
+            found.append(Parameter(".".join(words), spec or Spec(), leaf, place, spatial))
     return found
 
 

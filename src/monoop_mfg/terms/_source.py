@@ -37,7 +37,7 @@ class Source(AbstractKeyword):
         masses = _reach.masses(whole, room)
         if not masses.any():
             raise ValueError("initial has no mass, and source adds none")
-        if (short := masses[1:] < -_reach.slack(whole, masses)).any():
+        if whole.ease is None and (short := masses[1:] < -_reach.slack(whole, masses)).any():
             step, worst = np.argwhere(short)[0]
             left, taken = masses[step, worst], masses[step, worst] - masses[step + 1, worst]
             place = f" from the region that holds cell {_reach.cell_in(room, worst)}" if room.max() > 1 else ""

@@ -16,6 +16,20 @@ from ._parameters import MAP, NON_NEGATIVE, NUMBER, POSITIVE_OR_INFINITE, declar
 _UNDERFLOW = 1e8  # Values within this factor of the smallest float, beside zeros, show that those zeros are rounded.
 
 
+def _require_enough(room: np.ndarray, have: Any, want: Any, leaky: Any, tolerance: float | None) -> None:
+    """A region with an exit may end with less than it has. `tolerance` is `None` unless the target binds."""
+    wrong = ~leaky & (have > 0) & (want == 0)
+    if tolerance is not None:
+        wrong = np.where(leaky, want - have, abs(want - have)) > tolerance * have.sum()
+    if wrong.any():
+        worst = int(np.argmax(wrong))
+        raise _reach.StrandedError(
+            f"the target is unreachable: the region that holds cell {_reach.cell_in(room, worst)} has "
+            f"{'an' if leaky[worst] else 'no'} exit, {have[worst]:.6g} of the crowd and {want[worst]:.6g} of the "
+            "target (as sums of the density over the cells)"
+        )
+
+
 class Target(AbstractKeyword):
     """`terminal * KL(final density | target)`. An infinite weight makes it a constraint, which costs nothing."""
 
@@ -31,10 +45,11 @@ class Target(AbstractKeyword):
         target, hard = own.asarray(self.target), xp.isinf(self.terminal)
         goal, weight = target / target.mean(), xp.where(hard, 0, self.terminal)
         final = Cost(logarithmic=weight, tilt=weight * own.log(own.where(goal > 0, goal, 1)))
-        return Form(grid, final=final, fee=-weight * own.log(target.mean()), goal=goal, held=hard | (goal == 0))
+        fee, held = -weight * own.log(target.mean()), hard | (goal == 0)
+        return Form(grid, final=final, fee=fee, goal=goal, held=held, wanted=target.mean())
 
     def _restated(self, whole: Form) -> dict[str, Any]:
-        return {"target": whole.goal * (whole.totals[-1] / whole.goal.size)} if np.isinf(self.terminal) else {}
+        return {"target": whole.aim} if np.isinf(self.terminal) else {}
 
     def _require_alone(self) -> None:
         if self.target is None:
@@ -56,18 +71,24 @@ class Target(AbstractKeyword):
             )
 
     def _check(self, whole: Form) -> None:
-        if not (concrete(self) and _reach.masses_known(whole)):
+        if not (concrete(self, whole.doors) and _reach.masses_known(whole)):
             return
         room, hard, target = _reach.rooms(whole.closed, whole.grid), np.isinf(self.terminal), np.asarray(self.target)
         tolerance = _reach.tolerance(whole.start, whole.gain, target)
         if hard:
             wanted = "zero in the walls, which make it unreachable there, since terminal is infinite"
             require("target", np.where(room == 0, target, 0), lambda mass: mass == 0, wanted)
+        if whole.ease is not None:
+            return
         masses, want = _reach.masses(whole, room), _reach.sums(room, target)
         have = np.where(masses[-1] > _reach.slack(whole, masses), masses[-1], 0)
         if not have.any():
             raise ValueError(
                 "source leaves no mass at the end, so nothing can approach the target: remove a little less"
+            )
+        if whole.doors is not None:
+            return _require_enough(
+                room, have, want, _reach.sums(room, whole.doors.mask) > 0, tolerance if hard else None
             )
         if hard and abs(want.sum() / have.sum() - 1) > tolerance:
             mass, total = "initial", "initial.sum()"

@@ -14,7 +14,7 @@ from ..game._game import Game, by_term, form_of, terms_of
 from ..terms._base import AbstractTerm
 from ..terms._form import Form
 from ..terms._parameters import MAP, MAPS, Parameter, with_leaves
-from ._spread import Spread
+from ._components import AnySpread
 
 _DENSITIES = 0.2, 0.5, 0.9, 1.4, 2.1, 3.0  # Of the mean. What an agent pays at these stands for a term.
 _NUDGE, _EXACT = 1e-4, 1e-6  # Relative: for central differences, and what their error leaves of a cost.
@@ -58,7 +58,9 @@ def _scalable(term: AbstractTerm, sought: list[Parameter], whole: Form) -> bool:
     size, left = np.linalg.norm(columns[0]), np.stack(columns, -1)
     if fields:  # A map can do in each cell what that cell needs.
         left -= (maps := np.stack(fields, -1)) @ (np.linalg.pinv(maps, _EXACT) @ left)
-    left = (left - left.mean(tuple(range(1, left.ndim - 1)), keepdims=True)).reshape(-1, len(columns))
+    left = (left - (not whole.open) * left.mean(tuple(range(1, left.ndim - 1)), keepdims=True)).reshape(
+        -1, len(columns)
+    )
     best = np.linalg.lstsq(left[:, 1:], left[:, 0])[0]
     return bool(np.linalg.norm(left[:, 1:] @ best - left[:, 0]) <= _EXACT * size)
 
@@ -72,7 +74,7 @@ def scale_is_free(game: Game, names: list[str]) -> bool:
     return all(_scalable(term, sought, whole) for term, sought in terms if sought)
 
 
-def untold(spreads: dict[str, Spread]) -> list[str]:
+def untold(spreads: dict[str, AnySpread]) -> list[str]:
     """A sentence for each pair of unknowns whose levels the data leave to the priors, and for each that is alone so."""
     levels = {name: spread.level for name, spread in spreads.items() if np.linalg.norm(spread.level) > _UNTOLD}
     signs = {name: level / np.linalg.norm(level) for name, level in levels.items()}

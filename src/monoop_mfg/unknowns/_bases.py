@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..discrete._waves import half_waves
+from ._components import AnySpread
 from ._models import CosineMobility
 from ._priors import AbstractPrior, Fixed, Matern
 from ._spectra import Box, overlaps, to_fields
@@ -59,7 +60,7 @@ class AbstractBasis(abc.ABC):
         """For each axis, the most half-waves across the box that the first `size` directions have."""
 
     @abc.abstractmethod
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         """Each field's, if `root.T @ root` is the coordinates' covariance and the prior holds beyond them."""
 
     def owners(self, size: int) -> np.ndarray:
@@ -119,7 +120,7 @@ class Cosines(AbstractBasis):
             self._shape, self._wide
         )
 
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         size, tail = root.shape[1], np.zeros(self._wide)
         variances = self.prior.beyond(settings, size)
         tail.flat[self._order[size : size + len(variances)]] = np.sqrt(variances)
@@ -163,5 +164,5 @@ class Entries(AbstractBasis):
     def waves(self, size: int) -> np.ndarray:
         return np.zeros(len(self._shape))
 
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         return [Spread.of(root, (False,))]

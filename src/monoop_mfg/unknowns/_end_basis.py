@@ -3,10 +3,10 @@
 import numpy as np
 
 from ._bases import MOST_MODES, AbstractBasis, Cosines
+from ._components import AnySpread
 from ._denoise import Denoised
 from ._priors import Fixed
 from ._spectra import Box, to_fields
-from ._spread import Spread
 
 _FIRST_OF_END = {1: 32, 2: 64, 3: 64}  # As fine as those, in a box without a margin.
 _AUDIBLE = 0.05  # Of its noise in one snapshot: the variance below which a wave of an end shows in no film.
@@ -48,5 +48,5 @@ class EndWaves(AbstractBasis):
     def waves(self, size: int) -> np.ndarray:
         return self._waves.waves(size - 1)
 
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         return []

@@ -8,13 +8,15 @@ import numpy as np
 
 from ..problem._grid import Grid
 from ..problem._resample import point_values, point_values_transposed
+from ..terms._parameters import MAPS
 from ._bases import MOST_MODES, AbstractBasis, Entries, series
+from ._components import AnySpread, Mixed
 from ._end_basis import EndWaves
 from ._models import CosineMobility, bind, box_of
 from ._module_basis import Weights
+from ._posing import Sought
 from ._priors import Product
 from ._spectra import Box
-from ._spread import Spread
 from ._unknowns import Block, Unknowns
 
 _LAGGING = 3  # The ends' number of waves grows only as this root of the map's: finer ones hardly pass for a map.
@@ -79,7 +81,7 @@ class _Joint(AbstractBasis):
         found = [part.waves(len(mine))[-len(self._shape) :] for part, _, mine in self._each(self.start, size)]
         return np.max(found, axis=0)
 
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         each = zip(self._each(theta, root.shape[1]), self._priors.split(settings), strict=True)
         return [found for (part, own, mine), (_, set_) in each for found in part.spreads(own, root[:, mine], set_)]
 
@@ -95,6 +97,21 @@ class _Joint(AbstractBasis):
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         part, own, _ = self._each(theta)[0]
         return part.model(own)
+
+
+class _Components(_Joint):
+    """One basis for each component of a vector or a tensor."""
+
+    def __init__(self, parts: list[AbstractBasis], shape: tuple[int, ...], sought: Sought) -> None:
+        super().__init__(parts, shape)
+        self._sought = sought
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
+        parts: Any = super().spreads(theta, root, settings)
+        return [Mixed(parts, np.array(self._sought.mixing), int(self._sought.kind == MAPS))]
+
+    def centred(self, theta: np.ndarray) -> AbstractBasis:
+        return self
 
 
 class Resampled(AbstractBasis):
@@ -123,7 +140,7 @@ class Resampled(AbstractBasis):
     def waves(self, size: int) -> np.ndarray:
         return self._basis.waves(size)
 
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         return self._basis.spreads(theta, root, settings)
 
     def asked(self, size: int) -> np.ndarray:
@@ -139,6 +156,8 @@ def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: fl
     def part(block: Block) -> AbstractBasis:
         if block.end is not None:
             return EndWaves(block.end, Box.of(grid))
+        if (sought := block.sought).mixing:
+            return _Components([part(block._replace(sought=sought.component))] * len(sought.mixing), grid.shape, sought)
         asked, box = block.asked, box_of(block, unknowns)
         variation = None if asked.variation is None else asked.variation / block.unit
         if box is None:

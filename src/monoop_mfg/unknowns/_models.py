@@ -152,11 +152,12 @@ def first_modes(model: CosineMobility, box: Box) -> int:
 def first_parameters(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> Parameters:
     def rows(block: Block) -> _Rows:
         if (box := box_of(block, unknowns)) is None:
-            return _Rows(jnp.full(block.sought.shape, block.level, float), None, False)
+            return _Rows(jnp.full(block.sought.component.shape, block.level, float), None, False)
         return _Rows(jnp.zeros(first_modes(CosineMobility(), box) - block.centred), box, block.centred)
 
     mobility = bind(model, grid, unknowns, seed) if "mobility" in unknowns.names else None
-    return Parameters(mobility, [rows(block) for block in unknowns.blocks if block.key != "mobility"], grid)
+    others = [rows(block) for block in unknowns.blocks if block.key != "mobility" for _ in block.sought.mixing or [0]]
+    return Parameters(mobility, others, grid)
 
 
 def bind(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> AbstractField:

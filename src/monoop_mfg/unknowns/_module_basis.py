@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from ..compiled._programs import program
 from ..problem._grid import Grid
 from ._bases import AbstractBasis, series
+from ._components import AnySpread
 from ._models import AbstractField, CosineMobility, first_modes, fitted_model
 from ._priors import Isotropic
 from ._spectra import Box
@@ -81,7 +82,7 @@ class Weights(AbstractBasis):
     def waves(self, size: int) -> np.ndarray:
         return np.array(self._shape)  # A module can have any detail.
 
-    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[Spread]:
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         return [Spread.of(self.push(theta, root), self._cosines._periodic)]
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from ..forward._company import Company
 from ..game._game import Game, form_of, parameters, with_values
 from ..problem._checks import Field, library
 from ..problem._grid import Grid
 from ..problem._resample import cell_means
 from ..terms._form import Form
 from ..terms._parameters import MAP, MAPS
+from ._components import mixed
 from ._denoise import latent_of, softened
 
 
@@ -23,6 +25,7 @@ class Sought(NamedTuple):
             or else are added to that value.
         outside: As in its `Spec`.
         soft: Whether they are added to a density's latent field, so that it stays positive.
+        mixing: For a vector or a tensor, what each of its free components adds. Each has rows of its own.
     """
 
     name: str
@@ -31,12 +34,24 @@ class Sought(NamedTuple):
     multiplied: bool
     outside: bool
     soft: bool = False
+    mixing: tuple = ()
+
+    @property
+    def component(self) -> "Sought":
+        """One of them. A number or a map is its own."""
+        first, rank = int(self.kind == MAPS), np.ndim(self.mixing) - 1
+        return self._replace(shape=self.shape[:first] + self.shape[first + rank :], mixing=())
 
     @property
     def rows(self) -> int:
+        if self.mixing:
+            return len(self.mixing) * self.component.rows
         return {MAP: 1, MAPS: (*self.shape, 0)[0]}.get(self.kind or "", math.prod(self.shape))
 
     def change(self, rows: Field, grid: Grid) -> Field:
+        if self.mixing:
+            parts = [self.component.change(own, grid) for own in library(rows).split(rows, len(self.mixing))]
+            return mixed(np.array(self.mixing), parts, int(self.kind == MAPS))
         if self.kind == MAP:
             return rows[0]
         if self.kind != MAPS:
@@ -54,6 +69,9 @@ class Posing(eqx.Module):
         levels: For each that is sought, the value of its rows at the start.
         units: What a row's unit is worth, for those that are added.
         softness: In the same units, for those that are soft.
+        others: The games and the posings of the populations that it meets.
+        rows: If there are such, which of the fields are its own.
+        places: Where it and they stand in the user's list.
     """
 
     sought: tuple[Sought, ...] = eqx.field(static=True)
@@ -62,10 +80,14 @@ class Posing(eqx.Module):
     levels: Field
     units: Field
     softness: Field
+    others: tuple[tuple[Game, "Posing"], ...] = ()
+    rows: Field | None = None
+    places: Field | None = None
 
     def values(self, game: Game, fields: Field) -> dict[str, Any]:
         """The mobility, and all else that is sought, in the units of `game`, which holds their starting values."""
         starts, xp, first = parameters(game), library(self, game, fields), 0
+        fields = fields if self.rows is None else xp.asarray(fields)[self.rows]
         values: dict[str, Any] = {"mobility": xp.asarray(self.mobility)}
         for k, each in enumerate(self.sought):
             change = each.change(fields[first : (first := first + each.rows)], game.grid) - self.levels[k]
@@ -84,3 +106,11 @@ class Posing(eqx.Module):
     def pose(self, game: Game, fields: Field) -> tuple[Form, Field]:
         mobility = (values := self.values(game, fields)).pop("mobility")
         return form_of(with_values(game, values)), mobility
+
+    def games(self, game: Game) -> list[Game]:
+        return [game, *(other for other, _ in self.others)]
+
+    def company(self, game: Game, fields: Field) -> Company:
+        """With this game first."""
+        posed = [posing.pose(own, fields) for own, posing in ((game, self), *self.others)]
+        return Company(*zip(*posed, strict=True), places=self.places)

@@ -1,6 +1,7 @@
 """The posterior's spread about a fitted field, in a form that needs no model and can be saved."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -47,18 +48,25 @@ class Spread:
         spectra[:, self.support] = coefficients
         return spectra.reshape(-1, *self.tail.shape)
 
+    def fitted_fields(self) -> Iterator[np.ndarray]:
+        """That of each entry of `z`, a few at a time."""
+        for chunk in np.split(self.factor, range(_CHUNK, len(self.factor), _CHUNK)):
+            yield to_fields(self._spectra(chunk), self.shape, self.periodic)
+
     def fitted_variance(self) -> np.ndarray:
-        chunks = np.split(self.factor, range(_CHUNK, len(self.factor), _CHUNK))
-        return np.sum(
-            [np.sum(to_fields(self._spectra(chunk), self.shape, self.periodic) ** 2, axis=0) for chunk in chunks],
-            axis=0,
-        )
+        return np.sum([np.sum(fields**2, axis=0) for fields in self.fitted_fields()], axis=0)
+
+    def tail_variance(self) -> np.ndarray:
+        return pointwise_variance(self.tail**2, self.shape, self.periodic)
 
     def deviation(self) -> np.ndarray:
-        return np.sqrt(self.fitted_variance() + pointwise_variance(self.tail**2, self.shape, self.periodic))
+        return np.sqrt(self.fitted_variance() + self.tail_variance())
 
     def draw(self, shared: np.random.Generator, own: np.random.Generator) -> np.ndarray:
-        (fitted,) = self._spectra(shared.normal(size=(1, len(self.factor))) @ self.factor)
+        return self.drawn(shared.normal(size=(1, len(self.factor))), own)
+
+    def drawn(self, z: np.ndarray, own: np.random.Generator) -> np.ndarray:
+        (fitted,) = self._spectra(z @ self.factor)
         return to_fields(fitted + self.tail * own.normal(size=self.tail.shape), self.shape, self.periodic)
 
     def shifted(self, level: np.ndarray) -> "Spread":

@@ -7,12 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..game._game import MOBILITY, SPECS, Game, as_mobility, by_term, form_of, parameters, restated, with_values
+from ..game._company import meet
+from ..game._game import (
+    MOBILITY,
+    SPECS,
+    Game,
+    as_mobility,
+    by_term,
+    form_of,
+    in_float64,
+    parameters,
+    restated,
+    terms_of,
+    with_values,
+)
 from ..problem._observations import Observations
 from ..terms._parameters import MAP, MAPS, NUMBER, Parameter, Scales, shapes_on
 from ..terms._reach import rooms
 from ._ambiguity import level_is_free, scale_is_free
 from ._asked import Unknown, resolve
+from ._components import mixing_of
 from ._denoise import Denoised
 from ._ends import filmed
 from ._posing import Posing, Sought
@@ -83,18 +97,34 @@ class Unknowns:
 
     def rows(self, index: int) -> np.ndarray:
         """Which of the fields this game depends on."""
+        return self._own_rows(index) | self.meet
+
+    def _own_rows(self, index: int) -> np.ndarray:
         return (self._owners < 0) | (self._owners == index)
+
+    @functools.cached_property
+    def meet(self) -> bool:
+        """Whether the games are those of populations that do."""
+        return meet(self.games)
 
     @functools.cached_property
     def posings(self) -> list[Posing]:
         def posing(index: int, game: Game) -> Posing:
             own = [block for block in self.blocks if block.game in (None, index)]
-            code = tuple(formula.fingerprint() for formula in form_of(game).formulas)
+            code = tuple(formula.fingerprint() for term in terms_of(game) for formula in term._code(game.grid))
             numbers = [(block.level, block.unit, block.end.softness if block.end else 0) for block in own]
-            numbers = np.array(numbers, float).reshape(-1, 3).T
-            return Posing(tuple(block.sought for block in own), code, self.mobility, *numbers)
+            levels, units, softness = np.array(numbers, float).reshape(-1, 3).T
+            return Posing(tuple(block.sought for block in own), code, self.mobility, levels, units, softness)
 
-        return [posing(*pair) for pair in enumerate(self.games)]
+        alone = [posing(*pair) for pair in enumerate(self.games)]
+        if not self.meet:
+            return alone
+        each = [dataclasses.replace(own, rows=np.flatnonzero(self._own_rows(k))) for k, own in enumerate(alone)]
+        pairs, places = tuple(zip(map(in_float64, self.games), each, strict=True)), np.arange(len(each))
+        return [
+            dataclasses.replace(own, others=pairs[:k] + pairs[k + 1 :], places=np.insert(np.delete(places, k), 0, k))
+            for k, own in enumerate(each)
+        ]
 
     def values(self, fields: np.ndarray) -> dict[str, np.ndarray]:
         """The mobility and each block's value, by its key."""
@@ -123,7 +153,7 @@ def _holders(asked: Unknown, games: list[Game]) -> list[tuple[int | None, Parame
     return [(None, *held[0][1:])]
 
 
-def _sought(asked: Unknown, given: Parameter, game: Game, sharing: list[Game]) -> Sought:
+def _sought(asked: Unknown, given: Parameter, game: Game, sharing: list[Game], names: Sequence[str] = ()) -> Sought:
     spec, kind = given.spec, given.kind(game.grid)
     if asked.changing and not (kind in (MAP, MAPS) and MAPS in (spec.shapes or [MAPS])):
         raise ValueError(f"{asked.name} cannot change from step to step")
@@ -133,8 +163,11 @@ def _sought(asked: Unknown, given: Parameter, game: Game, sharing: list[Game]) -
     if kind not in (MAP, MAPS) and (asked.length or asked.smoothness):
         raise ValueError(f"{asked.name} is no map, so its prior has no length or smoothness")
     multiplied = kind == NUMBER and given.value != 0 if spec.positive is None else spec.positive
-    shape = np.shape(given.value) if kind is None else shapes_on(game.grid)[kind]
-    return Sought(asked.name, kind, shape, bool(multiplied), spec.outside)
+    shape = np.shape(given.value) if kind is None else shapes_on(game.grid, spec.rank)[kind]
+    mixing = mixing_of(spec.rank, game.grid.ndim, traceless="mobility" in names)
+    if spec.rank and not mixing:
+        raise ValueError(f"in one dimension {asked.name} only multiplies the mobility, so they cannot both be sought")
+    return Sought(asked.name, kind, shape, bool(multiplied), spec.outside, mixing=mixing)
 
 
 def _start(sought: Sought, given: Parameter, scales: Scales, alone: bool) -> tuple[np.ndarray, float, float]:
@@ -142,7 +175,7 @@ def _start(sought: Sought, given: Parameter, scales: Scales, alone: bool) -> tup
     size = given.spec.size and given.spec.size(scales)
     value = np.zeros(sought.shape) + (0 if given.spec.afresh or given.value is None else given.value)
     if not sought.multiplied:
-        return np.asarray(value), 0.0, size or float(np.sqrt(np.mean(value**2))) or 1.0
+        return np.asarray(value), 0.0, size or given.spec.share * float(np.sqrt(np.mean(value**2))) or 1.0
     value = np.asarray(value + size * (given.spec.bold if alone else 1) if size and not value.any() else value)
     if not (np.isfinite(value) & (value != 0)).any():
         held = "none" if given.value is None else f"{value.flat[0]:g}"
@@ -160,7 +193,7 @@ def _shaping(game: Game, names: list[str]) -> list[Any]:
 def _require_balance(game: Game, names: list[str]) -> None:
     whole = form_of(game)
     masses = any(part is not None for own in _shaping(game, names) for part in (own.start, own.gain, own.goal))
-    if masses and whole.bound and rooms(whole.closed, game.grid).max() > 1:
+    if masses and whole.bound and whole.ease is None and rooms(whole.closed, game.grid).max() > 1:
         raise ValueError(
             "the walls close off several regions, each of whose masses a binding target fixes, so the ends and the "
             "source cannot be sought: give terminal a finite weight, or fit each region as a game of its own"
@@ -188,7 +221,7 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any, films: Sequenc
     if "mobility" not in names and mobility is None:
         raise ValueError("mobility is neither given nor unknown: pass mobility=..., or add 'mobility' to unknown")
     plans = [
-        (_sought(each, given, game, games if index is None else []), each, index, given)
+        (_sought(each, given, game, games if index is None else [], names), each, index, given)
         for each in asked
         if each.name != "mobility"
         for index, given, game in _holders(each, games)
@@ -212,7 +245,8 @@ def make_unknowns(games: list[Game], unknown: Any, mobility: Any, films: Sequenc
     blocks += [_mobility_block(asked[0], games, float(np.log(known)), floating)] if mobility is None else []
     for (sought, each, index, given), (_, level, unit) in zip(plans, starts, strict=True):
         centred = given.spec.centred or level_is_free(games[index or 0], sought.name, sought.multiplied, unit)
-        blocks.append(Block(sought, each, index, level, unit, centred))
+        closed = not any(form_of(game).open for game in (games if index is None else [games[index]]))
+        blocks.append(Block(sought, each, index, level, unit, centred and closed))
     for game in games:
         _require_balance(game, names)
     for index, own in enumerate(shown):
