@@ -8,6 +8,7 @@ nav:
   - A film alone: films.md
   - The game and its solver: model.md
   - Terms, and your own: terms.md
+  - Wind, exits, kernels and populations: games.md
   - Recovering the map: inverse.md
   - Saving, resuming and devices: running.md
   - A very large grid: accelerators.md

@@ -75,7 +75,9 @@ assert not {"pandas", "matplotlib", "tqdm", "hypothesis", "h5py", "psutil", "xar
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-LONG = dict.fromkeys(["README.md", "films.md", "inverse.md", "running.md", "problems.md", "terms.md"], pytest.mark.slow)
+LONG = dict.fromkeys(
+    ["README.md", "films.md", "games.md", "inverse.md", "running.md", "problems.md", "terms.md"], pytest.mark.slow
+)
 
 
 @pytest.mark.parametrize(
