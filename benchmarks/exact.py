@@ -72,5 +72,5 @@ def exit(cells):
 def errors(case, cells):
     """The relative ones of the density and of the cost."""
     game, film, cost = case(cells)
-    found = mfg.solve(game, 1.0, tol=1e-4 if case is not growth else 1e-9)
+    found = mfg.solve(game, 1.0, tol={growth: 1e-9, kernel: 1e-5}.get(case, 1e-4))
     return relative_error(found.density, film), abs(float(found.cost) / cost - 1)

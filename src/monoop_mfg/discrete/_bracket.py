@@ -80,10 +80,8 @@ def bracketed_root(equation: Equation, rest: Rest, guess: Array) -> Array:
         high = jnp.where(g < 0, jnp.minimum(search.high, r + reach), r)
         middle = jnp.sqrt(low) * jnp.sqrt(high)
         if rest.pull is not None:  # Unless it is monotone, the root is only likely to lie there.
-            low, high = (
-                jnp.where(rest.monotone | (g < 0), low, search.low),
-                jnp.where(rest.monotone | (g >= 0), high, search.high),
-            )
+            low = jnp.where(rest.monotone | (g < 0), low, search.low)
+            high = jnp.where(rest.monotone | (g >= 0), high, search.high)
         move = -g / (r * slope + equation.logarithmic)
         newton = jnp.where(equation.logarithmic > r * slope, r * jnp.exp(move), r * (1 + move))
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(jnp.log(newton / r)) <= search.before / 2)

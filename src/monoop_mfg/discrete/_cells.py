@@ -85,9 +85,8 @@ class Cells(eqx.Module):
         density_step = jnp.where(pinned, 0, density_step * ease)
         centre = jnp.where(pinned, value, x.density * ease - density_step * price)
         terms = [term for priced in fluxes + grown for term in priced.terms(density_step)]
-        equation = Equation(
-            density_step * cost.logarithmic, centre, *(tuple(each[k] for each in terms) for k in (0, 1))
-        )
+        pushes, shifts = (tuple(term[k] for term in terms) for k in (0, 1))
+        equation = Equation(density_step * cost.logarithmic, centre, pushes, shifts)
         start = jax.lax.stop_gradient(jnp.where(pinned, value, jnp.asarray(guess.density, dtype)))
         if self.newton_steps is not None:
             density = taped_root(equation, x.density, self.newton_steps)
@@ -103,6 +102,5 @@ class Cells(eqx.Module):
             layers = list(map(_Priced.shrunk, fluxes, masses))
         else:
             layers = [[mass * v for v in speeds] for mass, speeds in zip(masses, pull.speeds(masses), strict=True)]
-        return with_slots(
-            scheme.joined(density, layers), [own.shrunk(m)[0] for own, m in zip(grown, masses, strict=False)], left
-        )
+        grown = [own.shrunk(mass)[0] for own, mass in zip(grown, masses, strict=False)]
+        return with_slots(scheme.joined(density, layers), grown, left)

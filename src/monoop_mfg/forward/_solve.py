@@ -14,21 +14,19 @@ import monoop as mo
 
 from ..compiled._programs import program, traced
 from ..compiled._sharding import handed_back, own_share, require_mesh, require_slabs, split_over
-from ..discrete._continuity import cold_start, continuity
+from ..discrete._continuity import cold_start
 from ..discrete._coupling import Coupling, cost_of_others
-from ..discrete._flow import outflows_of, precision, with_precision, with_slots
-from ..discrete._moving import Moving, best_speeds
-from ..discrete._scheme import scheme_of
+from ..discrete._flow import precision, with_precision
 from ..game._company import require_company
 from ..game._game import Game, as_mobility, checked_form, form_of, terms_of
 from ..problem._checks import as_count, as_field, concrete, require_nonnegative, require_shape
 from ..problem._grid import longest_side, solve_bytes, state_bytes
 from ..problem._limits import require_memory
-from ..terms._form import Form
 from ._company import REMEMBERED, Company, Solver, flow_of, states_in, whole
 from ._detail import Detail, choose_detail
 from ._equilibrium import Equilibrium, equilibrium_of
 from ._maps import pdhg
+from ._start import state_of
 
 
 class _Density(eqx.Module):
@@ -44,21 +42,6 @@ def settle(T: Any, z: PyTree, detail: Detail, **options: Any) -> mo.Solution:
         T = T(jax.lax.stop_gradient(z), jnp.ones((), flow_of(z).density.dtype)) if taped else mo.VariableMetric(T)
     stride = 3 if detail == Detail.SLICE else 5  # Few enough steps that the error falls at most about tenfold.
     return mo.fixed_point(T, z, stride=stride, error_in=_Density(), **options)
-
-
-def state_of(form: Form, mobility: Any, start: Equilibrium) -> PyTree:
-    """An equilibrium holds only the sum of the slots of each face, and of those that are grown."""
-    scheme, outflows, phi = scheme_of(form.grid), outflows_of(start.density, start.flux), -start.value
-    flow, masses = scheme.slots(form, jnp.asarray(mobility), outflows), scheme.carriers(form, outflows.density)
-    moving = Moving(form, mobility, phi.dtype)
-    if form.grid.order == 2 and not (moving.separable and moving.wind is None):
-        speeds = zip(masses, best_speeds(form, moving, continuity(form)[0].T.mv(phi), masses), strict=True)
-        best = scheme.joined(0 * flow.density, [[mass * v for v in own] for mass, own in speeds])
-        plain = scheme.slots(form, jnp.asarray(mobility), scheme.outflows(best)._replace(density=flow.density))
-        flow = jax.tree.map(lambda a, b, c: a + b - c, flow, best, plain)._replace(density=flow.density)
-    grown, left = (0 * phi if own is None else own for own in (start.grown, start.left))
-    shares = [mass / jnp.where(sum(masses) > 0, sum(masses), 1) for mass in masses] * (form.ease is not None)
-    return with_slots(flow, [share * grown for share in shares], [left] * (form.doors is not None)), phi
 
 
 @program(hasty_up_to=2**15)
@@ -146,11 +129,9 @@ def solve(  # pyright: ignore
     """
     several = isinstance(game, list | tuple)
     require_company(games := list(game) if several else [game])
-    given = _each("mobility", mobility, len(games)) if several and isinstance(mobility, list | tuple) else None
-    given, starts = (
-        given or [mobility] * len(games),
-        start and (_each("start", start, len(games)) if several else [start]),
-    )
+    listed = several and isinstance(mobility, list | tuple)
+    given = _each("mobility", mobility, len(games)) if listed else [mobility] * len(games)
+    starts = None if start is None else _each("start", start if several else [start], len(games))
     fields, forms, grid = list(map(as_mobility, games, given)), tuple(map(checked_form, games)), games[0].grid
     forms = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, forms)
     detail = max(choose_detail(metric, *pair) for pair in zip(forms, fields, strict=True))

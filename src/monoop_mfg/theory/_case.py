@@ -14,7 +14,8 @@ from ..discrete._continuity import continuity
 from ..discrete._energy import Energy
 from ..discrete._flow import Flow
 from ..forward._maps import PAPER_STEP, pdhg
-from ..forward._solve import solve, state_of
+from ..forward._solve import solve
+from ..forward._start import state_of
 from ..game._game import Game, as_mobility, form_of
 from ..problem._grid import Grid
 
