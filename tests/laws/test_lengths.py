@@ -8,7 +8,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from monoop._core import tree
+from monoop._core import lengths, tree
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -24,9 +24,9 @@ def test_a_length_is_pythons_at_any_scale(dtype, count, first, second):
     x = [(random.uniform(1, 2, n) * most**power).astype(dtype) for n, power in ((count, first), (2, second))]
     expected = math.hypot(*map(float, np.concatenate(x)))
     for weighted in (None, x):
-        assert float(tree.length(x, weighted)) == pytest.approx(expected, rel=200 * tree.epsilon(x), abs=0)
+        assert float(lengths.length(x, weighted)) == pytest.approx(expected, rel=200 * tree.epsilon(x), abs=0)
 
 
 @pytest.mark.parametrize("entry", [0.0, np.inf, np.nan])
 def test_nothing_infinity_and_nan_stay_so(entry):
-    np.testing.assert_equal(float(tree.length(jnp.array([0.0, entry]))), entry)
+    np.testing.assert_equal(float(lengths.length(jnp.array([0.0, entry]))), entry)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import PyTree, Scalar
 
-from . import tree
+from . import lengths, tree
 from .linear import Action
 
 
@@ -26,7 +26,7 @@ class Move(NamedTuple):
     def between(z: PyTree, image: PyTree, weigh: Action | None) -> "Move":
         residual = tree.sub(image, z)
         weighted = residual if weigh is None else weigh(residual)
-        return Move(image, residual, weighted, tree.length(residual, None if weigh is None else weighted))
+        return Move(image, residual, weighted, lengths.length(residual, None if weigh is None else weighted))
 
 
 class AbstractAccelerator(optx.AbstractFixedPointSolver):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from . import tree
+from . import lengths, tree
 from .accelerator import AbstractAccelerator, Move
 from .constants import as_count
 
@@ -63,7 +63,7 @@ class Anderson(AbstractAccelerator):
         moves = jnp.where(rejected, 0, memory.moves + 1)
         slot = jnp.maximum(moves - 2, 0) % self.depth
         image, residual, weighted = tree.sub(tuple(move[:3]), tuple(last[:3]))
-        span = tree.length(residual, weighted)
+        span = lengths.length(residual, weighted)
         image, residual, weighted = tree.scale(tree.quotient(jnp.ones_like(span), span), (image, residual, weighted))
         images, residuals = jax.tree.map(with_row, (memory.images, memory.residuals), (image, residual))
         row, spans = _products(residuals, weighted), memory.spans.at[slot].set(span)

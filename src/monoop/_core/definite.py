@@ -9,7 +9,7 @@ import jax
 import lineax as lx
 import numpy as np
 
-from . import entries, factors, fill, linear, spectrum, tree
+from . import entries, factors, fill, lengths, linear, spectrum, tree
 from .constants import concrete
 from .linear import Linear
 
@@ -63,10 +63,10 @@ def _is_definite(matrix: Any, shift: np.ndarray) -> bool | None:
 def _probed(A: Linear) -> tuple:
     """From products alone: the size, the asymmetry, and from above the least eigenvalue of the symmetric part."""
     there, back = (functools.partial(way, A) for way in (linear.apply, linear.apply_transpose))
-    size = tree.length(there(probe := tree.noise(linear.domain(A)))) / tree.length(probe)
+    size = lengths.length(there(probe := tree.noise(linear.domain(A)))) / lengths.length(probe)
     unit = tree.unit(size)
     least = -unit * spectrum.largest_eigenvalue(lambda x: tree.scale(-0.5 / unit, tree.add(there(x), back(x))), probe)
-    return size, tree.length(tree.sub(there(probe), back(probe))) / tree.length(probe), least
+    return size, lengths.length(tree.sub(there(probe), back(probe))) / lengths.length(probe), least
 
 
 def _advice(least: float | None) -> str:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from . import failure, krylov, tree
+from . import failure, krylov, lengths, tree
 from .linear import Action
 
 _SWEEPS = 4
@@ -66,15 +66,15 @@ def _solve(gap: Action, b: PyTree, rtol: float, restart: int, cycles: int, throw
         return jax.lax.fori_loop(0, _SWEEPS, advance, (x, residual))
 
     def head_start(b: PyTree) -> PyTree:
-        size = tree.length(b)
+        size = lengths.length(b)
 
         def fast(carry: tuple) -> Array:
-            length = tree.length(carry[1])
+            length = lengths.length(carry[1])
             return (length > rtol / 2 * size) & (length <= carry[2] * size)
 
         start = tree.zeros(b), b, jnp.asarray(_GRACE, tree.dtype(b))
         x, residual, _ = jax.lax.while_loop(fast, lambda carry: (*sweep(*carry[:2]), _PACE * carry[2]), start)
-        return tree.where(tree.length(residual) < size, x, tree.zeros(b))
+        return tree.where(lengths.length(residual) < size, x, tree.zeros(b))
 
     def cycle(r: PyTree) -> PyTree:  # A sweep is its preconditioner.
         zero = tree.zeros(r)

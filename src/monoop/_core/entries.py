@@ -12,7 +12,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from . import linear, sparse, tree
+from . import lengths, linear, sparse, tree
 from .linear import Linear, Stack, Table
 from .sparse import Entries, Product
 
@@ -114,7 +114,7 @@ class _Level(eqx.Module):
 def _gains(A: Linear) -> list[PyTree]:
     leaves, form = jax.tree.flatten(tree.noise(linear.domain(A)))
     probes = (form.unflatten([leaf * (k == j) for j, leaf in enumerate(leaves)]) for k in range(len(leaves)))
-    return [jax.tree.map(lambda a: tree.length(a) / a.size**0.5, linear.apply(A, probe)) for probe in probes]
+    return [jax.tree.map(lambda a: lengths.length(a) / a.size**0.5, linear.apply(A, probe)) for probe in probes]
 
 
 def magnitudes(A: Linear) -> Linear:

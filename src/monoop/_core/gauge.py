@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from . import tree
+from . import lengths, tree
 from .leaves import LAG, MOST_LAG, Leaves, norms
 from .stopping import Progress
 
@@ -15,7 +15,7 @@ _LEVEL = 1 + 2**0.5  # The fall that a mark in noise stands for: two noisy point
 
 
 def _whole(norms: Array) -> Scalar:
-    return norms[0] if len(norms) == 1 else tree.length(norms)
+    return norms[0] if len(norms) == 1 else lengths.length(norms)
 
 
 class Gauge(NamedTuple):

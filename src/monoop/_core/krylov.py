@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree, Scalar
 
-from . import failure, tree
+from . import failure, lengths, tree
 from .leaves import MOST_LAG, norms
 from .linear import Action
 
@@ -16,9 +16,9 @@ from .linear import Action
 def _unsolved(x: PyTree, residual: PyTree, b: PyTree, rtol: float) -> PyTree:
     """The residual, or once it meets `rtol` as a whole, those of its leaves that larger ones had hidden."""
     leaves, structure = jax.tree.flatten(residual)
-    left = [tree.length(residual) > rtol * tree.length(b)] * len(leaves)
+    left = [lengths.length(residual) > rtol * lengths.length(b)] * len(leaves)
     if len(leaves) > 1:
-        sizes = jnp.maximum(norms(b), norms(x) * tree.quotient(tree.length(b), tree.length(x)))
+        sizes = jnp.maximum(norms(b), norms(x) * tree.quotient(lengths.length(b), lengths.length(x)))
         left = left[0] | (norms(residual) > MOST_LAG * rtol * sizes) & (norms(b) > 0)
     return structure.unflatten([jnp.where(left[k], leaf, 0) for k, leaf in enumerate(leaves)])
 
@@ -36,23 +36,23 @@ def refine(
 
     def unfinished(carry: tuple) -> Array:
         _, left, _, before, count = carry
-        return (tree.length(left) > 0) & (tree.length(left) < before) & (count < rounds)
+        return (lengths.length(left) > 0) & (lengths.length(left) < before) & (count < rounds)
 
     def improve(carry: tuple) -> tuple:
         x, left, error, _, count = carry
-        length = tree.length(left)
+        length = lengths.length(left)
         new = tree.axpy(length, correction(tree.scale(tree.quotient(jnp.ones_like(length), length), left)), x)
-        missed = tree.length(residual := tree.sub(b, action(new)))
-        better = missed <= jnp.maximum(error, rtol * tree.length(b))  # Not after a breakdown.
+        missed = lengths.length(residual := tree.sub(b, action(new)))
+        better = missed <= jnp.maximum(error, rtol * lengths.length(b))  # Not after a breakdown.
         # Work on hidden leaves may be chasing rounding, so it goes on only while it gains quickly.
-        bar = jnp.where(error > rtol * tree.length(b), length, length / 2)
+        bar = jnp.where(error > rtol * lengths.length(b), length, length / 2)
         return *tree.where(better, (new, _unsolved(new, residual, b, rtol), missed), (x, left, error)), bar, count + 1
 
     x = tree.zeros(b) if guess is None else guess(b)
-    error = tree.length(residual := b if guess is None else tree.sub(b, action(x)))
+    error = lengths.length(residual := b if guess is None else tree.sub(b, action(x)))
     start = x, _unsolved(x, residual, b, rtol), error, jnp.full_like(error, jnp.inf), jnp.array(0)
     x, _, error, _, _ = jax.lax.while_loop(unfinished, improve, start)
-    return tree.spoil(tree.scale(unit, x), ~jnp.isfinite(error)), tree.quotient(error, tree.length(b))
+    return tree.spoil(tree.scale(unit, x), ~jnp.isfinite(error)), tree.quotient(error, lengths.length(b))
 
 
 def gmres_cycle(action: Action, b: PyTree, restart: int) -> PyTree:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
-from . import tree
+from . import lengths, tree
 from .stopping import DEEP_FLOOR, JITTER, PATIENCE, SHALLOW_FLOOR, blur
 
 # The factor by which a leaf may miss the tolerance of the whole. Leaves of like size differ by about so much, ...
@@ -18,7 +18,7 @@ Each = Float[Array, " leaves"]
 
 
 def norms(x: PyTree) -> Each:
-    return jnp.stack([tree.length(leaf) for leaf in jax.tree.leaves(x)]).astype(tree.wide(x))
+    return jnp.stack([lengths.length(leaf) for leaf in jax.tree.leaves(x)]).astype(tree.wide(x))
 
 
 def within_rounding(weighted_move: PyTree, weighted_point: PyTree, eps: float) -> Bool[Array, " leaves"]:

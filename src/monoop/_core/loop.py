@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from . import progress_bar, state, tree
+from . import lengths, progress_bar, state, tree
 from .accelerator import AbstractAccelerator, Move
 from .gauge import Gauge
 from .leaves import LAG, MOST_LAG, Leaves, norms, within_rounding
@@ -120,8 +120,8 @@ def _judged(run: Run, image: PyTree, move: Move, stepper: Stepper, rule: Rule, n
     eps, steps, weigh = tree.epsilon(move.image), run.steps + rule.stride, stepper.weigh
     weighted = move.image if weigh is None else jax.lax.stop_gradient(weigh(move.image))
     final = steps + rule.stride > rule.max_steps
-    size = tree.length(move.image, None if weigh is None else weighted)
-    size = size if rule.like is None else jnp.maximum(size, tree.length(rule.like).astype(size.dtype))
+    size = lengths.length(move.image, None if weigh is None else weighted)
+    size = size if rule.like is None else jnp.maximum(size, lengths.length(rule.like).astype(size.dtype))
     progress, growth = (
         run.progress.after(move.length, size, final),
         run.growth.after(move.length, size, eps, new_metric),

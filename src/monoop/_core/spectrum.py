@@ -12,7 +12,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from . import tree
+from . import lengths, tree
 from .constants import Number, as_count, concrete, number, sqrt
 from .linear import DENSE_SIZE, Action, Linear, apply, apply_transpose, codomain, domain, matrix_of
 
@@ -56,7 +56,7 @@ def largest_eigenvalue(
     def step(carry: tuple[PyTree, PyTree, Array], _: None) -> tuple[tuple[PyTree, PyTree, Array], tuple[Array, Array]]:
         previous, direction, size = carry
         weighted = weight(direction)
-        length = tree.norm(direction, weighted)
+        length = lengths.norm(direction, weighted)
         # What is left after an invariant subspace is rounding noise, and would yield false eigenvalues.
         length = jnp.where(length > 100 * tree.epsilon(zero) * size, length, 0)
         shrink = tree.quotient(jnp.ones_like(length), length)

@@ -12,7 +12,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree, Scalar
 
 _Real = TypeVar("_Real")
-_SHORT = 4096  # Entries. For more, a sum that takes them one by one is too slow, and rounds too much.
 
 
 def is_complex(x: PyTree) -> bool:
@@ -193,7 +192,7 @@ def moduli(x: PyTree) -> PyTree:
     return jax.tree.map(jnp.abs, x)
 
 
-def _reduce(x: PyTree, combine: Callable[..., Any], reduction: Callable[..., Any]) -> Scalar:
+def reduced(x: PyTree, combine: Callable[..., Any], reduction: Callable[..., Any]) -> Scalar:
     common, alike = dtype(x), {}
     for leaf in jax.tree.leaves(x):  # Leaves of one kind are combined first, since each reduction compiles by itself.
         kind = jnp.shape(leaf), leaf.dtype
@@ -202,12 +201,12 @@ def _reduce(x: PyTree, combine: Callable[..., Any], reduction: Callable[..., Any
 
 
 def total(x: PyTree) -> Scalar:
-    return _reduce(x, operator.add, jnp.sum)
+    return reduced(x, operator.add, jnp.sum)
 
 
 def peak(x: PyTree) -> Scalar:
     """The largest magnitude, without a derivative."""
-    return _reduce(moduli(jax.lax.stop_gradient(x)), jnp.maximum, lambda leaf: jnp.max(leaf, initial=0))
+    return reduced(moduli(jax.lax.stop_gradient(x)), jnp.maximum, lambda leaf: jnp.max(leaf, initial=0))
 
 
 def power_of_two(size: Array) -> Array:
@@ -241,51 +240,6 @@ def root(square: Array) -> Array:
     """A square root whose derivative at zero is zero, and which treats rounding below zero as zero."""
     empty = square <= 0
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
-
-
-def _sum_apart(a: Array) -> Scalar:
-    """What makes `a` is then one kernel. Else XLA's sum takes it over, and needs each of its inputs in memory."""
-    return jnp.sum(jax.lax.optimization_barrier(a))
-
-
-def _scaled_length(x: PyTree, weighted: PyTree, add_up: Callable[..., Any] = jnp.sum) -> Scalar:
-    size = unit(x).astype(wide(x))
-    products = jax.tree.map(inner, *jax.tree.map(lambda leaf: leaf * (1 / size), (x, weighted)))
-    return size * root(_reduce(products, operator.add, add_up))
-
-
-def _short_length(x: PyTree) -> Scalar:
-    """In one kernel, by Blue's three sums: of the squares, and of those of a far larger and a far smaller copy."""
-    sizes = jnp.concatenate([jnp.abs(leaf).astype(wide(x)).ravel() for leaf in jax.tree.leaves(x)])
-    info = jnp.finfo(sizes.dtype)
-    far, zero = 2.0 ** (3 * info.maxexp // 4), np.zeros((), sizes.dtype)
-    # The bounds also keep XLA from squaring the factors by themselves.
-    copies = sizes, jnp.minimum(sizes * far, info.max**0.5), jnp.maximum(sizes * (1 / far), info.tiny**0.5)
-    plain, larger, smaller = jax.lax.reduce(tuple(a * a for a in copies), (zero,) * 3, add, (0,))
-    low, high = plain <= info.tiny / info.eps**2, plain >= info.max
-    return jnp.where(low, jnp.sqrt(larger) / far, jnp.where(high, jnp.sqrt(smaller) * far, jnp.sqrt(plain)))
-
-
-@jax.jit
-def length(x: PyTree, weighted: PyTree = None) -> Scalar:
-    """`sqrt(<x, weighted>)` at any scale, in at least single precision, and without a derivative.
-
-    `weighted` is a metric applied to `x`. Without one, the pass that rescales is made only if the plain square is in
-    doubt. With one that branch would cost more, since `weighted` would have to be kept in memory for it.
-    """
-    pair = widened(jax.lax.stop_gradient((x, x if weighted is None else weighted)))
-    if weighted is not None:
-        return _scaled_length(pair[0], pair[1], _sum_apart)
-    if size(x) <= _SHORT:
-        return _short_length(pair[0])
-    square, info = dot(*pair), jnp.finfo(wide(x))
-    safe = (square > info.tiny / info.eps**2) & (square < info.max)
-    return jax.lax.cond(safe, lambda *_: jnp.sqrt(square), _scaled_length, *pair)
-
-
-def norm(x: PyTree, weighted: PyTree = None) -> Scalar:
-    """The same in the precision of `x`, with derivatives."""
-    return _scaled_length(x, x if weighted is None else weighted).astype(dtype(x))
 
 
 def spoil(x: PyTree, bad: ArrayLike) -> PyTree:

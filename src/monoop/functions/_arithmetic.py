@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import inner, system, tree
+from .._core import inner, lengths, system, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -136,7 +136,7 @@ class _Perspective(AbstractRule):
 
     def __call__(self, x: PyTree) -> Scalar:
         shrunk, back = self._shrunk(x)
-        return jnp.where(self.factor == 0, indicator(tree.norm(shrunk), 0.0), self.function(shrunk) / back)
+        return jnp.where(self.factor == 0, indicator(lengths.norm(shrunk), 0.0), self.function(shrunk) / back)
 
     def gradient(self, x: PyTree) -> PyTree:
         return self.function.gradient(self._shrunk(x)[0])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import linear, spectrum, system, tree
+from .._core import lengths, linear, spectrum, system, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -160,7 +160,7 @@ class Framed(AbstractRule):
             probe = tree.noise(linear.codomain(self.frame))
             image = linear.apply(self.frame, linear.apply_transpose(self.frame, probe))
             multiple = tree.dot(probe, image) / tree.dot(probe, probe)
-            return number(multiple), number(tree.norm(tree.axpy(-multiple, probe, image)) / tree.norm(probe))
+            return number(multiple), number(lengths.norm(tree.axpy(-multiple, probe, image)) / lengths.norm(probe))
 
     def __call__(self, x: PyTree) -> Scalar:
         return self.function(linear.apply(self.frame, tree.as_point(x)))
@@ -177,8 +177,8 @@ class Framed(AbstractRule):
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         source = tree.scale(1 / self._measure()[0], linear.apply(self.frame, y))
-        missed = tree.norm(tree.sub(linear.apply_transpose(self.frame, source), y))
-        return self.function.conjugate()(source) + indicator(missed, tree.norm(y))
+        missed = lengths.norm(tree.sub(linear.apply_transpose(self.frame, source), y))
+        return self.function.conjugate()(source) + indicator(missed, lengths.norm(y))
 
     @property
     def strong_convexity(self) -> Number:

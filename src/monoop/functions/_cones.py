@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import require_size
 from ._base import AbstractFunction
 from ._derived import AbstractDerived
@@ -56,10 +56,10 @@ class SecondOrderCone(_AbstractRowwise):
     """The indicator of `|x[1:]| <= x[0]`."""
 
     def _value(self, row: Array, size: Scalar) -> Scalar:
-        return indicator(tree.norm(row[1:]) - row[0], tree.norm(row))
+        return indicator(lengths.norm(row[1:]) - row[0], lengths.norm(row))
 
     def _prox(self, row: Array, step: Scalar) -> Array:
-        height, length = row[0], tree.norm(row[1:])
+        height, length = row[0], lengths.norm(row[1:])
         edge = (height + length) / 2 * jnp.append(jnp.ones_like(height), tree.quotient(row[1:], length))
         return jnp.where(length <= -height, 0, jnp.where(length <= height, row, edge))
 
@@ -80,7 +80,7 @@ class ExponentialCone(_AbstractRowwise):
 
     def _value(self, row: Array, size: Scalar) -> Scalar:
         # Near the edge s = 0 the defining inequality magnifies rounding without bound; the distance does not.
-        return indicator(tree.norm(row - self._prox(row, jnp.ones((), row.dtype))), tree.norm(row))
+        return indicator(lengths.norm(row - self._prox(row, jnp.ones((), row.dtype))), lengths.norm(row))
 
     def _prox(self, row: Array, step: Scalar) -> Array:
         if row.shape != (3,):
@@ -111,7 +111,7 @@ class ExponentialCone(_AbstractRowwise):
         return jnp.where(inside, row, jnp.where(polar, 0, jnp.where(face, flat, nearest)))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return indicator(tree.norm(self.prox(y)), tree.norm(y))
+        return indicator(lengths.norm(self.prox(y)), lengths.norm(y))
 
 
 class Kinetic(_AbstractRowwise):
@@ -125,7 +125,7 @@ class Kinetic(_AbstractRowwise):
     def _value(self, row: Array, size: Scalar) -> Scalar:
         energy = tree.dot(row[1:], tree.quotient(row[1:], row[0])) / 2
         return times(
-            tree.as_step(self.weight, row, "weight"), jnp.where(row[0] > 0, energy, indicator(tree.norm(row), size))
+            tree.as_step(self.weight, row, "weight"), jnp.where(row[0] > 0, energy, indicator(lengths.norm(row), size))
         )
 
     def _prox(self, row: Array, step: Scalar) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import require_size
 from ._arithmetic import Scaled
 from ._base import AbstractFunction, require_function
@@ -25,13 +25,13 @@ class Distance(AbstractFunction):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        return tree.scale(self.weight, tree.norm(tree.sub(x, self.indicator.prox(x, 1.0))))
+        return tree.scale(self.weight, lengths.norm(tree.sub(x, self.indicator.prox(x, 1.0))))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)
         require_one_step(self, step)
         way, reach = tree.sub(self.indicator.prox(x, 1.0), x), tree.scale(self.weight, step)
-        length = tree.norm(way)
+        length = lengths.norm(way)
         return tree.axpy(
             jnp.where((length <= reach) & (reach != 0), 1, tree.quotient(reach, length, 0 * reach)), way, x
         )

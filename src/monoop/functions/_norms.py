@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import Constant, Number, largest, require_nonnegative, require_size, smallest
 from ._base import AbstractFunction
 from ._forms import AbstractEntrywise, AbstractJoint
@@ -22,16 +22,16 @@ def soft_threshold(x: Array, amount: Array) -> Array:
 
 def onto_l2_ball(x: Array, step: Array, radius: Scalar) -> Array:
     """The nearest point of the ball, in the metric `1 / step`."""
-    length = tree.norm(x)
+    length = lengths.norm(x)
     outside = (length > radius) | (radius == 0)
     if step.ndim:
         # The nearest point is x / (1 + t step) for one t, and 1 / its length is nearly linear in t.
         solvable = outside & (radius > 0)
         far, reach = jnp.where(solvable, x, 2), jnp.where(solvable, radius, 1)
-        excess = tree.norm(far) / reach - 1
-        t = increasing_root(lambda t: reach / tree.norm(far / (1 + t * step)) - 1, 0 * excess, excess / step.min())
+        excess = lengths.norm(far) / reach - 1
+        t = increasing_root(lambda t: reach / lengths.norm(far / (1 + t * step)) - 1, 0 * excess, excess / step.min())
         x = jnp.where(solvable, x / (1 + t * step), x)
-    return jnp.where(outside, x * tree.quotient(radius, tree.norm(x)), x)
+    return jnp.where(outside, x * tree.quotient(radius, lengths.norm(x)), x)
 
 
 def onto_l1_ball(x: Array, step: Array, radius: Scalar) -> Array:
@@ -114,10 +114,10 @@ class L2Norm(AbstractJoint):
         require_size("weight", self.weight)
 
     def _value(self, x: Array, weight: Scalar) -> Scalar:
-        return weight * tree.norm(x)
+        return weight * lengths.norm(x)
 
     def _prox(self, x: Array, step: Array, weight: Scalar) -> Array:
-        inside = (tree.norm(x / step) <= weight) & (weight > 0)
+        inside = (lengths.norm(x / step) <= weight) & (weight > 0)
         return jnp.where(inside, 0, x - step * onto_l2_ball(x / step, 1 / step, weight))
 
     def conjugate(self) -> AbstractFunction:
@@ -155,7 +155,7 @@ class L2Ball(AbstractJoint):
         require_size("radius", self.radius)
 
     def _value(self, x: Array, radius: Scalar) -> Scalar:
-        return indicator(tree.norm(x) - radius, radius)
+        return indicator(lengths.norm(x) - radius, radius)
 
     def _prox(self, x: Array, step: Array, radius: Scalar) -> Array:
         return onto_l2_ball(x, step, radius)

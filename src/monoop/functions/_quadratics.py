@@ -8,7 +8,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import definite, linear, spectrum, system, tree
+from .._core import definite, lengths, linear, spectrum, system, tree
 from .._core.constants import (
     Constant,
     Number,
@@ -29,7 +29,7 @@ _EMPTY = 0.3  # As a power of the rounding unit: what the pseudo-inverse of a po
 def _pseudo_solve(matrix: Array, b: Array, size: Scalar) -> tuple[Array, Scalar]:
     """The least solution of `matrix @ x = b`, and 0 or infinity for whether it is exact, up to rounding in `size`."""
     x = jnp.linalg.lstsq(matrix, b)[0]
-    return x, indicator(tree.norm(tree.matmul(matrix, x) - b), size + tree.norm(b))
+    return x, indicator(lengths.norm(tree.matmul(matrix, x) - b), size + lengths.norm(b))
 
 
 def _entries(matrix: Linear, like: PyTree) -> Array:
@@ -68,7 +68,7 @@ class Quadratic(AbstractFunction):
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         pull = tree.ravel(tree.sub(y, tree.spread(self.offset, y)))[0]
-        x, exact = _pseudo_solve(_entries(self.matrix, y), pull, tree.norm(y))
+        x, exact = _pseudo_solve(_entries(self.matrix, y), pull, lengths.norm(y))
         return tree.dot(x, pull) / 2 + exact
 
     @property
@@ -132,7 +132,7 @@ class LeastSquares(AbstractFunction):
         entries, weight = _entries(self.A, y), jnp.asarray(self.weight, tree.dtype(y))
         b = -tree.ravel(self._residual(tree.zeros(y)))[0]
         flat, pull = tree.ravel(y)[0], weight * tree.matmul(b, entries)
-        x, exact = _pseudo_solve(weight * tree.matmul(entries.T, entries), flat + pull, tree.norm(pull))
+        x, exact = _pseudo_solve(weight * tree.matmul(entries.T, entries), flat + pull, lengths.norm(pull))
         return tree.dot(x, flat) - weight * jnp.sum((tree.matmul(entries, x) - b) ** 2) / 2 + exact
 
     @property
@@ -173,8 +173,8 @@ class AffineSet(AbstractFunction):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        typical = tree.norm(linear.apply(self.A, tree.noise(x))) * tree.norm(x)
-        return indicator(tree.norm(self._residual(x)), typical + tree.norm(self._residual(tree.zeros(x))))
+        typical = lengths.norm(linear.apply(self.A, tree.noise(x))) * lengths.norm(x)
+        return indicator(lengths.norm(self._residual(x)), typical + lengths.norm(self._residual(tree.zeros(x))))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = prox_arguments(x, step)
@@ -183,7 +183,7 @@ class AffineSet(AbstractFunction):
             return direct(direct(x))  # The second pass removes the rounding error of a distant x.
 
         shape = tree.scale(1 / tree.unit(step), step)  # Only its ratios matter.
-        size = tree.length(linear.apply(self.A, jax.tree.map(jnp.multiply, x, tree.noise(x))))
+        size = lengths.length(linear.apply(self.A, jax.tree.map(jnp.multiply, x, tree.noise(x))))
         multiplier = system.solve((Term(self.A, shape, "rows"),), residual, symmetric=True, size=size)
         return tree.sub(x, tree.scale(shape, linear.apply_transpose(self.A, multiplier)))
 
@@ -195,9 +195,9 @@ class AffineSet(AbstractFunction):
         rows = tree.power_of_two(jnp.max(jnp.abs(A * root), 1))  # Else a small row would pass for a dependent one.
         rows = jnp.where(jnp.any(A * root != 0, 1), rows, 1)
         gain, b = root[:, None] * jnp.linalg.pinv(A * root / rows[:, None]) / rows, jnp.broadcast_to(self.b, len(A))
-        missed = tree.length((tree.matmul(A, tree.matmul(gain, b)) - b) / rows)  # Traced data were not checked.
-        return Direct(A, tree.spoil(-1.0 * b, missed > tree.epsilon(A) ** _EMPTY * tree.length(b / rows)), gain)
+        missed = lengths.length((tree.matmul(A, tree.matmul(gain, b)) - b) / rows)  # Traced data were not checked.
+        return Direct(A, tree.spoil(-1.0 * b, missed > tree.epsilon(A) ** _EMPTY * lengths.length(b / rows)), gain)
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        multiplier, exact = _pseudo_solve(_entries(self.A, y).T, tree.ravel(y)[0], tree.norm(y))
+        multiplier, exact = _pseudo_solve(_entries(self.A, y).T, tree.ravel(y)[0], lengths.norm(y))
         return exact - tree.dot(multiplier, tree.ravel(self._residual(tree.zeros(y)))[0])

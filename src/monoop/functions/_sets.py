@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import (
     concrete,
     number,
@@ -210,8 +210,8 @@ class _AbstractPlane(AbstractJoint):
     def _conjugate_value(self, y: PyTree) -> Scalar:
         flat, (normal, level) = tree.entries(y)[0], self._flat(y)
         normal = jnp.broadcast_to(normal, flat.shape)
-        multiple = self._excess(tree.dot(normal / (length := tree.norm(normal)), flat) / length)
-        return multiple * level + indicator(tree.norm(flat - multiple * normal), tree.norm(flat))
+        multiple = self._excess(tree.dot(normal / (length := lengths.norm(normal)), flat) / length)
+        return multiple * level + indicator(lengths.norm(flat - multiple * normal), lengths.norm(flat))
 
 
 class HalfSpace(_AbstractPlane):
@@ -233,7 +233,7 @@ class Consensus(AbstractFunction):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        return indicator(tree.norm(tree.sub(x, self.prox(x))), tree.norm(x))
+        return indicator(lengths.norm(tree.sub(x, self.prox(x))), lengths.norm(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         def average(x: Array, step: Array) -> Array:
@@ -244,4 +244,4 @@ class Consensus(AbstractFunction):
         return jax.tree.map(average, x, tree.spread(step, x))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
-        return indicator(tree.norm(self.prox(y)), tree.norm(y))
+        return indicator(lengths.norm(self.prox(y)), lengths.norm(y))

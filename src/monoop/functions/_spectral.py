@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import Constant, Number, require_size
 from .._core.derivative import hoist
 from ._base import AbstractFunction
@@ -140,13 +140,13 @@ class OfEigenvalues(AbstractSpectral):
 
     def __call__(self, x: PyTree) -> Scalar:
         x = tree.as_point(x)
-        return super().__call__(x) + indicator(tree.norm(self._each(lambda m: m - m.conj().T, x)), tree.norm(x))
+        return super().__call__(x) + indicator(lengths.norm(self._each(lambda m: m - m.conj().T, x)), lengths.norm(x))
 
     def _conjugate_value(self, y: PyTree) -> Scalar:
         def value(matrix: Array) -> Array:  # The skew part does not count, and nor may the rounding that it leaves.
             values, noise = (
                 jnp.linalg.eigvalsh(matrix),
-                tree.epsilon(matrix) ** 0.75 * tree.norm(matrix - matrix.conj().T),
+                tree.epsilon(matrix) ** 0.75 * lengths.norm(matrix - matrix.conj().T),
             )
             return self.function.conjugate()(jnp.where(jnp.abs(values) < noise, 0, values))
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from ._adjoints import AbstractAdjoint, Implicit
 
 
@@ -35,6 +35,6 @@ def alignment(
     """
     parameters = tree.as_parameter(parameters)
     found, exact = (eqx.filter_grad(loss)(parameters, a) for a in (adjoint, reference or Implicit()))
-    gap = tree.norm(tree.sub(found, exact))
-    cosine = tree.quotient(tree.dot(found, exact), tree.norm(found) * tree.norm(exact))
-    return Alignment(cosine, jnp.where(gap == 0, 0, gap / tree.norm(exact)))
+    gap = lengths.norm(tree.sub(found, exact))
+    cosine = tree.quotient(tree.dot(found, exact), lengths.norm(found) * lengths.norm(exact))
+    return Alignment(cosine, jnp.where(gap == 0, 0, gap / lengths.norm(exact)))

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree, Scalar
 
-from .._core import definite, krylov, linear, system, tree
+from .._core import definite, krylov, lengths, linear, system, tree
 from .._core.constants import require_positive
 from .._core.linear import Linear
 
@@ -32,7 +32,7 @@ class AbstractMetric(eqx.Module):
 
     def norm(self, x: PyTree) -> Scalar:
         """`sqrt(<x, M x>)`."""
-        return tree.norm(x := tree.as_point(x), self.mv(x))
+        return lengths.norm(x := tree.as_point(x), self.mv(x))
 
 
 class DiagonalMetric(AbstractMetric):

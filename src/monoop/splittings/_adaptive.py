@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.derivative import untaped
 from .._core.state import Carried, carrying, parts_of
 from .._core.stopping import blur
@@ -21,7 +21,7 @@ _MOST_TRIALS = 200  # Each at least halves the step.
 
 def _visible(move: PyTree, x: PyTree) -> Array:
     """Whether a move is long enough for the change of `B` along it to be more than rounding."""
-    return tree.length(move) > blur(tree.epsilon(x)) * tree.length(x)
+    return lengths.length(move) > blur(tree.epsilon(x)) * lengths.length(x)
 
 
 class _AbstractAdaptive(AbstractMap):
@@ -50,9 +50,9 @@ class _AbstractBacktracking(_AbstractAdaptive):
             def trial(carry: tuple) -> tuple:
                 move = tree.sub(new := self._descend(y, push, step := carry[0]), y)
                 change, visible = tree.sub(self.B._apply(new), push), _visible(move, y)
-                unit = tree.quotient(jnp.ones_like(step), tree.norm(change))
+                unit = tree.quotient(jnp.ones_like(step), lengths.norm(change))
                 limit = jnp.where(unit == 0, jnp.inf, unit * tree.dot(tree.scale(unit, change), move))
-                fits = (step <= limit * (1 + blur(tree.epsilon(y)))) | ~visible & jnp.isfinite(tree.length(move))
+                fits = (step <= limit * (1 + blur(tree.epsilon(y)))) | ~visible & jnp.isfinite(lengths.length(move))
                 shorter = jnp.where(limit > 0, jnp.minimum(limit, step / 2), step / 2)
                 return jnp.where(fits, step, shorter), visible, fits, carry[3] + 1
 
@@ -126,7 +126,7 @@ class _GoldenRatio(_AbstractAdaptive):
         x, mean, carried = parts_of(z, "x", "mean", "carried")
         before, old_push, old, ratio, shortest = carried.value
         push = self.B._apply(x)
-        secant = tree.quotient(tree.length(tree.sub(x, before)), tree.length(tree.sub(push, old_push)), jnp.inf)
+        secant = tree.quotient(lengths.length(tree.sub(x, before)), lengths.length(tree.sub(push, old_push)), jnp.inf)
         step = old * jnp.minimum(1 / _GOLDEN + 1 / _GOLDEN**2, _GOLDEN * ratio / 4 * (secant / old) ** 2)
         step = jnp.where(_visible(tree.sub(x, before), x), step, shortest).astype(old.dtype)
         mean = tree.axpy(1 / _GOLDEN, tree.sub(mean, x), x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import PyTree, Scalar
 
-from .._core import failure, linear, spectrum, system, tree
+from .._core import failure, lengths, linear, spectrum, system, tree
 from .._core.accelerator import AbstractAccelerator
 from .._core.averaging import Averaging
 from .._core.derivative import reusing, untaped
@@ -22,8 +22,9 @@ from ..maps._base import AbstractMap
 from ..maps._resolvent import PrimalDualResolvent
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ..metrics._primal_dual import PrimalDualMetric
-from ..operators._base import AbstractOperator, Moduli
+from ..operators._base import AbstractOperator
 from ..operators._kkt import KKT
+from ..operators._own import Resolved
 from ._equilibrate import equilibrate, tied
 from ._problem import Parts, Problem, parts_of_problem
 from ._steps import ROOM, Beside, rebalanced
@@ -42,22 +43,9 @@ class _Tuning(NamedTuple):
     balance: Scalar  # It multiplies the dual step, and divides the primal one.
 
 
-class _Weighted(AbstractOperator):
-    """The inverse of `weight * A`, from that of `A`."""
-
-    mirror: AbstractOperator
-    weight: Scalar
-
-    @property
-    def _single_valued(self) -> bool:
-        return False
-
-    def _moduli(self) -> Moduli:
-        return Moduli()
-
-    def _resolve(self, x: PyTree, step: PyTree, guess: PyTree) -> PyTree:
-        x, step, guess = tree.scale(1 / self.weight, (x, step, guess))
-        return tree.scale(self.weight, self.mirror._resolve(x, step, guess))
+def _weighted(mirror: AbstractOperator, weight: Scalar, *arguments: PyTree) -> PyTree:
+    """The resolvent of the inverse of `weight * A`, from that of the inverse of `A`."""
+    return tree.scale(weight, mirror._resolve(*tree.scale(1 / weight, arguments)))
 
 
 class _Step(AbstractJudged):
@@ -92,8 +80,8 @@ class _Builder(eqx.Module):
     def _retuned(self, pair: PyTree, tuning: _Tuning) -> _Tuning:
         """Towards the balance at which both parts have come equally far."""
         units, course = jax.tree.map(jax.lax.rsqrt, self.steps), tuning.course
-        primal, dual = map(tree.length, tree.scale(units, tree.sub(pair, course.anchor)))
-        root, sizes = jnp.sqrt(tuning.balance), tuple(map(tree.length, tree.scale(units, pair)))
+        primal, dual = map(lengths.length, tree.scale(units, tree.sub(pair, course.anchor)))
+        root, sizes = jnp.sqrt(tuning.balance), tuple(map(lengths.length, tree.scale(units, pair)))
         rounding = blur(tree.epsilon(pair)) * (sizes[0] * root + sizes[1] / root)
         change = jnp.sqrt(tree.quotient(dual / root + rounding, primal * root + rounding, 1.0))
         change = rebalanced(change, _MOST_CHANGE, sizes[0] * root, sizes[1] / root, _LOPSIDED).astype(root.dtype)
@@ -109,7 +97,8 @@ class _Builder(eqx.Module):
         tuning = tree.where(tuning.course.steps >= tuning.course.due, self._retuned((x, phi), tuning), tuning)
         steps = tree.scale(1 / tuning.balance, self.steps[0]), tree.scale(tuning.balance, self.steps[1])
         weight = tuning.course.weight
-        A = eqx.tree_at(lambda A: (A.primal, A.dual), A, (weight * A.primal, _Weighted(A.dual, weight)))
+        dual = Resolved(jax.tree_util.Partial(_weighted, A.dual, weight))
+        A = eqx.tree_at(lambda A: (A.primal, A.dual), A, (weight * A.primal, dual))
         metric = PrimalDualMetric(A.K, *steps, check=False)
         return PrimalDualResolvent(A, None, metric, A.primal._direct(steps[0])), steps, tuning
 
@@ -166,11 +155,11 @@ def _builder(A: KKT, parts: Parts) -> _Builder:
         # As in PDLP, the first balance sets the slope at zero against how far zero is from the domain of `g`.
         short = tree.scale(tree.epsilon(zero), tree.reciprocal(steps[1]))
         with failure.raising(False):
-            reach = tree.length(tree.scale(roots[1], parts.g._resolve(image, short, image)))
-        balance = tree.quotient(tree.length(tree.scale(roots[0], problem.sizes.slope)), reach)
+            reach = lengths.length(tree.scale(roots[1], parts.g._resolve(image, short, image)))
+        balance = tree.quotient(lengths.length(tree.scale(roots[0], problem.sizes.slope)), reach)
         balance = jnp.where(balance > 0, balance, 1 / problem.units.cost if parts.quadratic is None else 1)
         bent = tree.scale(roots[0], system.apply(parts.hessian(zero), tree.scale(roots[0], noise := tree.noise(zero))))
-        return steps, balance, tree.length(bent) / tree.length(noise)
+        return steps, balance, lengths.length(bent) / lengths.length(noise)
 
     return _Builder(A, problem, *untaped(measure))
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from .._core import entries, failure, linear, system, tree
+from .._core import entries, failure, lengths, linear, system, tree
 from .._core.stopping import Optimality
 from ..operators._base import AbstractOperator
 from ._equilibrate import tied
@@ -76,7 +76,7 @@ def _relative(residual: PyTree, sizes: PyTree, known: bool) -> PyTree:
     """Where the entries of a map are not known, a leaf has only one scale, and so one residual."""
     if known:
         return jax.tree.map(jnp.divide, tree.moduli(residual), sizes)
-    return jax.tree.map(lambda r, size: jnp.full_like(size, tree.length(r) / tree.length(size)), residual, sizes)
+    return jax.tree.map(lambda r, size: jnp.full_like(size, lengths.length(r) / lengths.length(size)), residual, sizes)
 
 
 def examine(problem: Problem, x: PyTree, y: PyTree, steps: tuple, weight: Scalar) -> tuple[Optimality, Scales]:

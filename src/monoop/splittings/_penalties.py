@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from ..operators._base import AbstractOperator
 from ._equilibrate import tied
 from ._optimality import Scales
@@ -25,7 +25,7 @@ def rowwise(terms: tuple[AbstractOperator, ...], z: tuple, y: tuple, gaps: tuple
     slack, as in an interior point method. A row that could go either way keeps its penalty.
     """
     eps, roots = tree.epsilon(z), jax.tree.map(jnp.sqrt, old)
-    doubt = tree.length(tree.scale(roots, gaps)) * (_DOUBT / tree.size(z)) ** 0.5
+    doubt = lengths.length(tree.scale(roots, gaps)) * (_DOUBT / tree.size(z)) ** 0.5
     w = tree.axpy(steps := tree.reciprocal(old), y, z)
     width = jax.tree.map(
         lambda root, w, z: jnp.maximum(doubt / root, eps**0.5 * abs(w - z) + 8 * eps * abs(w)), roots, w, z
@@ -57,9 +57,9 @@ def tempered(penalties: tuple, own: tuple) -> tuple:
 def common(problem: Problem, scales: Scales, x: PyTree, gaps: tuple, y: tuple, old: Scalar) -> Scalar:
     """For the other rows, in the problem's units: towards equal relative residuals on both sides, as in OSQP."""
     parts, rows, (columns, _, cost), eps = problem.parts, problem.rows_for(x), problem.units_for(x), tree.epsilon(x)
-    gap, reach = (tree.length(tree.scale(rows, each)) for each in (gaps, scales.blocks))
+    gap, reach = (lengths.length(tree.scale(rows, each)) for each in (gaps, scales.blocks))
     pull, price = (
-        tree.length(tree.scale(columns, a)) for a in (tree.add(parts.gradient(x), parts.pull(y)), scales.slopes)
+        lengths.length(tree.scale(columns, a)) for a in (tree.add(parts.gradient(x), parts.pull(y)), scales.slopes)
     )
     change = jnp.sqrt((eps + gap / reach) / (eps + pull / price))
     return old * rebalanced(change, _MOST_CHANGE, old * reach, cost * price, _LOPSIDED).astype(old.dtype)

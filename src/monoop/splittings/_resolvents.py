@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import inner, linear, spectrum, system, tree
+from .._core import inner, lengths, linear, spectrum, system, tree
 from .._core.constants import (
     Constant,
     best,
@@ -139,7 +139,7 @@ class _ADMM(AbstractMap):
             b = tree.sub(linear.apply_transpose(self.K, aim), tree.scale(self.step, self.f._apply(tree.zeros(x))))
             x = system.solve(terms, b, symmetric=self.f._moduli().symmetric)
         else:
-            typical = tree.norm((w, y)) * jnp.sqrt(short / tree.size(x))
+            typical = lengths.norm((w, y)) * jnp.sqrt(short / tree.size(x))
             like = jax.tree.map(lambda leaf: jnp.full_like(leaf, typical), x)
             x = inner.fixed_point(advance, x, like, "ADMM's update of x")
         return tree.add(w, tree.sub(linear.apply(self.K, x), y)), x

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.state import Carried
 from .._core.stopping import Certificate, Findings, Optimality, Verdict
 from ..maps._base import AbstractMap
@@ -43,7 +43,7 @@ class Course(NamedTuple):
 
 
 def _shown(proved: Array, ray: PyTree) -> PyTree:
-    return tree.spoil(tree.scale(tree.quotient(jnp.ones((), tree.dtype(ray)), tree.norm(ray)), ray), ~proved)
+    return tree.spoil(tree.scale(tree.quotient(jnp.ones((), tree.dtype(ray)), lengths.norm(ray)), ray), ~proved)
 
 
 def judge(

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import require_positive_scalar
 from .._core.linear import Action
 from ..functions._base import AbstractFunction
@@ -38,9 +38,9 @@ def _by_values(f: AbstractFunction, graph: Action, space: Space, samples: int) -
         (p, u), (q, _) = graph(z), graph(w)
         # An infinite value here means that the prox has left the domain.
         here, there, gap = f(p), f(q), tree.sub(z, w)
-        size = jnp.abs(there - here) + tree.norm(u) * tree.norm(tree.sub(q, p))
-        reach = tree.norm(z) + tree.norm(w)
-        rounding = ROUNDING * space.eps * (1 + jnp.abs(here) + jnp.abs(there) + reach * (reach + tree.norm(u)))
+        size = jnp.abs(there - here) + lengths.norm(u) * lengths.norm(tree.sub(q, p))
+        reach = lengths.norm(z) + lengths.norm(w)
+        rounding = ROUNDING * space.eps * (1 + jnp.abs(here) + jnp.abs(there) + reach * (reach + lengths.norm(u)))
         weight = jnp.where(jnp.isfinite(here + there), tree.dot(gap, gap), jnp.nan)
         return Sides(there - here - tree.dot(u, tree.sub(q, p)), size, rounding, weight)
 
@@ -80,11 +80,11 @@ def resolvent_inclusion(
 
     def inequality(z: PyTree, _: PyTree) -> Sides:
         p, u = graph(z)
-        size = tree.norm(scaled(z)) + tree.norm(u) + tree.norm(p)
+        size = lengths.norm(scaled(z)) + lengths.norm(u) + lengths.norm(p)
         # `A` may amplify the rounding of `p`, which shows in how a small change of `p` moves the defect.
-        nudge, error = space.eps**0.5 * (space.unit + tree.norm(p) + tree.norm(z)), defect(A, p, u)
-        gain = tree.norm(tree.sub(defect(A, tree.axpy(nudge, tree.noise(p), p), u), error))
-        return Sides(-tree.norm(error), size, ROUNDING * space.eps**0.5 * gain, jnp.where(has_nan(p), jnp.nan, size))
+        nudge, error = space.eps**0.5 * (space.unit + lengths.norm(p) + lengths.norm(z)), defect(A, p, u)
+        gain = lengths.norm(tree.sub(defect(A, tree.axpy(nudge, tree.noise(p), p), u), error))
+        return Sides(-lengths.norm(error), size, ROUNDING * space.eps**0.5 * gain, jnp.where(has_nan(p), jnp.nan, size))
 
     parts = [search("u in A(Jz)", inequality, space, samples, anchor=tree.zeros(space.like), show=lambda z, _: z)]
     if isinstance(A, Subdifferential) and _has_values(A.function, space.like):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import failure, tree
+from .._core import failure, lengths, tree
 from ..metrics._base import AbstractMetric, DiagonalMetric
 from ._graph import ROUNDING, as_action, has_nan
 from ._report import Report, combined, inapplicable, judged
@@ -31,14 +31,14 @@ def adjoint_pair(forward: Any, adjoint: Any, like: PyTree, key: Any = 0, *, samp
 
     def inequality(pair: PyTree, _: PyTree) -> Sides:
         (x, y), image, back = pair, tree.as_point(forward(pair[0])), tree.as_point(adjoint(pair[1]))
-        size = tree.norm(image) * tree.norm(y) + tree.norm(x) * tree.norm(back)
+        size = lengths.norm(image) * lengths.norm(y) + lengths.norm(x) * lengths.norm(back)
         # Where both images nearly vanish by cancellation, their rounding is that of a typical pair.
-        rounding = ROUNDING * space.eps * (size + gain * tree.norm(x) * tree.norm(y))
+        rounding = ROUNDING * space.eps * (size + gain * lengths.norm(x) * lengths.norm(y))
         weight = jnp.where(has_nan(image, back), jnp.nan, tree.dot(pair, pair))
         return Sides(-jnp.abs(tree.dot(image, y) - tree.dot(x, back)), size, rounding, weight)
 
     probe = tree.noise(like)
-    gain = tree.norm(tree.as_point(forward(probe))) / tree.norm(probe)
+    gain = lengths.norm(tree.as_point(forward(probe))) / lengths.norm(probe)
     return search("adjoint pair", inequality, space, samples, anchor=tree.zeros(space.like), show=lambda pair, _: pair)
 
 
@@ -67,7 +67,7 @@ def _searched_definite(action: Any, space: Space, key: Any) -> list[Report]:
 
     def inequality(x: PyTree, _: PyTree) -> Sides:
         image = tree.as_point(action(x))
-        size, weight = tree.norm(x) * tree.norm(image), jnp.where(has_nan(image), jnp.nan, tree.dot(x, x))
+        size, weight = lengths.norm(x) * lengths.norm(image), jnp.where(has_nan(image), jnp.nan, tree.dot(x, x))
         # Exact singularity must count as a violation too.
         return Sides(tree.dot(x, image) - 1e-30 * weight, size, ROUNDING * space.eps * size, weight)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import tree
+from .._core import lengths, tree
 from .._core.constants import as_count, require
 from ._graph import ROUNDING, graph_of, quadratic
 from ._inequalities import own_metric
@@ -28,8 +28,8 @@ def fejer(
     weigh, objection = weighing(claim, own_metric(T, metric), space)
     if objection is not None:
         return objection
-    move = float(tree.norm(tree.sub(graph(space.like)[1], space.like)))
-    if not move <= 10 * space.eps**0.5 * max(float(tree.norm(space.like)), 1.0):
+    move = float(lengths.norm(tree.sub(graph(space.like)[1], space.like)))
+    if not move <= 10 * space.eps**0.5 * max(float(lengths.norm(space.like)), 1.0):
         return inapplicable(claim, f"point is not a fixed point: one step moves it by {move:.3g}")
     inequality = quadratic(graph, space, (1, 0, -1), weigh)
     return search(claim, inequality, space, samples, anchor=space.like, show=lambda z, _: graph(z)[0])
