@@ -102,6 +102,6 @@ def prepare_correction(likelihood: Likelihood, fields: np.ndarray) -> None:
         finer.solve(np.inf, likelihood.detail(fields), "flux" if likelihood.instances[0].moving else "density")
 
 
-def with_corrections(likelihood: Likelihood, point: Point, corrections: list[Motion]) -> list[Solved | None]:
+def with_corrections(likelihood: Likelihood, point: Point, corrections: list) -> list[Solved | None]:
     pairs = enumerate(zip(point.solved, corrections, strict=True))
     return [own and own._replace(correction=likelihood.devices.place(k, new)) for k, (own, new) in pairs]

@@ -72,6 +72,21 @@ def correct_for_grid(state: State, problem: Problem) -> State:
     return state.but(point=found or point, corrected=fields, corrections=count, source=source)
 
 
+def grid_bias(state: State, problem: Problem) -> np.ndarray:
+    """As rows of errors of the coordinates: the remainder's share of how far the correction has moved them.
+
+    Taken as noise, the remainder would average out of a number that all cells tell of, such as a drift.
+    """
+    point, none = state.point, np.zeros((0, state.size))
+    if state.source == Source.NONE:
+        return none
+    starts = with_corrections(problem.likelihood, point, [own and own.correction for own in problem.likelihood.cold()])
+    if (plain := problem.evaluate(point.fields, starts, point.detail, state.tol)) is None:
+        return none
+    pull = state.basis.pull(state.theta, plain.gradient - point.gradient, state.size) / state.temperature
+    return _REMAINDER[Source(state.source)] * state.posterior(state.temperature).solve(pull)[None]
+
+
 def what_limits(state: State, problem: Problem) -> str:
     """Whether the noise or the grid limits the map. It is empty if the grid's error was not looked for."""
     if not state.corrections:

@@ -17,7 +17,7 @@ from ..problem._grid import Grid, fit_bytes
 from ..unknowns._components import AnySpread
 from ..unknowns._joint_basis import make_basis
 from ._coarse_start import start
-from ._extrapolate import what_limits
+from ._extrapolate import grid_bias, what_limits
 from ._method import AbstractMethod, Outcome, Task, table
 from ._minimise import negligible_fall
 from ._stages import one_round
@@ -107,7 +107,7 @@ class GaussNewton(AbstractMethod):
             message=message,
             history=table(state.history, loss=float, objective=float, prior=int, modes=int),
             model=state.basis.model(state.theta),
-            spreads=self._spreads(state),
+            spreads=self._spreads(state, grid_bias(state, problem)),
             noise=None if misfit is None else unit * float(np.sqrt(state.dispersion / 2)),
             predictions=likelihood.predictions(state.point),
             limit=what_limits(state, problem) if converged else "",
@@ -117,8 +117,8 @@ class GaussNewton(AbstractMethod):
     def _problem(self, *parts: Any) -> Problem:
         return Problem(*parts)
 
-    def _spreads(self, state: State) -> list[AnySpread]:
-        return state.spreads()
+    def _spreads(self, state: State, bias: np.ndarray) -> list[AnySpread]:
+        return state.spreads(bias)
 
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
         return ending(before, after, problem)

@@ -119,10 +119,10 @@ class Watched(GaussNewton):
         wild = functools.partial(self.lookout.is_wild, problem.likelihood.unknowns)
         return dataclasses.replace(problem, jacobians={}, hopeless=wild)
 
-    def _spreads(self, state: State) -> list[AnySpread]:
+    def _spreads(self, state: State, bias: np.ndarray) -> list[AnySpread]:
         """A term that was left out may still be there, at even odds before the film was seen."""
         found = [each for each in self.lookout.found.values() if each.moves.shape[1] == state.size]
-        spreads = state.spreads(*(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found))
+        spreads = state.spreads(bias, *(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found))
         return [each.scaled(_CURVED) for each in spreads] if self.lookout.held else spreads
 
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
