@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.special
 from sums import EACH, FIRST, KINDS, report
 
 import monoop_mfg as mfg
@@ -40,7 +41,7 @@ def added(name, game):
 
 
 def counted(name, kind, cells):
-    """The steps to 1e-6, and the seconds of the first and of a compiled call."""
+    """The steps to 1e-6, the seconds of the first and of a compiled call, and the contrast of the densities."""
     case = (
         baseline.smooth_case((cells,) * 2, cells // 2)
         if kind == "smooth"
@@ -50,18 +51,18 @@ def counted(name, kind, cells):
     first, found = clock(lambda: mfg.solve(game, case.mobility, tol=1e-6, throw=False))
     found = found[0] if isinstance(game, list) else found
     later = race(lambda: mfg.solve(game, case.mobility, tol=1e-6, throw=False), rounds=1)[0]
-    return int(found.steps) if found.converged else np.nan, first, later
+    return int(found.steps) if found.converged else np.nan, first, later, float(found.density.max() / found.density.min())
 
 
 def steps():
     cases = [(kind, cells) for kind in ("smooth", "peaked") for cells in (32, 64)]
     plain = np.array([apart(counted, "plain", *case) for case in cases])
-    print(*cases, "\nplain:", *(f"{n:.0f} steps, first {first:.1f} s, {later:.2f} s;" for n, first, later in plain))
+    print(*cases, "\nplain:", *(f"{n:.0f} steps, first {first:.1f} s, {later:.2f} s;" for n, first, later, _ in plain))
     for name in (*games.FURTHER, "meeting"):
         ratios = np.array([apart(counted, name, *case) for case in cases]) / plain
         print(
             f"{name}, times the plain game's:",
-            *(f"steps {a:.2f}, first {b:.1f}, time {c:.1f};" for a, b, c in ratios),
+            *(f"steps {a:.2f}, first {b:.1f}, time {c:.1f}, contrast {d:.3g};" for a, b, c, d in ratios),
             flush=True,
         )
 
@@ -99,8 +100,11 @@ def arrival():
         report(name, converged[own], counts[own])
 
 
-def unbalanced(ease=16.0):
-    """The Wasserstein-Fisher-Rao cost between two crowds of unlike mass, beside POT's static form of it."""
+def unbalanced(ease=16.0, blur=2e-3):
+    """The Wasserstein-Fisher-Rao cost between two crowds of unlike mass, beside POT's static form of it.
+
+    POT's plan comes from Sinkhorn's method, far its quickest, and is priced without the blur that this adds.
+    """
     import ot
 
     for cells in (16, 32, 48):
@@ -113,9 +117,8 @@ def unbalanced(ease=16.0):
         (first, _), (later, found) = (clock(lambda game=game: mfg.solve(game, 1.0, tol=1e-4)) for _ in range(2))
         points, masses = grid.centres.reshape(2, -1).T, [end.ravel() * grid.cell_volume for end in ends]
         prices = -2 * np.log(np.cos(np.minimum(ot.dist(points, metric="euclidean") * ease**0.5 / 2, np.pi / 2)))
-        seconds, static = clock(
-            lambda a=masses, M=prices: ot.solve(M, *a, unbalanced=1.0, max_iter=3000, tol=1e-7).value
-        )
+        seconds, plan = clock(lambda a=masses, M=prices: ot.sinkhorn_unbalanced(*a, M, blur, 1.0, numItermax=10_000))
+        static = np.sum(plan * prices) + sum(scipy.special.kl_div(plan.sum(1 - k), masses[k]).sum() for k in (0, 1))
         print(f"{cells}²: {found.cost:.6f} in {later:.2f} s (first {first:.1f} s);", end=" ")
         print(f"POT {2 / ease * static:.6f} in {seconds:.1f} s", flush=True)
 

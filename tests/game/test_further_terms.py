@@ -13,6 +13,7 @@ import monoop as mo
 import monoop_mfg as mfg
 from monoop import verify
 from monoop_mfg import terms
+from monoop_mfg.unknowns._ambiguity import scale_is_free
 
 import games
 import newton
@@ -235,3 +236,9 @@ def test_descent_turns_a_tensor_towards_the_grain():
     fit, _ = fitted("anisotropy", terms.Anisotropy(np.eye(2)), "anisotropy", method=method)
     (_, across), (mirrored, _) = fit.estimate("anisotropy")
     assert across == mirrored > 0.03 and fit.history.loss[-1] < fit.history.loss[0]
+
+
+@pytest.mark.parametrize("opening", [[], [terms.Growth(2.0)]])
+def test_an_even_final_cost_sets_the_mobilitys_scale_only_where_mass_may_change(opening):
+    game = mfg.Game(GRID, START, entropy=0.0, terms=[terms.FinalCost(np.full(X.shape, 0.3)), *opening])
+    assert scale_is_free(game, ["mobility", "growth"]) == (not opening)

@@ -12,7 +12,7 @@ import monoop as mo
 
 from ..terms._form import Form
 from ..terms._kernels import convolved
-from ._flow import along_time
+from ._flow import Flow, along_time
 from ._scheme import scheme_of
 
 _PROBES = 8  # Lanczos steps. The eigenvalues of a kernel fall fast, and a step has a margin of more than two.
@@ -74,10 +74,9 @@ class Coupling(eqx.Module):
         ]
 
     def __call__(self, x: PyTree) -> PyTree:
-        flows = (x,) if self.meeting is None else x
+        flows, structure = jax.tree.flatten(x, is_leaf=lambda node: isinstance(node, Flow))
         pairs = zip(jax.tree.map(jnp.zeros_like, flows), self.prices([flow.density for flow in flows]), strict=True)
-        found = tuple(zero._replace(density=price) for zero, price in pairs)
-        return found[0] if self.meeting is None else found
+        return structure.unflatten([zero._replace(density=price) for zero, price in pairs])
 
     def row(self, k: int) -> Array | None:
         return None if self.meeting is None else self.meeting[k]

@@ -82,6 +82,7 @@ class Energy(mo.functions.AbstractFunction):
 
 def kkt(game: Game | Form, mobility: Any, *, newton_steps: int | None = None) -> mo.KKT:
     """The operator on `(Flow, phi)` whose zero is the equilibrium. With `Crowding` its primal part is no gradient."""
-    if (form := form_of(game) if isinstance(game, Game | Form) else None) is None or form.slowing is None:
+    checked, form = _checked(game, mobility, newton_steps), form_of(game)
+    if form.slowing is None:
         return mo.KKT(Energy(game, mobility, newton_steps=newton_steps), *continuity(game))
-    return mo.KKT(mo.Resolved(Cells(form, *_checked(game, mobility, newton_steps))), *continuity(game))
+    return mo.KKT(mo.Resolved(Cells(form, *checked)), *continuity(game))

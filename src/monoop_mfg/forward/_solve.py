@@ -17,8 +17,8 @@ from ..compiled._sharding import handed_back, own_share, require_mesh, require_s
 from ..discrete._continuity import cold_start
 from ..discrete._coupling import Coupling, cost_of_others
 from ..discrete._flow import precision, with_precision
-from ..game._company import require_company
-from ..game._game import Game, as_mobility, checked_form, form_of, terms_of
+from ..game._company import forms_of_company
+from ..game._game import Game, as_mobility, form_of, terms_of
 from ..problem._checks import as_count, as_field, concrete, require_nonnegative, require_shape
 from ..problem._grid import longest_side, solve_bytes, state_bytes
 from ..problem._limits import require_memory
@@ -128,11 +128,11 @@ def solve(  # pyright: ignore
     ((9, 32), True)
     """
     several = isinstance(game, list | tuple)
-    require_company(games := list(game) if several else [game])
+    forms = forms_of_company(games := list(game) if several else [game])
     listed = several and isinstance(mobility, list | tuple)
     given = _each("mobility", mobility, len(games)) if listed else [mobility] * len(games)
     starts = None if start is None else _each("start", start if several else [start], len(games))
-    fields, forms, grid = list(map(as_mobility, games, given)), tuple(map(checked_form, games)), games[0].grid
+    fields, grid = list(map(as_mobility, games, given)), games[0].grid
     forms = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, forms)
     detail = max(choose_detail(metric, *pair) for pair in zip(forms, fields, strict=True))
     require_mesh(mesh)

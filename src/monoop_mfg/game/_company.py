@@ -4,21 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ._game import Game, form_of, terms_of
+from ..terms._form import Form
+from ._game import Game, checked_form, form_of, terms_of
 
 
 def meet(games: list[Game]) -> bool:
     return any(form_of(game).meeting is not None for game in games)
 
 
-def require_company(games: list[Any]) -> None:
-    """Refuse these unless they are one game that stands alone, or those of all populations that meet."""
+def forms_of_company(games: list[Any]) -> tuple[Form, ...]:
+    """They are refused unless they are one game that stands alone, or those of all populations that meet."""
     if not games:
         raise ValueError("game is an empty list")
     for game in games:
         if not isinstance(game, Game):
             raise TypeError(f"game must be a Game, not {type(game).__name__}")
-    forms, others = list(map(form_of, games)), len(games) - 1
+    forms, others = tuple(map(checked_form, games)), len(games) - 1
     if not others and forms[0].meeting is not None:
         raise ValueError("this game has a Meeting, but nobody to meet: pass a list of the games of all populations")
     for index, (game, form) in enumerate(zip(games, forms, strict=True) if others else ()):
@@ -35,3 +36,4 @@ def require_company(games: list[Any]) -> None:
             raise ValueError(f"populations that meet need one grid, but game[{index}] has {game.grid}")
     for term in (term for game in games for term in terms_of(game) if others):
         term._check_beside(forms)
+    return forms

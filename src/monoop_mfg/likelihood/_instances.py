@@ -10,7 +10,7 @@ from jaxtyping import Scalar
 from ..discrete._flow import Flow
 from ..discrete._moments import locate
 from ..discrete._motion import Motion, motion_of
-from ..game._company import meet, require_company
+from ..game._company import forms_of_company, meet
 from ..game._game import Game, form_of, in_float64
 from ..game._regrid import follows
 from ..problem._observations import MOVEMENTS, Observations, movements
@@ -75,7 +75,7 @@ def pair_up(games: Any, observations: Any) -> tuple[list[Game], list[Observation
                 f"observations{which} has no observed value at times after 0, so it says nothing of the map"
             )
     if meet(games):
-        require_company(games)
+        forms_of_company(games)
         if len({(form_of(game).masked, follows(game)) for game in games}) > 1:
             raise ValueError(
                 "a fit moves populations that meet to other grids together, so if one has walls, exits or a function "

@@ -107,8 +107,9 @@ class AbstractTerm(eqx.Module):
             return float(cost.logarithmic + uneven + np.mean(cost.quadratic) * density)
 
         if not own.formulas:  # What all pay alike moves nobody, unless they can leave or multiply.
-            level = abs(np.mean(own.running.linear) * grid.horizon + np.mean(own.final.linear)) if whole.open else 0.0
-            return size(own.running) * grid.horizon + size(own.final) + float(level)
+            level = np.mean(own.running.linear) * grid.horizon + np.mean(own.final.linear)
+            level += own.fee + own.final.logarithmic * np.log(density)
+            return size(own.running) * grid.horizon + size(own.final) + float(abs(level)) * whole.open
         low, high = (np.ma.masked_invalid(self._prices(grid, share * density)) for share in (0.5, 1.5))
         sizes = np.ma.filled((high - low).mean(space), 0) + np.ma.filled(low.std(space), 0)
         return float(sizes[:-1].mean() + sizes[-1])

@@ -1,5 +1,6 @@
 """The coordinates of all that a fit seeks."""
 
+import copy
 import math
 from typing import Any
 
@@ -92,7 +93,9 @@ class _Joint(AbstractBasis):
         return ~np.array([part.incidental for part in self._parts])[self._owners[:size]]
 
     def centred(self, theta: np.ndarray) -> "AbstractBasis":
-        return _Joint([part.centred(own) for part, own, _ in self._each(theta)], self._shape)
+        new = copy.copy(self)
+        new._parts = [part.centred(own) for part, own, _ in self._each(theta)]
+        return new
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         part, own, _ = self._each(theta)[0]
@@ -109,9 +112,6 @@ class _Components(_Joint):
     def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         parts: Any = super().spreads(theta, root, settings)
         return [Mixed(parts, np.array(self._sought.mixing), int(self._sought.kind == MAPS))]
-
-    def centred(self, theta: np.ndarray) -> AbstractBasis:
-        return self
 
 
 class Resampled(AbstractBasis):
