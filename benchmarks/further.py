@@ -51,7 +51,12 @@ def counted(name, kind, cells):
     first, found = clock(lambda: mfg.solve(game, case.mobility, tol=1e-6, throw=False))
     found = found[0] if isinstance(game, list) else found
     later = race(lambda: mfg.solve(game, case.mobility, tol=1e-6, throw=False), rounds=1)[0]
-    return int(found.steps) if found.converged else np.nan, first, later, float(found.density.max() / found.density.min())
+    return (
+        int(found.steps) if found.converged else np.nan,
+        first,
+        later,
+        float(found.density.max() / found.density.min()),
+    )
 
 
 def steps():

@@ -36,9 +36,11 @@ def test_random_games_of_every_kind(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "seed"), [(1005, 10054), (1011, 10113), (1015, 10151), (1003, 10039), (1003, 10041)])
+@pytest.mark.parametrize(
+    ("kind", "seed"), [(1005, 10054), (1011, 10113), (1015, 10151), (1003, 10039), (1003, 10041), (2020, 20205)]
+)
 def test_rounding_in_float32_keeps_no_game_from_ending(kind, seed):
-    game, mobility = games.random_game(games.Kind.drawn(kind), seed)
+    game, mobility = games.random_game(games.Kind.drawn(kind, further=kind == 2020), seed)
     with jax.enable_x64(False):
         found = np.asarray(mfg.solve(game, mobility).density)
     assert relative_error(found, np.asarray(mfg.solve(game, mobility, tol=1e-6).density)) < 1e-3

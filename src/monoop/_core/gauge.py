@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from . import lengths, tree
 from .leaves import LAG, MOST_LAG, Leaves, norms
-from .stopping import Progress
+from .stopping import PATIENCE, Progress
 
 _UNKNOWN_GAIN = 1e3  # Error per residual that is assumed until the residual has halved.
 _LEVEL = 1 + 2**0.5  # The fall that a mark in noise stands for: two noisy points are √2 times their error apart.
+_LONGEST_WAIT = 250  # As `PATIENCE`, while waiting longer could still show that the tolerance is met.
 
 
 def _whole(norms: Array) -> Scalar:
@@ -36,13 +37,15 @@ class Gauge(NamedTuple):
     leaves: Leaves | None
     checks: Scalar
     marked: Scalar  # The check at which `newer` was set.
+    levels: Scalar  # How many marks were set in noise.
 
     @staticmethod
     def start(watched: PyTree, z: PyTree, unknown: Scalar) -> "Gauge":
         zero, count, never = tree.zeros(watched), len(jax.tree.leaves(watched)), jnp.array(0)
         if count == 1 and len(jax.tree.leaves(z)) == 1:
-            return Gauge(zero, unknown, zero, unknown, None, None, never, never)
-        return Gauge(zero, unknown, zero, unknown, zero, Leaves.start(jnp.zeros(count, unknown.dtype)), never, never)
+            return Gauge(zero, unknown, zero, unknown, None, None, never, never, never)
+        leaves = Leaves.start(jnp.zeros(count, unknown.dtype))
+        return Gauge(zero, unknown, zero, unknown, zero, leaves, never, never, never)
 
     def after(self, watched: PyTree, length: Scalar, progress: Progress, eps: float) -> tuple["Gauge", Scalar, Scalar]:
         """After a move of this `length`: the new gauge, the relative error of `watched`, and its own residual."""
@@ -51,7 +54,8 @@ class Gauge(NamedTuple):
         moving = level | (3 * length <= self.newer_length)
         later = self.newer, jnp.where(level, _LEVEL * length, self.newer_length), watched, length
         marks = tree.where(first, (watched, length, watched, length), tree.where(moving, later, marks))
-        gauge = Gauge._make((*marks, None, None, self.checks + 1, jnp.where(moving, self.checks, self.marked)))
+        counts = self.checks + 1, jnp.where(moving, self.checks, self.marked), self.levels + level
+        gauge = Gauge._make((*marks, None, None, *counts))
         changes, sizes = (norms(x).astype(length.dtype) for x in (tree.sub(watched, gauge.older), watched))
         moved, own, least = tree.quotient(_whole(changes), _whole(sizes)), jnp.zeros_like(length), 0.0
         if self.leaves is not None:
@@ -76,3 +80,11 @@ class Gauge(NamedTuple):
         error = jnp.where(fall > length, moved * tree.quotient(length, fall), _UNKNOWN_GAIN * drift)
         error = jnp.where(residual <= 4 * eps, jnp.minimum(error, 4 * residual), error)
         return gauge, jnp.maximum(jnp.maximum(error, least), eps), own
+
+    def worth_waiting(self, progress: Progress, error: Scalar, tol: ArrayLike, eps: float) -> Array:
+        """Whether the `error`, which at best falls as `1 / stale` while the iterate jitters, can reach `tol`.
+
+        It cannot fall while only the newer mark lies in the noise, so the wait for the next is not counted.
+        """
+        pending = (self.levels == 1) & (self.checks <= 3 * self.marked)
+        return progress.jitters(eps) & (error * jnp.where(pending, PATIENCE, progress.stale) <= tol * _LONGEST_WAIT)

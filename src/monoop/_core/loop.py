@@ -129,7 +129,7 @@ def _judged(run: Run, image: PyTree, move: Move, stepper: Stepper, rule: Rule, n
     judge, stuck = run.judge, progress.at_rounding(eps)
     if isinstance(judge, Gauge):
         judge, error, own = judge.after(jax.lax.stop_gradient(_watched(rule, image)), move.length, progress, eps)
-        stuck &= ~progress.worth_waiting(error, rule.tol, eps) & (own <= eps)
+        stuck &= ~judge.worth_waiting(progress, error, rule.tol, eps) & (own <= eps)
         settling = growth.allows(0.0, eps)
     else:
         # A start that meets the tolerance may still be adrift: its moves must shrink, or else be rounding.

@@ -13,7 +13,6 @@ JITTER = 300  # In rounding units: the residual below which a stall is put down 
 # Nothing is small relative to a solution of zero, so the first move sets a least scale: this share of it, ...
 DEEP_FLOOR = 1e-15
 SHALLOW_FLOOR = 1e-3  # ... or this one once the iteration can go no further.
-_LONGEST_WAIT = 250  # As `PATIENCE`, while waiting longer could still show that the tolerance is met.
 _SHORT_OF_DOUBLE = 1.9  # Later moves say nothing of the growth: the limit itself may lie just beyond the double.
 _KEEPS_PACE = 0.85  # Moves that grow in proportion to the iterate give 1, and those of momentum alone 0.71.
 
@@ -114,10 +113,6 @@ class Progress(NamedTuple):
 
     def at_rounding(self, eps: float) -> Array:
         return (self.residual <= eps / 2) | self.jitters(eps)
-
-    def worth_waiting(self, error: Scalar, tol: ArrayLike, eps: float) -> Array:
-        """Whether a gauge's `error`, which at best falls as `1 / stale` while the iterate jitters, can reach `tol`."""
-        return self.jitters(eps) & (error * self.stale <= tol * _LONGEST_WAIT)
 
 
 class Growth(NamedTuple):
