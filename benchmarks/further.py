@@ -1,6 +1,6 @@
 """Drift, grain, exits, growth, kernels, crowding and populations: `python benchmarks/further.py [section ...]`.
 
-The metric's rules were chosen on the random games of seeds below 2000, and on the games of 32² cells in `steps`.
+The metric's rules were chosen on the random games of seeds below 3000, and on the games of 32² cells in `steps`.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.special
-from sums import EACH, FIRST, KINDS, report
+from sums import EACH, KINDS, report
 
 import monoop_mfg as mfg
 from monoop_mfg import terms
@@ -20,6 +20,8 @@ import baseline
 import games
 import problems
 from common import apart, clock, race, run
+
+FIRST = 3000
 
 
 def added(name, game):
@@ -75,7 +77,7 @@ def steps():
 def answers():
     """Against the exact equilibria."""
     sizes = dict.fromkeys((exact.drift, exact.kernel, exact.growth), (64, 128, 256, 512))
-    for case, cells in (sizes | {exact.tensor: (32, 64, 96), exact.exit: (32, 64, 128, 256)}).items():
+    for case, cells in (sizes | {exact.tensor: (32, 48, 64), exact.exit: (32, 64, 128, 256)}).items():
         errors = np.array([exact.errors(case, n) for n in cells])
         orders = np.diff(np.log(errors), axis=0) / -np.diff(np.log(cells))[:, None]
         print(f"{case.__name__}: on {cells[-1]} cells the density errs by {errors[-1, 0]:.1e} and the cost by", end=" ")
