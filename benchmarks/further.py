@@ -1,6 +1,6 @@
 """Drift, grain, exits, growth, kernels, crowding and populations: `python benchmarks/further.py [section ...]`.
 
-The metric's rules were chosen on the random games of seeds below 3000, and on the games of 32² cells in `steps`.
+The metric's rules were chosen on the random games of seeds below 4000, and on the games of 32² cells in `steps`.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ import games
 import problems
 from common import apart, clock, race, run
 
-FIRST = 3000
+FIRST = 4000
 
 
 def added(name, game):

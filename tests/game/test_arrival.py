@@ -47,6 +47,12 @@ def test_rounding_in_float32_keeps_no_game_from_ending(kind, seed):
 
 
 @pytest.mark.slow
+def test_an_exit_that_a_binding_target_shuts_does_not_hold_back_the_prices():
+    game, mobility = games.random_game(games.Kind.drawn(3024, further=True), 30241)
+    assert np.mean(mfg.solve(game, mobility, tol=1e-4, max_steps=4000).left) < 1e-5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_diffusion_round_a_wall_that_fills_coarse_cells(order):
     grid, walls = mfg.Grid((16, 12), 5, order=order), np.zeros((16, 12), bool)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import recovered
 
 import monoop as mo
 import monoop_mfg as mfg
@@ -236,6 +237,16 @@ def test_descent_turns_a_tensor_towards_the_grain():
     fit, _ = fitted("anisotropy", terms.Anisotropy(np.eye(2)), "anisotropy", method=method)
     (_, across), (mirrored, _) = fit.estimate("anisotropy")
     assert across == mirrored > 0.03 and fit.history.loss[-1] < fit.history.loss[0]
+
+
+@SLOW
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_interval_of_a_drift_allows_for_what_the_correction_leaves_of_the_grids_error():
+    truth, first, runs = recovered.CASES["drift"]
+    posed = [recovered.posed(first, run, recovered.CELLS)[0] for run in range(runs)]
+    seen = [mfg.Observations(game.grid.times, recovered.film("drift", run)) for run, game in enumerate(posed)]
+    low, high = mfg.invert(posed, seen, unknown=["mobility", "drift"], progress=False).interval(0.9, of="drift")
+    assert np.all((low < truth.velocity) & (truth.velocity < high) & (high - low < 0.02))
 
 
 @pytest.mark.parametrize("opening", [[], [terms.Growth(2.0)]])

@@ -42,6 +42,7 @@ _TREMBLE = 50  # In rounding units: the shaking of a density that is borne. Less
 _FASTEST = 2.0  # In boxes a time step. A flux is taken to be carried by enough mass to need no higher speed.
 _PINNED, _SHUT = 1e-3, 1e-6  # The share of its step that is left to a prescribed density, and to what is closed.
 _WIDE_OPEN = 0.1  # The least slack of an exit's price, in squared cells. It then drains faster than a face can feed it.
+_AJAR = 3e-3  # The same as a share of the crowd's, or a leak that must end holds back all prices. More is slower.
 # The coupling's curvature counts so many times, so that its forward step is short enough for this much relaxation.
 _LOAD, _COUPLED = 2.0, 1.6
 
@@ -111,7 +112,8 @@ def _kinetic(form: Form, moving: Moving, flow: Flow, masses: list[Array]) -> Arr
 
 def _leaving(form: Form, doors: Doors, left: Array, phi: Array, mass: Array) -> Array:
     """The step of an exit's slot. Its cost is linear, so only its bound has a curvature."""
-    slack = jnp.abs(doors.toll + phi) + _WIDE_OPEN * min(form.grid.spacing) ** 2
+    slack = jnp.abs(doors.toll + phi)
+    slack += _WIDE_OPEN * min(form.grid.spacing) ** 2 + _AJAR * jnp.mean(mass * slack) / jnp.mean(mass)
     return jnp.where(doors.mask, (jnp.abs(left) + mass) / slack, _SHUT * mass)
 
 

@@ -16,10 +16,10 @@ def mixing_of(rank: int, ndim: int, *, traceless: bool) -> tuple:
     """What each component adds. They are orthogonal and of one size, so that their prior prefers no direction."""
     axes = np.eye(ndim)
     if rank < 2:
-        return tuple(map(tuple, axes)) * rank
+        return tuple(map(tuple, axes.tolist())) * rank
     diagonals = scipy.linalg.helmert(ndim, full=not traceless) * 2**0.5
     pairs = (np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(axes, 2))
-    return tuple(tuple(map(tuple, each)) for each in (*map(np.diag, diagonals), *pairs))
+    return tuple(tuple(map(tuple, each.tolist())) for each in (*map(np.diag, diagonals), *pairs))
 
 
 def mixed(mixing: np.ndarray, parts: Sequence[Any], leading: int) -> Any:
