@@ -70,7 +70,8 @@ def exit(cells):
 
 
 def errors(case, cells):
-    """The relative ones of the density and of the cost."""
+    """The relative ones of the density and of the cost. An exit sheds stripes, so there the mass below x counts."""
     game, film, cost = case(cells)
     found = mfg.solve(game, 1.0, tol={growth: 1e-9, kernel: 1e-5}.get(case, 1e-4))
-    return relative_error(found.density, film), abs(float(found.cost) / cost - 1)
+    seen = (np.cumsum(each, 1) if case is exit else each for each in (found.density, film))
+    return relative_error(*seen), abs(float(found.cost) / cost - 1)

@@ -142,6 +142,7 @@ def test_agents_near_an_exit_leave_at_the_exact_speed():
     np.testing.assert_allclose(np.diff(found.density.mean(1)) / game.grid.time_step, -found.left.mean(1), atol=1e-3)
     np.testing.assert_allclose(found.paths([[0.5], [0.9]])[16, :, 0], [0.5 - 2**0.5 / 4, 0.9], atol=0.01)
     assert found.cost == pytest.approx(cost, rel=0.02)
+    assert exact.errors(exact.exit, 128)[0] < 0.6 * exact.errors(exact.exit, 64)[0]
 
 
 @SLOW
