@@ -17,13 +17,13 @@ from suite import Continuous, bump, peaks
 TERMS = [(), ("congestion",), ("diffusion",), (), ("potential",), ("congestion", "diffusion")]
 
 
-def _hill(random, way):
+def hill(random, way):
     """A smooth density that leans one way, with a broad bump."""
     (a, b), (p, q), height = way * random.uniform(0.7, 1.4), random.uniform(-0.3, 0.3, 2), random.uniform(-0.4, 0.6)
     return lambda x, y: np.exp(a * x + b * y + height * bump(x, y, p, q, 0.2) - 0.05)
 
 
-def _crowd(random, way):
+def crowd(random, way):
     spots = 0.22 * way + random.uniform(-0.14, 0.14, (random.integers(1, 3), 2))
     return peaks(random.uniform(0.15, 0.35), random.uniform(0.09, 0.14), *spots)
 
@@ -32,7 +32,7 @@ def drawn(seed):
     """Six smooth games, one for each entry of `TERMS`, then six peaked ones, and so on."""
     random, peaked = np.random.default_rng(3000 + seed), seed // len(TERMS) % 2
     angle, entropy, terminal = random.uniform(0, 2 * np.pi), *10 ** random.uniform((-2.2, -1), (-1.5, -0.3))
-    ends = [(_crowd if peaked else _hill)(random, side * np.array([np.cos(angle), np.sin(angle)])) for side in (-1, 1)]
+    ends = [(crowd if peaked else hill)(random, side * np.array([np.cos(angle), np.sin(angle)])) for side in (-1, 1)]
     (a, b), height = random.uniform(-0.25, 0.25, 2), random.choice([-1, 1]) * random.uniform(0.02, 0.05)
     terms = dict(
         congestion=random.uniform(0.005, 0.015) if peaked else random.uniform(0.03, 0.08),

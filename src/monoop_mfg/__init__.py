@@ -26,7 +26,7 @@ from .study._result import Study
 from .study._tracks import study_tracks
 from .theory._case import paper_case
 from .unknowns._asked import Unknown
-from .unknowns._models import CosineMobility, NeuralMobility
+from .unknowns._models import CosineMobility, NeuralMobility, PiecewiseMobility
 
 __all__ = [
     "CosineMobility",
@@ -40,6 +40,7 @@ __all__ = [
     "Grid",
     "NeuralMobility",
     "Observations",
+    "PiecewiseMobility",
     "Scene",
     "Scores",
     "Study",

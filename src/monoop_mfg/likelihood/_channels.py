@@ -1,5 +1,6 @@
 """One kind of observation of one game, and its misfit."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -96,6 +97,9 @@ class Channel(eqx.Module):
     def predict(self, motion: Motion, form: Form) -> Any:
         found = self.view.of(motion, form)
         return found if self.camera is None else self.camera(found)
+
+    def weighed(self, balance: Field) -> "Channel":
+        return dataclasses.replace(self, weights=balance * self.weights)
 
     def loss(self, predicted: Array) -> Scalar:
         # The misfit sees a harmless pair where nothing was observed, so that no NaN arises, even in a derivative.

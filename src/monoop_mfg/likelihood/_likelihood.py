@@ -41,7 +41,7 @@ class Solved(NamedTuple):
     Attributes:
         z: The solver's state.
         correction: What is added to its `Motion` for the grid's error.
-        balance: The factor of each kind's misfit.
+        balance: The factor of each kind's misfit: a number, or one for each entry.
         weights: For each kind, the misfit's curvature in each entry.
     """
 
@@ -77,7 +77,7 @@ def _evaluate(instance: Instance, fields: Field, start: Solved, tol: Field, deta
     (value, (found, solved, predicted, plain)), gradient = jax.value_and_grad(loss, has_aux=True)(fields)
     entries = {}
     for kind, channel in instance.channels.items():
-        slope, bend = (start.balance[kind] * part for part in channel.sensitivity(predicted[kind]))
+        slope, bend = channel.weighed(start.balance[kind]).sensitivity(predicted[kind])
         entries[kind] = predicted[kind], slope, bend, predicted[kind] - plain[kind]
     return found, value, gradient, solved, entries
 
@@ -88,8 +88,8 @@ def _motion(instance: Instance, fields: Field, z: PyTree) -> Motion:
 
 
 @program(hasty_up_to=0)
-def _slopes(instance: Instance, plain: Field) -> Array:
-    channel = instance.channels["densities"]
+def _slopes(instance: Instance, plain: Field, balance: Field) -> Array:
+    channel = instance.channels["densities"].weighed(balance)
     return jax.grad(channel.loss)(plain if channel.camera is None else channel.camera(plain))
 
 
@@ -168,7 +168,7 @@ class Likelihood:
         by_kind = dict(zip(self.kinds, factors, strict=True))
 
         def start(index: int, own: Solved) -> Solved:
-            balance = {kind: np.asarray(float(old) * by_kind[kind]) for kind, old in own.balance.items()}
+            balance = {kind: np.asarray(np.asarray(old) * by_kind[kind]) for kind, old in own.balance.items()}
             return own._replace(balance=self.devices.place(index, balance))
 
         return [own and start(index, own) for index, own in enumerate(point.solved)]
@@ -200,7 +200,7 @@ class Likelihood:
         finite = np.isfinite(loss) and np.isfinite(gradient).all()
         return Point(fields, float(loss), gradient, Pooled.from_leaves(residuals), detail, kept) if finite else None
 
-    def _seen(self, index: int, point: Point) -> list[dict[str, np.ndarray]]:
+    def seen(self, index: int, point: Point) -> list[dict[str, np.ndarray]]:
         """Each kind's prediction before any camera: with the correction for the grid, and without it."""
         plain, form = jax.tree.map(np.asarray, self.motion(index, point)), form_of(self.games[index])
         views = {kind: jax.device_get(own.view) for kind, own in self.instances[index].channels.items()}
@@ -209,13 +209,14 @@ class Likelihood:
 
     def slopes(self, index: int, point: Point) -> np.ndarray:
         """Of the densities' misfit, in each of their predictions."""
-        return np.asarray(_slopes(self.instances[index], self._seen(index, point)[0]["densities"]))
+        plain, balance = self.seen(index, point)[0], point.solved[index].balance
+        return np.asarray(_slopes(self.instances[index], plain["densities"], balance["densities"]))
 
     def verdicts(self, point: Point, counted: Sequence[bool]) -> list[Verdict]:
         """On each instance's residuals."""
 
         def work(index: int) -> list[np.ndarray]:
-            found, plain = self._seen(index, point)
+            found, plain = self.seen(index, point)
             channels = jax.device_get(self.instances[index].channels)
             each = [judge(own, found[k], found[k] - plain[k], counted[index]) for k, own in channels.items()]
             return [np.array([text for own in part for text in own], str) for part in zip(*each, strict=True)]

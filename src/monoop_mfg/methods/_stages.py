@@ -10,6 +10,7 @@ import numpy as np
 
 from ..likelihood._curvature import curvature
 from ..unknowns._posterior import likeliest_settings
+from ._edges import follow_edges, renew_prior
 from ._extrapolate import correct_for_grid, grid_temperature, within_grid_error
 from ._fine import learnt, stiffness
 from ._minimise import descend, negligible_fall
@@ -181,11 +182,11 @@ def refine(state: State, problem: Problem) -> State:
 
 def one_round(state: State, problem: Problem) -> State:
     state = correct_for_grid(state, problem)
-    state = balance_kinds(state, problem)
+    state = follow_edges(balance_kinds(state, problem), problem)
     state = update_stiffness(update_curvature(state, problem), problem)
     problem.progress.doing(f"round {state.round + 1}")
     state = choose_noise(state, problem)
-    state = choose_prior(state, problem)
+    state = choose_prior(renew_prior(state, problem), problem)
     state = tighten(state, problem)
     state = descend(state, problem)
     facts = (

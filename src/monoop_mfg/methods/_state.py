@@ -89,6 +89,7 @@ class State:
         corrections: How often it was, since the source last improved.
         source: Where that estimate came from.
         balances: How often the kinds of observation were balanced.
+        regroupings: How often the cells were grouped around a map's edges.
         dispersion: The mean square of the residuals that the noise explains.
         temperature: The dispersion, raised for part of the residuals' correlation.
         inflation: The rest of that correlation: the temperature of the intervals over that of the fit.
@@ -128,6 +129,7 @@ class State:
     coarser_loss: float = np.inf
     corrections: int = 0
     balances: int = 0
+    regroupings: int = 0
     steps: int = 0
     round: int = 0
     rounds_at_size: int = 0

@@ -28,6 +28,7 @@ class AbstractBasis(abc.ABC):
     start: np.ndarray
     prior: AbstractPrior
     incidental = False  # Whether it is fitted only for what its uncertainty does to the others.
+    sharp = False  # Whether the first field may have edges.
 
     @property
     def dense(self) -> int:
@@ -74,6 +75,14 @@ class AbstractBasis(abc.ABC):
     def centred(self, theta: np.ndarray) -> "AbstractBasis":
         """The basis whose directions suit `theta`."""
         return self
+
+    def regrouped(self, theta: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """Nearly the same field, with directions that suit the edges of the `whole` map that it is part of."""
+        return theta
+
+    def reweighed(self, theta: np.ndarray, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same field under a prior that suits this posterior, and the matrix from the new coordinates to the old."""
+        return theta, np.eye(len(mean))
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         return None

@@ -12,12 +12,14 @@ from ..problem._resample import point_values, point_values_transposed
 from ..terms._parameters import MAPS
 from ._bases import MOST_MODES, AbstractBasis, Entries, series
 from ._components import AnySpread, Mixed
+from ._edge_basis import Jumps
 from ._end_basis import EndWaves
-from ._models import CosineMobility, bind, box_of
+from ._models import CosineMobility, PiecewiseMobility, bind, box_of
 from ._module_basis import Weights
 from ._posing import Sought
 from ._priors import Product
 from ._spectra import Box
+from ._spread import Spread
 from ._unknowns import Block, Unknowns
 
 _LAGGING = 3  # The ends' number of waves grows only as this root of the map's: finer ones hardly pass for a map.
@@ -39,6 +41,7 @@ class _Joint(AbstractBasis):
         self.limit = len(ranks)
         self.start = np.concatenate([part.start for part in parts])
         self.prior = self._priors = Product([part.prior for part in parts], self._owners)
+        self.sharp = any(part.sharp for part in parts)
 
     @property
     def dense(self) -> int:
@@ -97,6 +100,16 @@ class _Joint(AbstractBasis):
         new._parts = [part.centred(own) for part, own, _ in self._each(theta)]
         return new
 
+    def regrouped(self, theta: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.regrouped(own, whole) for part, own, _ in self._each(theta)])
+
+    def reweighed(self, theta: np.ndarray, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, turn = [], np.zeros((len(mean),) * 2)
+        for part, own, mine in self._each(theta, len(mean)):
+            new, turn[np.ix_(mine, mine)] = part.reweighed(own, mean[mine], root[:, mine])
+            found.append(new)
+        return np.concatenate(found), turn
+
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         part, own, _ = self._each(theta)[0]
         return part.model(own)
@@ -112,6 +125,26 @@ class _Components(_Joint):
     def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
         parts: Any = super().spreads(theta, root, settings)
         return [Mixed(parts, np.array(self._sought.mixing), int(self._sought.kind == MAPS))]
+
+
+class _Sum(_Joint):
+    """Several bases for one field. The first has its level."""
+
+    def field(self, theta: np.ndarray) -> np.ndarray:
+        return super().field(theta).sum(0)
+
+    def push(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return super().push(theta, steps).sum(1)
+
+    def pull(self, theta: np.ndarray, gradient: np.ndarray, size: int) -> np.ndarray:
+        return super().pull(theta, np.stack([gradient] * len(self._parts)), size)
+
+    def spreads(self, theta: np.ndarray, root: np.ndarray, settings: np.ndarray) -> list[AnySpread]:
+        parts: Any = super().spreads(theta, root, settings)
+        return [Spread.total(parts)]
+
+    def owners(self, size: int) -> np.ndarray:
+        return np.zeros(size, int)
 
 
 class Resampled(AbstractBasis):
@@ -167,6 +200,9 @@ def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: fl
             return series(own, box, margin, centred=block.centred, each_step=block.centred and box != Box.of(grid))
         if isinstance(model, CosineMobility):
             return series(model, box, 0.0 if model.modes else margin, block.level, centred=block.centred)
+        if isinstance(model, PiecewiseMobility):
+            smooth = series(CosineMobility(64), box, margin, block.level, centred=block.centred)
+            return _Sum([smooth, Jumps(box)], grid.shape)
         return Weights(bind(model, grid, unknowns, seed), grid)
 
     return _Joint(list(map(part, unknowns.blocks)), grid.shape)

@@ -44,6 +44,10 @@ class CosineMobility(eqx.Module):
                 require_positive(name, getattr(self, name))
 
 
+class PiecewiseMobility(eqx.Module):
+    """A map that is smooth but for edges."""
+
+
 class NeuralMobility(eqx.Module):
     """The paper's model: `0.01 + softplus(MLP(point))`, with two hidden tanh layers of `width` units.
 

@@ -1,7 +1,7 @@
 """The posterior's spread about a fitted field, in a form that needs no model and can be saved."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Spread:
         """That of `z @ fields`."""
         factor = np.stack([overlaps(field, field.shape, periodic).ravel() / field.size for field in fields])
         return Spread(np.arange(factor.shape[1]), factor, np.zeros(fields.shape[1:]), periodic, fields.shape[1:])
+
+    @staticmethod
+    def total(parts: Sequence["Spread"]) -> "Spread":
+        """That of their sum. It has the waves and the tail of the first, whose spectrum must be the widest."""
+        first, wide = parts[0], parts[0].tail.shape
+        fields = sum(np.concatenate(list(part.fitted_fields())) for part in parts)
+        factor = np.stack([overlaps(field, wide, first.periodic).ravel() / first.tail.size for field in fields])
+        return dataclasses.replace(first, support=np.arange(first.tail.size), factor=factor)
 
     @property
     def level(self) -> np.ndarray:
