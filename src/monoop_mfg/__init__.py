@@ -26,6 +26,7 @@ from .study._result import Study
 from .study._tracks import study_tracks
 from .theory._case import paper_case
 from .unknowns._asked import Unknown
+from .unknowns._layers import LinearMobility
 from .unknowns._models import CosineMobility, NeuralMobility, PiecewiseMobility
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "Game",
     "GaussNewton",
     "Grid",
+    "LinearMobility",
     "NeuralMobility",
     "Observations",
     "PiecewiseMobility",

@@ -27,6 +27,7 @@ from ..storage import _export
 from ..storage._saving import read_fit, write_fit
 from ..unknowns._components import named
 from ..unknowns._ends import ENDS
+from ..unknowns._layers import PREFIX
 from ..unknowns._unknowns import key_of
 from ._scores import Scores, score
 
@@ -89,6 +90,11 @@ class Fit:
         """The grid of the map."""
         return self.games[0].grid
 
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """Those of a `LinearMobility`, by name. `interval` and `sample` take these names too."""
+        return {key.removeprefix(PREFIX): float(own) for key, own in self._estimates.items() if key.startswith(PREFIX)}
+
     def _all(self) -> dict[str, Any]:
         """The mobility and every estimate, by its key."""
         return {name: getattr(self, name) for name in _ATTRIBUTES if getattr(self, name) is not None} | self._estimates
@@ -106,8 +112,10 @@ class Fit:
 
     def _key(self, of: str | None, instance: int) -> str:
         name, _ = self.unknown[0] if of is None else of, self._instance(instance)
+        if (layer := name.removeprefix(PREFIX) if isinstance(name, str) else name) in self.coefficients:
+            return name if name in self.unknown else PREFIX + layer
         if name not in self.unknown:
-            raise ValueError(f"of must name one of this fit's unknowns, {self.unknown}, not {of!r}")
+            raise ValueError(f"of must name one of this fit's unknowns, {(*self.unknown, *self.coefficients)}, not {of!r}")
         if (key := name if name in self._all() else key_of(name, instance)) not in self._all():
             raise ValueError(f"game {instance} has no {name}")
         return key

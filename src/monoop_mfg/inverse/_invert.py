@@ -26,7 +26,9 @@ from ..storage._terms import sample_of
 from ..unknowns._ambiguity import untold
 from ..unknowns._asked import Unknown
 from ..unknowns._ends import ENDS
-from ..unknowns._models import CosineMobility
+from ..unknowns._layers import PREFIX, LinearMobility
+from ..unknowns._models import CosineMobility, PiecewiseMobility
+from ..unknowns._spread import Spread
 from ..unknowns._unknowns import Unknowns, make_unknowns
 from ._fit import Fit, estimated
 
@@ -39,7 +41,7 @@ def _held(unknowns: Unknowns, model: Any) -> list[str]:
     found = [f"The level of {' and of '.join(levels)} moves nobody, so it is held."] * bool(levels)
     if not unknowns.floating:
         return found
-    fixed = isinstance(model, CosineMobility)
+    fixed = isinstance(model, CosineMobility | PiecewiseMobility | LinearMobility)
     held = f"Its geometric mean is fixed at {unknowns.mobility:.3g}" if fixed else "The model sets it"
     held += ", and every cost that was sought is relative to that." if len(unknowns.names) > 1 else "."
     return ["Only ratios are known, since no known cost of the game sets the scale of the mobility.", held, *found]
@@ -103,7 +105,8 @@ def invert(
             its terms, such as `"final_cost"`. An `Unknown` also sets its prior, and whether the games share it.
             The search starts from the game's own value, but ignores that of the potential, congestion and diffusion.
         mobility: The known map, if it is not among `unknown`.
-        model: How the mobility is parameterised: `CosineMobility()` by default, `NeuralMobility()`,
+        model: How the mobility is parameterised: `CosineMobility()` by default, `PiecewiseMobility()`,
+            `LinearMobility(layers)`, `NeuralMobility()`,
             or any equinox module that maps a point of shape `(ndim,)` to a positive mobility.
         method: `GaussNewton()` by default, or `Descent()`.
         misfit: A JAX function `misfit(predicted, observed)` that returns one loss for each density. By default the
@@ -157,6 +160,9 @@ def invert(
     notes = list(dict.fromkeys(note for verdict in outcome.verdicts for note in verdict.notes))
     notes += _held(unknowns, model) + untold({block.key: spread for block, spread in blocks if not block.centred})
     ends = {block.key: values.pop(block.key) for block in unknowns.blocks if block.end is not None}
+    layers = {PREFIX + name: found for name, found in outcome.coefficients.items()}
+    values |= {key: np.asarray(value) for key, (value, _) in layers.items()}
+    spreads |= {key: Spread.of(errors[:, None], (False,)) for key, (_, errors) in layers.items() if len(errors)}
     return Fit(
         **estimated(values),
         _ends=ends,
@@ -171,7 +177,7 @@ def invert(
         model=outcome.model,
         games=games,
         observations=seen,
-        _added=tuple(block.key for block in unknowns.blocks if not (block.sought.multiplied or block.end)),
+        _added=(*(block.key for block in unknowns.blocks if not (block.sought.multiplied or block.end)), *layers),
         _deviations={key: spread.deviation().reshape(values[key].shape) for key, spread in spreads.items()},
         _spreads=spreads,
         _densities={index: own[0] for index, own in enumerate(outcome.predictions)},

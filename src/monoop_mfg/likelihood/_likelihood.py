@@ -217,7 +217,8 @@ class Likelihood:
 
         def work(index: int) -> list[np.ndarray]:
             found, plain = self.seen(index, point)
-            channels = jax.device_get(self.instances[index].channels)
+            channels, balance = jax.device_get((self.instances[index].channels, point.solved[index].balance))
+            channels = {kind: own.weighed(balance[kind] / np.max(balance[kind])) for kind, own in channels.items()}
             each = [judge(own, found[k], found[k] - plain[k], counted[index]) for k, own in channels.items()]
             return [np.array([text for own in part for text in own], str) for part in zip(*each, strict=True)]
 

@@ -4,7 +4,6 @@ There the grid's error is of first order, and can be a hundred times the noise. 
 the edge's place within a cell is not known. So it is read from the residuals, and counted as further noise.
 """
 
-import os
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..problem._grid import Grid
+from ..problem._resample import side_rules, steepness
 from ._channels import Channel
 from ._likelihood import Likelihood, Point
 
@@ -19,24 +19,15 @@ _STEEP = 0.3  # The range of log(mobility) among a cell and its neighbours from 
 _REACH = 4  # In cells: how far from there the error is felt.
 _WIDTHS = 2.0, 1.0  # In snapshots and in cells, over which the residuals' variance is taken.
 _CHANCE = 1.5  # The factor by which noise alone makes such a variance exceed the usual one.
-_LASTING = float(os.environ.get("LASTING", 8.0))  # The excess counts so many times, as it is alike in about so many snapshots.
+_LASTING = 8.0  # The excess counts so many times, as it is alike in about so many snapshots.
 _LEAST = 1e-5  # Even beside exact data, something must say where the edge is.
-
-
-def _modes(grid: Grid) -> list[Any]:
-    return ["wrap" if wraps else "reflect" for wraps in grid.periodic]
-
-
-def near_edges(logarithm: np.ndarray, grid: Grid) -> np.ndarray:
-    high, low = (scipy.ndimage.maximum_filter(side * logarithm, 3, mode=_modes(grid)) for side in (1, -1))
-    return scipy.ndimage.maximum_filter(high + low > _STEEP, 2 * _REACH - 1, mode=_modes(grid))
 
 
 def _trust(channel: Channel, plain: np.ndarray, near: np.ndarray, grid: Grid) -> np.ndarray:
     seen, predicted = channel.weights > 0, plain if channel.camera is None else channel.camera(plain)
     losses = np.where(seen, channel.weights * np.asarray(channel.misfit(predicted, channel.observed)), 0)
     widths = [_WIDTHS[0], *[0] * (seen.ndim - grid.ndim - 1), *[_WIDTHS[1]] * grid.ndim]
-    modes = ["reflect"] * (seen.ndim - grid.ndim) + _modes(grid)
+    modes: Any = ["reflect"] * (seen.ndim - grid.ndim) + side_rules(grid.periodic)
     sums, counts = (scipy.ndimage.gaussian_filter(1.0 * each, widths, mode=modes) for each in (losses, seen))
     variance = sums / np.where(counts > 0, counts, 1)
     usual = np.median(variance[seen]) or 1
@@ -45,15 +36,18 @@ def _trust(channel: Channel, plain: np.ndarray, near: np.ndarray, grid: Grid) ->
 
 def with_trust(likelihood: Likelihood, point: Point) -> list[Any]:
     """Starts at `point`, with less weight on what its map's edges spoil."""
-    near = near_edges(point.fields[0], grid := likelihood.games[0].grid)
+    grid = likelihood.games[0].grid
+    steep = steepness(point.fields[0], grid.periodic) > _STEEP
+    near = scipy.ndimage.maximum_filter(steep, 2 * _REACH - 1, mode=side_rules(grid.periodic))
 
     def work(index: int) -> list[np.ndarray]:
         channels, found = jax.device_get(likelihood.instances[index].channels), likelihood.seen(index, point)[0]
-        old = point.solved[index].balance
+        old = jax.device_get(point.solved[index].balance)
         return [np.max(old[kind]) * _trust(own, found[kind], near, grid) for kind, own in channels.items()]
 
-    def start(index: int, own: Any, balances: list[np.ndarray]) -> Any:
-        balance = dict(zip(likelihood.instances[index].channels, balances, strict=True))
+    def start(index: int, own: Any) -> Any:
+        balance = dict(zip(likelihood.instances[index].channels, balances[index], strict=True))
         return own._replace(balance=likelihood.devices.place(index, balance))
 
-    return [own and start(k, own, new) for k, (own, new) in enumerate(zip(point.solved, likelihood.each(work), strict=True))]
+    balances = likelihood.each(work)
+    return [own and start(index, own) for index, own in enumerate(point.solved)]

@@ -1,17 +1,15 @@
 """The stages that only a map with edges needs."""
 
 import dataclasses
-import os
 
 import numpy as np
 
 from ..likelihood._trust import with_trust
-from ..unknowns._posterior import likeliest_settings
 from ._state import Problem, State
 
-_MOST_REGROUPINGS = int(os.environ.get("REG", 7))  # So that the rounds must end.
+_MOST_REGROUPINGS = 7  # So that the rounds must end.
 _SHIFTED = 0.03  # The root mean square change of the fields after which the edges are elsewhere.
-_RENEWALS = int(os.environ.get("REN", 4))  # Of the prior in one round. More would outrun the linearisation.
+_RENEWALS = 4  # Of the prior in one round. More would outrun the linearisation.
 
 
 def follow_edges(state: State, problem: Problem) -> State:
@@ -20,7 +18,8 @@ def follow_edges(state: State, problem: Problem) -> State:
     shifted = problem.distance(point.fields - basis.field(state.built)) > _SHIFTED
     if not (basis.sharp and shifted and state.regroupings < _MOST_REGROUPINGS):
         return state
-    theta, starts = basis.regrouped(state.theta, point.fields[0]), with_trust(problem.likelihood, point)
+    theta = basis.regrouped(state.theta, point.fields[0])
+    starts = with_trust(problem.likelihood, point) if problem.correct else point.solved
     if (found := problem.evaluate(basis.field(theta), starts, point.detail, state.tol)) is None:
         return state
     changes = dict(theta=theta, point=found, curvature=np.zeros((0, 0)), coarser_loss=np.inf, rounds_at_size=0)

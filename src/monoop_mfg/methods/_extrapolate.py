@@ -4,6 +4,7 @@ import numpy as np
 
 from ..likelihood._adequacy import UNEXPLAINED
 from ..likelihood._correction import Source, best_source, grid_errors, resized, with_corrections
+from ..problem._resample import blurred
 from ._fine import learnt
 from ._state import LINEAR, Problem, State
 
@@ -13,6 +14,7 @@ _SOLVED = 0.02  # Of the grid's error, once its size is known: what solves may a
 _DOUBTED = 0.1  # Of the grid's temperature, for the map at which it is estimated. Less risks feedback, more a bias.
 _MOST_CORRECTIONS = 4  # More gain nothing measurable, and would let any feedback grow.
 _OUTDATED = 0.005  # The root mean square change of that map that calls for a new estimate.
+_SOFTENED = 1.5  # In cells: the blur of a map with edges for that estimate. At an edge itself it would do harm.
 _MINOR = 0.2  # The share of all errors' variance below which the grid's is minor, and its estimate may be older.
 
 
@@ -56,6 +58,8 @@ def correct_for_grid(state: State, problem: Problem) -> State:
     if not problem.correct or state.moved >= LINEAR:
         return state
     point, fields = state.point, sure_fields(state)
+    if state.basis.sharp:
+        fields[0] = blurred(fields[0], _SOFTENED, problem.likelihood.games[0].grid.periodic)
     weight = min(grid_temperature(state) / (_MINOR * state.temperature * state.inflation), 1)
     rough = not state.corrections or (state.source == Source.COARSER and weight < 1)
     too_rough = not rough and state.source == Source.COARSER > best_source(problem.likelihood)

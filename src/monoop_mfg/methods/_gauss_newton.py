@@ -14,7 +14,6 @@ from ..likelihood._correction import prepare_correction
 from ..likelihood._curvature import is_small, prepare_curvature
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, fit_bytes
-from ..unknowns._components import AnySpread
 from ..unknowns._joint_basis import make_basis
 from ._coarse_start import start
 from ._extrapolate import grid_bias, what_limits
@@ -99,6 +98,7 @@ class GaussNewton(AbstractMethod):
                 if found := self._ending(before, state, problem):
                     break
         (converged, message), state = found, state.as_fitted()
+        errors = self._errors(state, np.vstack([state.basis.caution * state.errors(), grid_bias(state, problem)]))
         return Outcome(
             kept=state.point.fields,
             final=state.point.fields,
@@ -107,7 +107,8 @@ class GaussNewton(AbstractMethod):
             message=message,
             history=table(state.history, loss=float, objective=float, prior=int, modes=int),
             model=state.basis.model(state.theta),
-            spreads=self._spreads(state, grid_bias(state, problem)),
+            coefficients=state.basis.coefficients(state.theta, errors),
+            spreads=state.spreads(errors),
             noise=None if misfit is None else unit * float(np.sqrt(state.dispersion / 2)),
             predictions=likelihood.predictions(state.point),
             limit=what_limits(state, problem) if converged else "",
@@ -117,8 +118,8 @@ class GaussNewton(AbstractMethod):
     def _problem(self, *parts: Any) -> Problem:
         return Problem(*parts)
 
-    def _spreads(self, state: State, bias: np.ndarray) -> list[AnySpread]:
-        return state.spreads(bias)
+    def _errors(self, state: State, known: np.ndarray) -> np.ndarray:
+        return known
 
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
         return ending(before, after, problem)
@@ -147,6 +148,7 @@ def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | 
         return True, f"converged in {steps} steps, with {after.extent} coordinates"
     if steps >= problem.max_steps and not refined:
         return False, f"not converged within max_steps = {problem.max_steps}. The last map is kept."
-    if steps == before.steps and not (after.settled or before.settled) and np.array_equal(after.built, after.theta):
+    fresh = np.array_equal(*map(after.basis.field, (after.built, after.theta)))
+    if steps == before.steps and not (after.settled or before.settled) and fresh:
         return False, f"stalled after {steps} steps: no step lowers the objective. The last map is kept."
     return None

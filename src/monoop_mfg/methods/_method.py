@@ -45,6 +45,7 @@ class Outcome:
     message: str
     history: np.recarray
     model: eqx.Module | None = None
+    coefficients: dict[str, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
     spreads: list[AnySpread] = dataclasses.field(default_factory=list)
     noise: float | None = None
     predictions: list[Any] = dataclasses.field(default_factory=list)

@@ -144,7 +144,7 @@ def informed_size(state: State, problem: Problem) -> int:
     variances = state.basis.prior.variances(state.prior, len(asked)) * asked
     shares = state.posterior(state.temperature).learnt()[_finest(state)]
     precision = np.median(shares / np.maximum(1 - shares, 1e-12) / variances[_finest(state)])
-    each = [spread.fitted_variance() for spread in state.spreads()]
+    each = [spread.fitted_variance() for spread in state.spreads(state.errors())]
     uncertainty = np.median([np.resize(own, max(map(np.size, each))) for own in each])
     matters = np.cumsum(variances[::-1])[::-1] > _MATTERS * max(problem.tol**2, uncertainty)
     count = np.sum(((precision * variances > _INFORMED) & matters)[state.extent :])

@@ -162,11 +162,13 @@ class State:
     def posterior(self, temperature: float) -> Posterior:
         return Posterior(self.curvature / temperature, self.variances)
 
-    def spreads(self, *further: np.ndarray) -> list[AnySpread]:
-        """The posterior's, for each field. The rows of `further` are independent errors of the coordinates."""
+    def errors(self) -> np.ndarray:
+        """Its rows are the independent errors of the coordinates under the posterior."""
         least = ROUNDING**2 * float(self.point.residuals.signal / self.point.residuals.entries)
-        posterior = self.posterior(max(self.temperature * self.inflation, least))
-        return self.basis.spreads(self.theta, np.vstack([posterior.root(), *further]), self.prior)
+        return self.posterior(max(self.temperature * self.inflation, least)).root()
+
+    def spreads(self, errors: np.ndarray) -> list[AnySpread]:
+        return self.basis.spreads(self.theta, errors, self.prior)
 
 
 _PLAIN = [field.name for field in dataclasses.fields(State) if field.name not in ("basis", "point")]

@@ -24,7 +24,7 @@ from ..likelihood._instances import Instance
 from ..problem._grid import longest_side
 from ..storage._checkpoint import Arrays, flatten, gather_states, scatter_states, unflatten
 from ..terms._form import Form
-from ..unknowns._models import Parameters, first_parameters, fitted_model
+from ..unknowns._models import Parameters, first_parameters, fitted_coefficients, fitted_model
 from ._method import Outcome, Task, table
 
 
@@ -189,7 +189,8 @@ class Training:
         kept = self.best if trouble else self.final
         fields, final, best = (np.asarray(_evaluate(bound)) for bound in (kept, self.final, self.best))
         history = table([(loss,) for loss in self.losses], loss=float)
-        return Outcome(fields, final, best, *_verdict(self.losses, trouble), history, fitted_model(kept.mobility))
+        models = fitted_model(kept.mobility), fitted_coefficients(kept.mobility)
+        return Outcome(fields, final, best, *_verdict(self.losses, trouble), history, *models)
 
 
 def trial_run(optimiser: Any) -> np.ndarray:

@@ -5,11 +5,11 @@ import textwrap
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..problem._resample import blurred
 from ._panels import PLAIN, Painter, density_scale, scale_of
 from ._subject import Subject
 
@@ -20,8 +20,7 @@ _TRACK_COLOURS = ("white", "orangered", "black", "deepskyblue")
 def _informed(fit: Subject) -> np.ndarray:
     """Where movement was seen, or beside it. From densities alone, where the crowd comes and the interval is narrow."""
     if fit.passed is not None and fit.passed.any():
-        modes: Any = ["wrap" if wraps else "reflect" for wraps in fit.grid.periodic]
-        return scipy.ndimage.gaussian_filter(fit.passed, 0.7, mode=modes) >= 0.02 * fit.passed[fit.passed > 0].mean()
+        return blurred(fit.passed, 0.7, fit.grid.periodic) >= 0.02 * fit.passed[fit.passed > 0].mean()
     low, high = fit.interval or (fit.mobility, fit.mobility)
     visits = fit.predict(fit.grid.times).max(0)
     informed = (np.log(high / low) <= max(np.median(np.log(high / low)), 3.0)) & (visits >= 0.1 * visits.mean())

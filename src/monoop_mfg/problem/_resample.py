@@ -89,6 +89,21 @@ def _density(field: np.ndarray, grid: Grid) -> np.ndarray:
     return found * (np.mean(field) / np.mean(found))
 
 
+def side_rules(periodic: Flags) -> Any:
+    """SciPy's names for what lies beyond each axis."""
+    return ["wrap" if wraps else "reflect" for wraps in periodic]
+
+
+def blurred(field: np.ndarray, width: float, periodic: Flags) -> np.ndarray:
+    """By a Gaussian of so many cells."""
+    return scipy.ndimage.gaussian_filter(field, width, mode=side_rules(periodic))
+
+
+def steepness(field: np.ndarray, periodic: Flags) -> np.ndarray:
+    """The range of its values in each cell and the neighbours."""
+    return np.add(*(scipy.ndimage.maximum_filter(side * field, 3, mode=side_rules(periodic)) for side in (1, -1)))
+
+
 def nearest_outside(blocked: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
     """For each cell, the index of the nearest that is not `blocked`."""
     options: Any = dict(sampling=grid.spacing, return_distances=False, return_indices=True)
@@ -130,7 +145,7 @@ class Regridding:
     def limited(self, field: Any) -> np.ndarray:
         """Values that leave their cell's by no more than those around it do, both up and down. A jump stays one."""
         field = self._filled(field)
-        modes: Any = ["wrap" if wraps else "nearest" for wraps in self.old.periodic]
+        modes = side_rules(self.old.periodic)
         low, high = (f(field, 3, mode=modes) for f in (scipy.ndimage.minimum_filter, scipy.ndimage.maximum_filter))
         play = np.minimum(field - low, high - field)
         return np.clip(self.values(field), *(cell_means(field + side * play, self.new.shape, 2) for side in (-1, 1)))

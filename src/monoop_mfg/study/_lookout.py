@@ -12,7 +12,6 @@ import scipy.special
 from ..likelihood._likelihood import Point
 from ..methods._gauss_newton import GaussNewton
 from ..methods._state import LINEAR, Problem, State
-from ..unknowns._components import AnySpread
 from ..unknowns._unknowns import Unknowns
 from ._evidence import Evidence, Regression, is_map, support
 
@@ -119,11 +118,11 @@ class Watched(GaussNewton):
         wild = functools.partial(self.lookout.is_wild, problem.likelihood.unknowns)
         return dataclasses.replace(problem, jacobians={}, hopeless=wild)
 
-    def _spreads(self, state: State, bias: np.ndarray) -> list[AnySpread]:
+    def _errors(self, state: State, known: np.ndarray) -> np.ndarray:
         """A term that was left out may still be there, at even odds before the film was seen."""
         found = [each for each in self.lookout.found.values() if each.moves.shape[1] == state.size]
-        spreads = state.spreads(bias, *(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found))
-        return [each.scaled(_CURVED) for each in spreads] if self.lookout.held else spreads
+        errors = np.vstack([known, *(np.sqrt(scipy.special.expit(each.gain)) * each.moves for each in found)])
+        return _CURVED * errors if self.lookout.held else errors
 
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
         found = super()._ending(before, after, problem)

@@ -29,6 +29,7 @@ class AbstractBasis(abc.ABC):
     prior: AbstractPrior
     incidental = False  # Whether it is fitted only for what its uncertainty does to the others.
     sharp = False  # Whether the first field may have edges.
+    caution = 1.0  # The factor by which errors exceed the posterior's.
 
     @property
     def dense(self) -> int:
@@ -81,11 +82,15 @@ class AbstractBasis(abc.ABC):
         return theta
 
     def reweighed(self, theta: np.ndarray, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same field under a prior that suits this posterior, and the matrix from the new coordinates to the old."""
+        """The same field under a prior that suits this posterior, and the matrix from new coordinates to old."""
         return theta, np.eye(len(mean))
 
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         return None
+
+    def coefficients(self, theta: np.ndarray, root: np.ndarray) -> dict[str, tuple[float, np.ndarray]]:
+        """Those of any layers, each with its independent errors. `root` is as in `spreads`."""
+        return {}
 
 
 class Cosines(AbstractBasis):

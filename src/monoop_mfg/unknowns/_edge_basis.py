@@ -7,13 +7,12 @@ the likeliest strength is known: the number of free values, over `_POWER` times 
 
 import functools
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.ndimage
 
+from ..problem._resample import blurred
 from ._bases import AbstractBasis
 from ._components import AnySpread
 from ._patches import faces, means, patches
@@ -21,8 +20,8 @@ from ._priors import Fixed
 from ._spectra import Box
 from ._spread import Spread
 
-_POWER = float(os.environ.get("POWER", 0.5))  # With 1 an edge loses contrast and may spread. Far below, it stays where it first formed.
-_PATCHES = {1: 64, 2: int(os.environ.get("PATCHES", 256)), 3: 512}  # Enough to give the cells along a few obstacles their own.
+_POWER = 0.5  # With 1 an edge loses contrast and may spread. Far below, it stays where it first formed.
+_PATCHES = {1: 64, 2: 256, 3: 512}  # Enough to give the cells along a few obstacles their own.
 _FIRST_JUMP, _LEAST_JUMP = 0.3, 1e-3  # In log(mobility): the deviation across a face at first, and what counts as none.
 _COMPACT = 0.05  # Crossing the box counts like such a difference, so that flat ground too is divided evenly.
 _BESIDE = 1.0  # In cells, of a blur that sets apart the cells beside an edge, so that it can move there.
@@ -40,6 +39,7 @@ class Jumps(AbstractBasis):
     """The map has the mean 0. Under the Gaussian that `theta` holds, the coordinates are independent."""
 
     sharp = True
+    caution = 2.5  # The stand-in is sure that flat ground is flat and of each edge's place, and so is too narrow.
 
     def __init__(self, box: Box) -> None:
         self._box, self._faces, self._cells = box, faces(box), math.prod(box.shape)
@@ -54,9 +54,9 @@ class Jumps(AbstractBasis):
 
     def _grouped(self, own: np.ndarray, whole: np.ndarray) -> np.ndarray:
         box, whole = self._box, whole.reshape(self._box.shape)
-        blurred = scipy.ndimage.gaussian_filter(whole, _BESIDE, mode=["wrap" if p else "nearest" for p in box.periodic])
+        beside = blurred(whole, _BESIDE, box.periodic)
         places = _COMPACT * np.indices(box.shape) / max(box.shape)
-        features = np.vstack([own, whole.ravel(), blurred.ravel(), places.reshape(len(places), -1)])
+        features = np.vstack([own, whole.ravel(), beside.ravel(), places.reshape(len(places), -1)])
         return patches(features, self._faces, self.limit + 1)
 
     def _factorise(self, frame: bytes) -> tuple[np.ndarray, np.ndarray]:

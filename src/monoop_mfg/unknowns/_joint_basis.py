@@ -14,7 +14,9 @@ from ._bases import MOST_MODES, AbstractBasis, Entries, series
 from ._components import AnySpread, Mixed
 from ._edge_basis import Jumps
 from ._end_basis import EndWaves
-from ._models import CosineMobility, PiecewiseMobility, bind, box_of
+from ._layer_basis import Layers
+from ._layers import LinearMobility
+from ._models import CosineMobility, PiecewiseMobility, bind, box_of, layers_of
 from ._module_basis import Weights
 from ._posing import Sought
 from ._priors import Product
@@ -23,6 +25,7 @@ from ._spread import Spread
 from ._unknowns import Block, Unknowns
 
 _LAGGING = 3  # The ends' number of waves grows only as this root of the map's: finer ones hardly pass for a map.
+_BESIDE_EDGES = 64  # Cosines. Finer ones would ring at an edge before the patches had found it.
 _WIDE = 3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller.
 
 
@@ -41,7 +44,7 @@ class _Joint(AbstractBasis):
         self.limit = len(ranks)
         self.start = np.concatenate([part.start for part in parts])
         self.prior = self._priors = Product([part.prior for part in parts], self._owners)
-        self.sharp = any(part.sharp for part in parts)
+        self.sharp, self.caution = any(part.sharp for part in parts), max(part.caution for part in parts)
 
     @property
     def dense(self) -> int:
@@ -113,6 +116,10 @@ class _Joint(AbstractBasis):
     def model(self, theta: np.ndarray) -> eqx.Module | None:
         part, own, _ = self._each(theta)[0]
         return part.model(own)
+
+    def coefficients(self, theta: np.ndarray, root: np.ndarray) -> dict[str, tuple[float, np.ndarray]]:
+        each = [part.coefficients(own, root[:, mine]) for part, own, mine in self._each(theta, root.shape[1])]
+        return {name: found for own in each for name, found in own.items()}
 
 
 class _Components(_Joint):
@@ -200,9 +207,11 @@ def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: fl
             return series(own, box, margin, centred=block.centred, each_step=block.centred and box != Box.of(grid))
         if isinstance(model, CosineMobility):
             return series(model, box, 0.0 if model.modes else margin, block.level, centred=block.centred)
-        if isinstance(model, PiecewiseMobility):
-            smooth = series(CosineMobility(64), box, margin, block.level, centred=block.centred)
-            return _Sum([smooth, Jumps(box)], grid.shape)
-        return Weights(bind(model, grid, unknowns, seed), grid)
+        if box != Box.of(grid) or not isinstance(model, PiecewiseMobility | LinearMobility):
+            return Weights(bind(model, grid, unknowns, seed), grid)
+        linear = isinstance(model, LinearMobility)
+        smooth = CosineMobility(_BESIDE_EDGES if not linear else None if model.remainder else 1)
+        own = Layers(*layers_of(model, unknowns), box) if linear else Jumps(box)
+        return _Sum([series(smooth, box, margin, block.level, centred=block.centred), own], grid.shape)
 
     return _Joint(list(map(part, unknowns.blocks)), grid.shape)

@@ -11,9 +11,11 @@ import jax.scipy.fft
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..game._game import form_of
 from ..problem._checks import as_count, require_positive
 from ..problem._grid import Grid, longest_side
 from ..terms._parameters import MAP, MAPS
+from ._layers import LinearMobility, standardised
 from ._spectra import Box, transformed
 from ._unknowns import Block, Unknowns
 
@@ -45,7 +47,11 @@ class CosineMobility(eqx.Module):
 
 
 class PiecewiseMobility(eqx.Module):
-    """A map that is smooth but for edges."""
+    """A map that is smooth but for edges, as of obstacles or fields.
+
+    `log(mobility)` is a few cosines, plus patches that may differ by any jump, in as few places as the data allow.
+    The patches follow the edges, and the prior's strength is chosen from the data. It needs `GaussNewton`.
+    """
 
 
 class NeuralMobility(eqx.Module):
@@ -111,6 +117,20 @@ class _Series(AbstractField):
         return self.typical * jnp.exp(_cosine_sum(self.coefficients, self.box))
 
 
+class _Linear(AbstractField):
+    weights: Float[Array, " layers"]
+    rest: _Series
+    layers: np.ndarray  # Their bits, since floating arrays are trained.
+    units: tuple[tuple[str, float], ...] = eqx.field(static=True)
+
+    def __call__(self) -> Float[Array, "*shape"]:
+        return self.rest() * jnp.exp(jnp.tensordot(self.weights, self.layers.view(float), 1))
+
+
+def layers_of(model: LinearMobility, unknowns: Unknowns) -> tuple[dict[str, float], np.ndarray]:
+    return standardised(model, unknowns.games[0].grid, form_of(unknowns.games[0]).closed)
+
+
 def _cosine_sum(coefficients: Float[Array, " modes"], box: Box) -> Float[Array, "*shape"]:
     order, _ = box.frequencies()
     spectrum = jnp.zeros(order.size).at[order[: coefficients.size]].set(coefficients * order.size**0.5)
@@ -170,6 +190,12 @@ def bind(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> AbstractField
         return _Series(jnp.zeros(first_modes(model, box)), box, float(unknowns.mobility))
     if box != Box.of(grid):
         raise ValueError("only CosineMobility can change from step to step: other models map a point to a mobility")
+    if isinstance(model, PiecewiseMobility):
+        raise ValueError("PiecewiseMobility is a prior, and Descent has none: use the default method")
+    if isinstance(model, LinearMobility):
+        (units, layers), smooth = layers_of(model, unknowns), CosineMobility(None if model.remainder else 1)
+        rest: Any = bind(smooth, grid, unknowns, seed)
+        return _Linear(jnp.zeros(len(layers)), rest, layers.view(np.int64), tuple(units.items()))
     if isinstance(model, NeuralMobility):
         sizes, draw = (
             itertools.pairwise([grid.ndim + sum(grid.periodic), model.width, model.width, 1]),
@@ -178,12 +204,18 @@ def bind(model: Any, grid: Grid, unknowns: Unknowns, seed: int) -> AbstractField
         keys = jax.random.split(jax.random.key(seed), 3)
         return _Network([(draw(k, s, float), jnp.zeros(s[1])) for k, s in zip(keys, sizes, strict=True)], grid)
     if not (isinstance(model, eqx.Module) and callable(model)):
-        raise TypeError(f"model must be CosineMobility(), NeuralMobility() or a callable equinox module, not {model!r}")
+        raise TypeError(f"model must be one such as CosineMobility(), or a callable equinox module, not {model!r}")
     if not any(eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(model)):
         raise ValueError("model has nothing to fit: its parameters must be floating arrays, not Python numbers")
     bound = _Pointwise(jax.tree.map(lambda a: jnp.asarray(a, float) if eqx.is_inexact_array(a) else a, model), grid)
     require_positive("the mobility that model starts with (end it in softplus or exp)", bound())
     return bound
+
+
+def fitted_coefficients(bound: AbstractField | None) -> dict[str, tuple[float, np.ndarray]]:
+    """As a basis gives them, but with no errors."""
+    pairs = zip(bound.weights, bound.units, strict=True) if isinstance(bound, _Linear) else ()
+    return {name: (float(weight) / unit, np.zeros(0)) for weight, (name, unit) in pairs}
 
 
 def fitted_model(bound: AbstractField | None) -> eqx.Module | None:

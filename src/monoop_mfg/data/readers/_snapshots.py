@@ -29,9 +29,9 @@ class Film:
     stack: Stack
 
 
-def _stack(source: Any, variable: str | None, axes: str | None) -> tuple[Stack, object]:
+def _stack(source: Any, variable: str | None, axes: str | None, still: bool) -> tuple[Stack, object]:
     if is_xarray(source):
-        return from_xarray(*select(source, variable, "source"), axes), "source"
+        return from_xarray(*select(source, variable, "source", still), axes), "source"
     if not is_path(source):
         return Stack({"densities": np.asarray(as_field("source", source))}), "source"
     if (kind := format_of(file := open_source(source))) not in GRIDS:
@@ -39,9 +39,9 @@ def _stack(source: Any, variable: str | None, axes: str | None) -> tuple[Stack, 
         raise ValueError(f"{file} holds no arrays, but {what}")
     readers = {
         "numpy": lambda: read_numpy(file),
-        "tiff": lambda: read_tiff(file),
+        "tiff": lambda: read_tiff(file, still),
         "matlab": lambda: apart(read_matlab, file, libraries=("scipy.io", "h5py")),
-        "netcdf": lambda: apart(read_netcdf, file, variable, axes, libraries=("xarray", "h5netcdf", "scipy.io")),
+        "netcdf": lambda: apart(read_netcdf, file, variable, axes, still, libraries=("xarray", "h5netcdf", "scipy.io")),
     }
     stack = readers[kind]()
     stack.notes[:0] = file.notes
@@ -105,13 +105,18 @@ def _arranged(label: str, array: Any, order: str) -> np.ndarray:
     return array.transpose([order.index(axis) for axis in sorted(order)])
 
 
-def read_snapshots(source: Any, variable: str | None, axes: str | None, *, times: Any, bounds: Any) -> Film:
-    """The arguments take precedence over what a file says."""
-    stack, origin = _stack(source, variable, axes)
-    arrays = dict(stack.arrays)
-    name = next(iter(arrays)) if stack.axes else choose({key: a.shape for key, a in arrays.items()}, variable, origin)
-    shape = (snapshots := arrays.pop(name)).shape
+def read_snapshots(
+    source: Any, variable: str | None, axes: str | None, *, times: Any, bounds: Any, still: bool = False
+) -> Film:
+    """The arguments take precedence over what a file says. A `still` raster is read as a film of one snapshot."""
+    stack, origin = _stack(source, variable, axes, still)
+    arrays, shapes = dict(stack.arrays), {key: array.shape for key, array in stack.arrays.items()}
+    name = next(iter(arrays)) if stack.axes else choose(shapes, variable, origin, still=still)
+    shape = (snapshots := arrays.pop(name)[None] if still and not stack.axes else arrays.pop(name)).shape
     settings, shown, used = _settings(arrays, shape)
+    if still:
+        settings = {key: settings[key] for key in ("bounds", *"xyz") if key in settings}
+        axes = stack.axes or "t" + (shown or "xyz"[: len(shape) - 1]).replace("t", "")
     if times is not None:
         stack.clock, settings["t"] = None, times
         stack.labels.pop("time", None)

@@ -37,7 +37,7 @@ def restrict(densities: Any, shape: Any) -> Float[np.ndarray, "..."]:
     return np.where(both[1] > 0.5 - 1e-9, both[0] / np.maximum(both[1], 0.25), np.nan)
 
 
-def _box(settings: dict[str, Any], shape: tuple[int, ...]) -> Any:
+def box_of(settings: dict[str, Any], shape: tuple[int, ...]) -> Any:
     """The bounds as given, or from the cells' centres, or else for square cells in a box whose longest side is 1."""
     if "bounds" in settings:
         edges = np.asarray(as_field("bounds", settings["bounds"]))
@@ -130,7 +130,7 @@ def from_snapshots(
     ratio = 1 if cells is None else min(as_count("cells", cells) / max(native), 1)
     steps = min(gaps * math.ceil(16 / gaps), 64) if steps is None else steps
     shape = [max(round(n * ratio), 1) for n in native]
-    grid = Grid(shape, steps, _box(settings, native), times[-1] - times[0], order=order, periodic=periodic)
+    grid = Grid(shape, steps, box_of(settings, native), times[-1] - times[0], order=order, periodic=periodic)
     notes += [f"Restricted from {native} cells"] * (ratio < 1)
 
     if walls is None and "walls" in settings:

@@ -11,7 +11,7 @@ from ._xarray import from_xarray, select
 _KIND = "a NetCDF file"
 
 
-def read_netcdf(source: Source, variable: str | None, axes: str | None) -> Stack:
+def read_netcdf(source: Source, variable: str | None, axes: str | None, still: bool) -> Stack:
     xarray, options = need("xarray", f"reading {source}, which is NetCDF,"), dict(engine="scipy")
     if source.head.startswith(b"CDF"):
         source.require_size(source.size, GROWTH)
@@ -26,7 +26,7 @@ def read_netcdf(source: Source, variable: str | None, axes: str | None) -> Stack
         with source.guarded(_KIND):
             data = xarray.open_dataset(file, **options)
         with data:
-            name, array, settings = select(data, variable, source)
+            name, array, settings = select(data, variable, source, still)
             source.require_size(sum(each.nbytes for each in (array, *settings.values())), GROWTH)
             with source.guarded(_KIND):
                 array, settings = array.load(), {key: each.load() for key, each in settings.items()}

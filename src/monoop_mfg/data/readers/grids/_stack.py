@@ -31,9 +31,14 @@ class Stack:
     pictured: bool = False
 
 
-def choose(shapes: dict[str, tuple[int, ...]], variable: str | None, source: object) -> str:
-    """The name of the snapshots."""
-    stacks = [name for name, shape in shapes.items() if len(shape) >= 2 and name.lower() not in SETTINGS]
+def choose(shapes: dict[str, tuple[int, ...]], variable: str | None, source: object, *, still: bool = False) -> str:
+    """The name of the snapshots. A `still` raster has no time, and need not be called `variable` if it is alone."""
+    stacks = [name for name, shape in shapes.items() if len(shape) >= 2 - still and name.lower() not in SETTINGS]
+    if still and variable not in shapes:
+        stacks = [name for name in stacks if len(shapes[name]) == max(len(shapes[each]) for each in stacks)]
+        if len(stacks) != 1:
+            raise ValueError(f"{source} holds {shapes}: call the layer by the name of one, not {variable!r}")
+        return stacks[0]
     found = [variable] if variable else [name for name in shapes if name.lower() in DENSITIES] or stacks
     if len(found) != 1 or found[0] not in shapes:
         raise ValueError(f"{source} holds {shapes}: say which has the snapshots, by variable=NAME or --variable NAME")

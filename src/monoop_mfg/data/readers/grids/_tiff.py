@@ -12,6 +12,7 @@ from ....problem._extras import need
 from .._source import RefusalError, Source
 from ._stack import GROWTH, Stack
 
+FROM_THE_TOP = "from the top"  # How a picture's rows are counted.
 _UNITS = {"micron": "µm", "um": "µm", "\\u00B5m": "µm", "sec": "s", "pixel": "px"}
 
 
@@ -54,7 +55,7 @@ def _calibration(file: Any) -> tuple[list[float], str, float | None, str]:
     )
 
 
-def read_tiff(source: Source) -> Stack:
+def read_tiff(source: Source, still: bool) -> Stack:
     tifffile = need("tifffile", f"reading {source}, which is TIFF,")
     with source.guarded("a TIFF stack"), _complaints() as logged, source.open() as handle:
         with tifffile.TiffFile(handle, _multifile=False) as file:
@@ -64,8 +65,13 @@ def read_tiff(source: Source) -> Stack:
             source.require_size(sum(part.nbytes for part in parts), GROWTH)
             film = parts[0].asarray(maxworkers=1) if len(parts) == 1 else np.stack([part.asarray() for part in parts])
             axes, (sizes, unit, interval, clock) = "T" * (len(parts) > 1) + parts[0].axes, _calibration(file)
+            if still and (file.is_geotiff or "GDAL_NODATA" in file.pages[0].tags):
+                raise RefusalError(f"{source} is a GeoTIFF, whose place is not read: convert it to NetCDF")
         if logged:  # It carries on with the pages that it found.
             raise ValueError(logged[0])
+    if still and axes not in ("YX", "ZYX"):
+        raise RefusalError(f"{source} has the axes {axes} and shape {film.shape}, but a layer must be one grey image")
+    film, axes = (film[None], "T" + axes) if still else (film, axes)
     # A program that knows only colours may have stored three or four frames as those.
     if not re.fullmatch("[TIQZS]Z?YX", axes):
         raise RefusalError(
@@ -78,6 +84,7 @@ def read_tiff(source: Source) -> Stack:
     }
     arrays["times"] = np.arange(len(film)) * (interval or 1.0)
     labels = {"length": _UNITS.get(unit, unit), "time": _UNITS.get(clock, clock) if interval else "frames"}
+    labels["rows"] = FROM_THE_TOP
     return Stack(
         arrays, "t" + space[::-1], labels=labels, notes=["TIFF: y counts the rows from the top"], pictured=True
     )

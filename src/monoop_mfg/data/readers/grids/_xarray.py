@@ -76,16 +76,26 @@ def _places(coordinates: dict[str, Any], stack: Stack) -> None:
         }
 
 
-def select(data: Any, variable: str | None, source: object) -> tuple[str, Any, dict[str, Any]]:
+def _timed(array: Any, still: bool) -> Any:
+    """A `still` raster as a film of one snapshot."""
+    if not still:
+        return array
+    if any(_axis(array, dim) == "t" and size > 1 for dim, size in array.sizes.items()):
+        raise ValueError(f"a layer must not change in time, but has the dimensions {dict(array.sizes)}: select one time")
+    return array.squeeze(drop=True).reset_coords(drop=True).expand_dims("frame")
+
+
+def select(data: Any, variable: str | None, source: object, still: bool) -> tuple[str, Any, dict[str, Any]]:
     """The snapshots' name and array, and the game's settings. Nothing is loaded yet."""
     if not hasattr(data, "data_vars"):
-        return "densities", data, {}
+        return "densities", _timed(data, still), {}
     edges = {coordinate.attrs.get("bounds") for coordinate in data.coords.values()}
-    name = choose({str(k): array.shape for k, array in data.data_vars.items() if k not in edges}, variable, source)
+    shapes = {str(k): array.shape for k, array in data.data_vars.items() if k not in edges}
+    name = choose(shapes, variable, source, still=still)
     kept = (*MAPS, "entropy", "terminal", "bounds", "times")
     return (
         name,
-        data[name],
+        _timed(data[name], still),
         {str(k).lower(): array for k, array in data.data_vars.items() if str(k).lower() in kept and k != name},
     )
 
