@@ -15,6 +15,7 @@ from .forward._maps import pdhg
 from .forward._solve import solve
 from .game._game import Game
 from .inverse._fit import Fit, load
+from .inverse._forecast import Forecast
 from .inverse._invert import invert
 from .inverse._scores import Scores
 from .methods._descent import Descent
@@ -22,6 +23,7 @@ from .methods._gauss_newton import GaussNewton
 from .problem._grid import Grid
 from .problem._observations import Observations, Vectors
 from .study._film import study_snapshots
+from .study._forecast import forecast
 from .study._result import Study
 from .study._tracks import study_tracks
 from .theory._case import paper_case
@@ -36,6 +38,7 @@ __all__ = [
     "Equilibrium",
     "Fit",
     "Flow",
+    "Forecast",
     "Game",
     "GaussNewton",
     "Grid",
@@ -51,6 +54,7 @@ __all__ = [
     "Vectors",
     "cold_start",
     "continuity",
+    "forecast",
     "from_snapshots",
     "from_tracks",
     "invert",

@@ -16,6 +16,8 @@ from ..study._plan import AbstractPlan
 from ..study._result import picture_of
 from ..study._scenes import on_one_terrain, with_weights
 from ..study._tracks import plan_tracks
+from ..unknowns._layers import LinearMobility
+from ..unknowns._models import CosineMobility, PiecewiseMobility
 from ._inputs import FOR_BOTH, given, read
 from ._results import CHECKPOINT, prepare, write
 from ._resuming import as_begun, with_guessed_game
@@ -48,13 +50,29 @@ def _scenes(runs: list[Any], options: argparse.Namespace) -> list[Scene]:
     return [from_tracks(run, **settings) for run in runs]
 
 
+def _model(options: argparse.Namespace) -> Any:
+    if not (options.layers or options.classes):
+        if options.remainder is not None:
+            raise ValueError("--no-remainder needs a --layer or --classes")
+        return {True: PiecewiseMobility(), False: CosineMobility(), None: None}[options.edges]
+    if options.edges:
+        raise ValueError("--edges does not apply beside layers, which bring their own")
+    names = [name for name, _ in (*options.layers, *options.classes)]
+    if len(set(names)) < len(names):
+        raise ValueError(f"each layer needs a name of its own, but they are called {names}")
+    return LinearMobility(dict(options.layers), classes=dict(options.classes), remainder=options.remainder is None)
+
+
 def _plan(runs: list[Any], options: argparse.Namespace, *, hold_out: bool) -> AbstractPlan:
-    weights, sought = given(options, *_WEIGHTS), given(options, "unknown", "mobility")
+    weights, sought = (
+        given(options, *_WEIGHTS),
+        given(options, "unknown", "mobility", "terms") | {"model": _model(options)},
+    )
     tracks, every = isinstance(runs[0], Tracks), options.fit_every
     if not (tracks or hold_out) and every in (None, 1):
         return plan_film(runs, weights, **sought)
     if tracks and all(run.ids is not None for run in runs) and not options.hold and every in (None, 1):
-        return plan_tracks(runs, weights=weights, **sought, **given(options, *FOR_BOTH, "smoothing", "split"))
+        return plan_tracks(runs, weights=weights, sought=sought, **given(options, *FOR_BOTH, "smoothing", "split"))
     scenes = _scenes(runs, options)
     shared = {"entropy": scenes[0].game.entropy} if tracks else {}  # One map needs one unit, whatever the horizons.
     scenes = with_weights(scenes, shared | weights)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..compiled._store import turned_off
+from ..study._guess import FURTHER
 from ..unknowns._unknowns import NAMES
 from . import _commands
 from ._fitting import invert_files
@@ -32,6 +33,21 @@ def _column(text: str) -> tuple[str, str | None]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} must read ROLE=NAME, as time=when does")
     return role, name or None
+
+
+def _layer(text: str) -> tuple[str, Path]:
+    name, equals, path = text.partition("=")
+    return (name, Path(path)) if equals and not Path(text).exists() else (Path(text).stem, Path(text))
+
+
+def _add_model(command: Any) -> None:
+    add = command.add_argument_group("the map").add_argument
+    files: dict[str, Any] = dict(type=_layer, action="append", default=[], metavar="[NAME=]FILE")
+    add("--layer", dest="layers", **files, help="a raster in which log(mobility) is linear; it gets a coefficient")
+    add("--classes", **files, help="a raster of whole codes, such as land cover; each gets a coefficient")
+    add("--no-remainder", dest="remainder", action="store_false", default=None, help="add no smooth map to the layers")
+    add("--edges", action=argparse.BooleanOptionalAction, help="let the map jump (default: if the data call for it)")
+    add("--try", dest="terms", nargs="*", choices=FURTHER, help="further terms (default: those that show a sign)")
 
 
 def _add_reading(command: Any) -> None:
@@ -100,6 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     invert.add_argument("--out", type=Path, metavar="DIR", required=True, help="where to write, and to resume from")
     _add_reading(invert)
     _add_fitting(invert)
+    _add_model(invert)
     invert.set_defaults(run=invert_files)
 
     for command in (demo, invert):

@@ -11,6 +11,7 @@ from ..inverse._fit import Fit, export_of, subject
 from ..plots._subject import Subject
 from ..problem._files import atomically
 from ..storage._export import write_csv, write_netcdf
+from ..unknowns._layers import PREFIX
 
 _FIT, _SUMMARY, _PICTURE, _FILM = "fit.npz", "summary.txt", "fit.png", "fit.gif"
 _MAPS = {"map.nc": write_netcdf, "map.csv": write_csv}
@@ -38,7 +39,7 @@ def _findings(fit: Fit) -> list[str]:
     ]
     if game.grid.order == 1:
         lines.append("At order 1 the grid's error goes into the map, and the interval does not allow for it")
-    for key, value in fit._all().items():
+    for key, value in (pair for pair in fit._all().items() if not pair[0].startswith(PREFIX)):  # A study gives those.
         title = key.replace("/", " of game ").capitalize()
         if np.ndim(value):
             lines.append(f"{title}: from {value.min():.3g} to {value.max():.3g}, median {np.median(value):.3g}")

@@ -19,7 +19,7 @@ from ..game._company import meet
 from ..game._game import SPECS, Game, as_terms, form_of, parameters, restated, with_values
 from ..likelihood._channels import Camera
 from ..plots._subject import Sought, Subject
-from ..problem._checks import as_count
+from ..problem._checks import as_count, require_level
 from ..problem._grid import Grid
 from ..problem._limits import require_memory
 from ..problem._observations import Observations, movements
@@ -112,10 +112,12 @@ class Fit:
 
     def _key(self, of: str | None, instance: int) -> str:
         name, _ = self.unknown[0] if of is None else of, self._instance(instance)
-        if (layer := name.removeprefix(PREFIX) if isinstance(name, str) else name) in self.coefficients:
-            return name if name in self.unknown else PREFIX + layer
+        if name not in self.unknown and name in self.coefficients:
+            return PREFIX + name
         if name not in self.unknown:
-            raise ValueError(f"of must name one of this fit's unknowns, {(*self.unknown, *self.coefficients)}, not {of!r}")
+            raise ValueError(
+                f"of must name one of this fit's unknowns, {(*self.unknown, *self.coefficients)}, not {of!r}"
+            )
         if (key := name if name in self._all() else key_of(name, instance)) not in self._all():
             raise ValueError(f"game {instance} has no {name}")
         return key
@@ -131,8 +133,7 @@ class Fit:
 
         `of` and `instance` pick another unknown, as in `estimate`. If the mobility was known, the default is the first.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, as 0.9 does, but is {level}")
+        require_level(level)
         return self._interval(self._uncertain(of, instance), level)
 
     def _interval(self, key: str, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -149,9 +150,11 @@ class Fit:
         if not self._spreads:
             raise ValueError("this fit was saved in format 1, which holds intervals but no whole maps: fit it again")
         require_memory("these samples", 24 * as_count("n", n) * self._deviations[key].size, "draw fewer at a time")
+        return self._moved(key, self._draws(key, n, seed).reshape(n, *self._deviations[key].shape))
+
+    def _draws(self, key: str, n: int, seed: int) -> np.ndarray:
         shared, own = (np.random.default_rng([seed, stream]) for stream in (0, 1 + list(self._spreads).index(key)))
-        rows = np.stack([self._spreads[key].draw(shared, own) for _ in range(n)])
-        return self._moved(key, rows.reshape(n, *self._deviations[key].shape))
+        return np.stack([self._spreads[key].draw(shared, own) for _ in range(n)])
 
     def _uncertain(self, of: str | None, instance: int) -> str:
         key = self._key(of, instance)

@@ -42,7 +42,9 @@ class Instance(eqx.Module):
 
     def loss(self, predicted: dict[str, Any], balance: dict[str, Any] | None = None) -> Scalar:
         """The misfit, summed over the observed entries. Each kind's is multiplied by its `balance`."""
-        losses = [own.weighed((balance or {}).get(kind, 1)).loss(predicted[kind]) for kind, own in self.channels.items()]
+        losses = [
+            own.weighed((balance or {}).get(kind, 1)).loss(predicted[kind]) for kind, own in self.channels.items()
+        ]
         return functools.reduce(jnp.add, losses)
 
 

@@ -34,6 +34,6 @@ def renew_prior(state: State, problem: Problem) -> State:
         mean = posterior.solve((state.curvature @ state.coordinates - state.gradient) / heat)
         theta, turn = state.basis.reweighed(state.theta, mean, posterior.root())
         state = state.but(theta=theta, curvature=turn.T @ state.curvature @ turn)
-        for index, own in (problem.jacobians or {}).items():
-            problem.jacobians[index] = dataclasses.replace(own, columns=turn.T.astype(np.float32) @ own.columns)
+        for index, own in (kept := problem.jacobians or {}).items():
+            kept[index] = dataclasses.replace(own, columns=turn.T.astype(np.float32) @ own.columns)
     return state

@@ -148,7 +148,7 @@ def ending(before: State, after: State, problem: Problem) -> tuple[bool, str] | 
         return True, f"converged in {steps} steps, with {after.extent} coordinates"
     if steps >= problem.max_steps and not refined:
         return False, f"not converged within max_steps = {problem.max_steps}. The last map is kept."
-    fresh = np.array_equal(*map(after.basis.field, (after.built, after.theta)))
+    fresh = np.array_equal(after.basis.field(after.built), after.basis.field(after.theta))
     if steps == before.steps and not (after.settled or before.settled) and fresh:
         return False, f"stalled after {steps} steps: no step lowers the objective. The last map is kept."
     return None

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -88,10 +88,20 @@ def read_checkpoint(path: Path) -> tuple[Arrays, Arrays]:
     return current_problem(header["version"], problem), state
 
 
-def sought_in(path: Any) -> list[str]:
-    """The unknowns of the fit whose checkpoint this is, if there is one."""
-    problem = read_checkpoint(Path(path))[0] if isinstance(path, str | os.PathLike) and Path(path).exists() else {}
-    return [str(value) for name, value in problem.items() if name.startswith("unknown.")]
+class Begun(NamedTuple):
+    """The fit whose checkpoint this is. One of an `earlier` format had neither edges nor further terms."""
+
+    unknown: Sequence[str] = ()
+    model: str = ""
+    earlier: bool = False
+
+
+def begun_in(path: Any) -> Begun:
+    if not (isinstance(path, str | os.PathLike) and Path(path).exists()):
+        return Begun()
+    header, arrays = read_archive(Path(path), KIND)
+    unknown = [str(value) for name, value in arrays.items() if name.startswith("problem/unknown.")]
+    return Begun(unknown, str(arrays.get("problem/model.class", "")), header["version"] < 3)
 
 
 class Checkpoint:

@@ -17,6 +17,7 @@ from ._archive import read_archive, write_archive
 from ._migrations import current_fit
 from ._terms import Record, record_of, with_code, with_records
 
+LEVEL = "common factor"  # The key of the spread that a study has taken out of the mobility's.
 _KIND = "monoop fit"
 _PLAIN = ("converged", "message", "unknown", "noise", "doubts")
 _MAPS = ("final_mobility", "best_mobility")
@@ -104,7 +105,7 @@ def read_fit(path: Path, like: Any, terms: tuple[AbstractTerm, ...]) -> dict[str
             "_added": tuple(header["added"]),
             "_ends": group("end/"),
             "_deviations": group("deviation/"),
-            "_spreads": {key: spread(key) for key in group("deviation/") if group(f"spread/{key}/")},
+            "_spreads": {key: spread(key) for key in (*group("deviation/"), LEVEL) if group(f"spread/{key}/")},
             "_densities": {int(index): density for index, density in group("predicted/").items()},
             "_velocities": {int(index): velocity for index, velocity in group("velocities/").items()},
         }

@@ -14,10 +14,14 @@ from ..game._game import parameters
 from ..inverse._fit import Fit
 from ..inverse._invert import CANDIDATES
 from ..methods._gauss_newton import GaussNewton
-from ..storage._checkpoint import sought_in
+from ..storage._checkpoint import begun_in
 from ..unknowns._ends import noise_of
-from . import _verdict
+from ..unknowns._models import PiecewiseMobility
+from . import _ground, _verdict
 from ._evidence import is_map
+from ._further import Trial, try_further
+from ._guess import FLAT, FURTHER, Guess
+from ._lookout import Lookout
 from ._plan import AbstractPlan, Findings, with_relative_spread
 from ._result import Study
 from ._scenes import with_weights
@@ -27,21 +31,26 @@ _VAGUE = 0.7  # Of a map's own variation: with errors this large, it is hardly n
 _SLIGHT = 0.05  # In log(mobility). A map that is known so well is known, even if it is flat.
 _FADING = 0.02  # Of a film's strongest change: the least that a second one amounts to, if anything travels.
 _FAINT = 0.15  # The same, relative to the noise.
+_ON_TRIAL = GaussNewton(tol=5e-3, max_steps=60)  # The right term needs fewer steps, and a wrong one would take all.
 
 
-def study_snapshots(source: Any, *, checkpoint: Any = None, progress: bool = True, **reading: Any) -> Study:
+def study_snapshots(
+    source: Any, *, model: Any = None, terms: Any = None, checkpoint: Any = None, progress: bool = True, **reading: Any
+) -> Study:
     """Fit a map to a film alone, with whichever of congestion, diffusion and a potential the film supports.
 
     `study.fit.unknown` names the terms that were kept, and `study.fit.interval(of=...)` gives their strengths.
 
     Args:
         source: As in `from_snapshots`.
+        model: As in `study_tracks`. By default cosines, or edges if the density jumps along fixed lines.
+        terms: As in `study_tracks`. Each is kept if it lowers the estimate of the noise.
         checkpoint: As in `invert`. The study resumes with the terms that it was trying.
         progress: As in `invert`.
         **reading: The other arguments of `from_snapshots`.
     """
     scene = from_snapshots(source, **reading)
-    study = plan_film([scene], {}).run(checkpoint, progress)
+    study = plan_film([scene], {}, model=model, terms=terms).run(checkpoint, progress)
     if study.fit.doubts or not study.fit.converged:
         warnings.warn(f"invert: {study.fit.message}", RuntimeWarning, stacklevel=2)
     return study
@@ -103,26 +112,69 @@ class FilmPlan(AbstractPlan):
     candidates: Sequence[str]
     scaled: bool  # Whether a known cost gives the mobility's scale a meaning.
 
+    def _search(self, checkpoint: Any, progress: bool) -> tuple[Trial, list[str], Lookout, list[str]]:
+        """The fit with the candidates that it needs, those, what was seen of the others, and a note on any edges."""
+        asked, begun, fits = self.unknown or ["mobility"], begun_in(checkpoint), 0
+
+        def search(model: Any, *, smooth: bool = False) -> tuple[Trial, list[str], Lookout]:
+            def fitted(terms: Sequence[str], method: GaussNewton) -> Fit:
+                nonlocal fits
+                if fits and checkpoint is not None:  # It is that of the fit before, which is done with.
+                    Path(checkpoint).unlink(missing_ok=True)
+                fits, guess = fits + 1, Guess(model, [*asked, *terms])
+                return self._guessed(guess, method=method, checkpoint=checkpoint, progress=progress)
+
+            held = [name for name in self.candidates if name in begun.unknown and not fits]
+            fit, terms, lookout = choose_terms(fitted, self.candidates, held, _noise(self.scenes), _only_fades, smooth)
+            return Trial(Guess(model, [*asked, *terms]), fit.noise or 0.0, [fit]), terms, lookout
+
+        if self.model is not None or self.unknown or begun.earlier:
+            return *search(self.model), []
+        if begun.model != PiecewiseMobility.__name__ and not (found := search(None, smooth=True))[2].lined:
+            return *found, []
+        if _ground.has_edges((found := search(PiecewiseMobility()))[0].fits[0]):
+            return *found, ["Kept edges in the map, since the density jumps along fixed lines"]
+        return *search(None), ["Tried edges in the map, but none formed"]
+
+    def _guessed(self, guess: Guess, **options: Any) -> Fit:
+        options |= dict(unknown=guess.sought, model=guess.model, mobility=self.mobility)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "invert: ")
+            return self._fitted(guess.posed(self.scenes), **options)
+
+    def _signs(self, fit: Fit, mass: np.ndarray) -> list[str]:
+        """The further terms that are worth a trial. Each is slow to compile."""
+        if self.unknown or self.model is not None or _ground.has_edges(fit):
+            return []
+        wrong, following = bool(fit.doubts), _ground.following(fit, self.scenes, mass) is not None
+        lost = wrong and _ground.loses_mass(self.scenes)
+        signs = dict(drift=wrong and not lost, crowding=following, growth=lost, exits=lost)
+        signs["ceiling"] = wrong and _ground.is_packed(self.scenes)
+        return [name for name in FURTHER if signs[name]]
+
     def _findings(self, checkpoint: Any, progress: bool) -> Findings:
-        asked, mass, fits = self.unknown or ["mobility"], _mass_map(self.scenes), 0
+        (first, terms, lookout, notes), mass = self._search(checkpoint, progress), _mass_map(self.scenes)
 
-        def fitted(terms: Sequence[str], method: GaussNewton) -> Fit:
-            nonlocal fits
-            if fits and checkpoint is not None:  # It is that of the fit before, which is done with.
-                Path(checkpoint).unlink(missing_ok=True)
-            fits, options = fits + 1, dict(mobility=self.mobility, checkpoint=checkpoint, progress=progress)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "invert: ")
-                return self._fitted(self.scenes, unknown=[*asked, *terms], method=method, **options)
+        def trial(guess: Guess) -> Trial:
+            """The estimate of the noise allows for the fit's freedom, so it is about the error on unseen pixels."""
+            fit = self._guessed(guess, method=_ON_TRIAL, progress=progress)
+            return Trial(guess, fit.noise or 0.0, [fit])
 
-        begun = [name for name in self.candidates if name in sought_in(checkpoint)]
-        fit, terms, evidence = choose_terms(fitted, self.candidates, begun, _noise(self.scenes), _only_fades)
-        shifts = {name: each.shift(mass) for name, each in evidence.items() if is_map(name)}
-        doubts, notes = _doubts(fit, shifts, mass), _notes(fit, terms, self.candidates, shifts)
-        return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass)
+        best, tried, names = first, [], self._signs(first.fits[0], mass) if self.terms is None else self.terms
+        if names:
+            constant = trial(first.guess._replace(model=FLAT)).error
+            best, tried = try_further(first, constant, [FURTHER[name] for name in names], trial)
+        fit, kept = best.fits[0], [term.name for term in best.guess.terms]
+        shifts = {name: each.shift(mass) for name, each in lookout.found.items() if is_map(name) and not kept}
+        doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, mass) if fit.doubts else None)
+        even = best.guess.model is FLAT
+        doubts += [_ground.CURRENT] * (even and "drift" in kept) + ([] if even else _doubts(fit, shifts, mass))
+        notes += [*_notes(fit, terms, self.candidates, shifts), *tried, *_ground.meaning(fit, mass)]
+        fields = {"_passed": _ground.passed(best.guess, "The map passed its tests.")}
+        return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass, fields=fields)
 
 
-def plan_film(scenes: list[Scene], weights: dict[str, Any], unknown: Any = None, mobility: Any = None) -> FilmPlan:
+def plan_film(scenes: list[Scene], weights: dict[str, Any], unknown: Any = None, **sought: Any) -> FilmPlan:
     """What has a weight is not tried, and nothing is if `unknown` says what to seek."""
     usual = all(scene.game.entropy == usual_entropy(scene.game.grid) for scene in scenes)
     shared = {"entropy": scenes[0].game.entropy} if usual else {}  # One map needs one unit, whatever the horizons.
@@ -130,4 +182,4 @@ def plan_film(scenes: list[Scene], weights: dict[str, Any], unknown: Any = None,
     stated = not (usual and all(np.isinf(parameters(scene.game)["terminal"].value) for scene in scenes))
     scaled = stated or bool({"entropy", "congestion"} & set(weights))
     candidates = [] if unknown else [name for name in CANDIDATES if name not in weights]
-    return FilmPlan(scenes=scenes, unknown=unknown, mobility=mobility, candidates=candidates, scaled=scaled)
+    return FilmPlan(scenes=scenes, unknown=unknown, candidates=candidates, scaled=scaled, **sought)

@@ -1,7 +1,6 @@
 """Two halves of the agents, as a test of each other."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +9,12 @@ from ..discrete._motion import motion_from_outflows
 from ..game._game import form_of
 from ..inverse._fit import Fit
 from ..problem._observations import Vectors
-from . import _verdict
+from . import _ground, _verdict
+from ._further import Trial
+from ._guess import Guess
 from ._scenes import Crowd
 
 _WALKED = 0.02  # The share of the mean traffic from which a cell counts as walked.
-
-
-class Trial(NamedTuple):
-    unknown: Any
-    fits: list[Fit]  # One for each half.
-    figures: dict[str, Any]
-    doubts: list[str]
 
 
 def velocities_of(scenes: Sequence[Scene]) -> list[Vectors]:
@@ -61,12 +55,17 @@ def _error_without_drift(fits: Sequence[Fit], halves: list[list[Scene]], scatter
     return _verdict.velocity_error(found, [own for half in reversed(halves) for own in velocities_of(half)], scatter)
 
 
-def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy: bool) -> Trial:
-    """Each half has its fit, and one of a constant map. No map could predict how `noisy` agents stray."""
+def chance_of(halves: list[list[Scene]], *, noisy: bool) -> float:
+    """The sum of squares that no map could predict, since `noisy` agents stray."""
+    return _verdict.scatter(*map(velocities_of, halves)) if noisy else 0.0
+
+
+def judge(guess: Guess, fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy: bool) -> Trial:
+    """Each half has its fit, and one of a constant map."""
     seen = [velocities_of(half) for half in halves]
-    scatter = _verdict.scatter(*seen) if noisy else 0.0
+    scatter = chance_of(halves, noisy=noisy)
     fields = [
-        _verdict.mean_field(own, scene.game)
+        _verdict.mean_field([own], scene.game)
         for half in zip(seen, halves, strict=True)
         for own, scene in zip(*half, strict=True)
     ]
@@ -84,6 +83,9 @@ def judge(fits: list[Fit], flat: list[Fit], halves: list[list[Scene]], *, noisy:
         mean_field=_verdict.velocity_error(fields, [*seen[1], *seen[0]], scatter),
         agreement=_verdict.agreement(maps, walked),
     )
-    doubts = _verdict.doubts(found["error"], found["constant"], found["agreement"])
+    # If terms explain the data, an even map is a result, and two such have nothing to agree on.
+    even = guess.terms and all(_ground.spread(fit, own) <= _ground.EVEN for fit, own in zip(fits, traffic, strict=True))
+    found["agreement"] = np.nan if even else found["agreement"]
+    doubts = _verdict.doubts(found["error"], found["constant"], 1.0 if even else found["agreement"])
     doubts += _verdict.only_wandering(found["error"], _error_without_drift(flat, halves, scatter)) if noisy else []
-    return Trial(fits[0].unknown, fits, found, doubts)
+    return Trial(guess, found["error"], fits, found, doubts)

@@ -28,10 +28,16 @@ class HeldOutPlan(AbstractPlan):
     held: list[np.ndarray]
 
     def _findings(self, checkpoint: Any, progress: bool) -> Findings:
+        if self.terms:
+            raise ValueError(
+                "--try does not apply to a fit of held snapshots: it needs tracks with ids, or a whole film"
+            )
         pairs, agents = list(zip(self.scenes, self.held, strict=True)), sum(scene.agents for scene in self.scenes)
         kept = [dataclasses.replace(scene, observations=scene.observations.select(~own)) for scene, own in pairs]
         unknown = self.unknown or ["mobility", *["potential"] * bool(agents)]
-        fit = self._fitted(kept, unknown=unknown, mobility=self.mobility, checkpoint=checkpoint, progress=progress)
+        fit = self._fitted(
+            kept, unknown=unknown, mobility=self.mobility, model=self.model, checkpoint=checkpoint, progress=progress
+        )
         notes, doubts = [], _verdict.too_few(agents) if agents else []
         for index, (scene, own) in enumerate(pairs):
             if own.any():

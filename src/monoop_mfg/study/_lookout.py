@@ -9,9 +9,10 @@ import equinox as eqx
 import numpy as np
 import scipy.special
 
-from ..likelihood._likelihood import Point
+from ..likelihood._likelihood import Likelihood, Point
 from ..methods._gauss_newton import GaussNewton
 from ..methods._state import LINEAR, Problem, State
+from ..problem._resample import blurred
 from ..unknowns._unknowns import Unknowns
 from ._evidence import Evidence, Regression, is_map, support
 
@@ -23,6 +24,8 @@ _CLEAR = 100.0  # The gain that it needs too, since that is not yet discounted f
 _HELPFUL = 0.01  # The share of a wrong game's squared residuals that a new term must remove, for its fit to go on.
 _WILD = 1e4  # The contrast of a map that leaves gross residuals, at which a study gives up. Solves only get slower.
 _CURVED = 2.0  # Two maps trade off along a curved valley, so their errors are up to so many times the linearised ones.
+_LINED = 0.15  # The share of the excess that lies in fixed, fine lines if the map has edges. Other causes leave 0.09.
+_DISTINCT = 1.3  # The least factor by which those lines must exceed what noise draws.
 # Squared residuals, in the noise's variance:
 _EXCESS = 1.1  # those that call for an early screening, since the grid's error alone leaves about so much;
 _WRONG = 1.5  # those that show a wrong game, if they remain after the map was refined;
@@ -39,6 +42,8 @@ class Lookout:
         to_beat: What was `unrefined` without the newest term.
         unrefined: The mean square residual when the map first stood still, if that was far above the noise.
         rested: The fit's size when it last came to rest.
+        smooth: Whether its map has no edges, and could be given them.
+        lined: Whether its residuals call for that.
         wild: Whether its map ran wild, and still does not explain the film.
     """
 
@@ -46,6 +51,8 @@ class Lookout:
     held: Sequence[str]
     noise: float
     to_beat: float
+    smooth: bool = False
+    lined: bool = False
     found: dict[str, Evidence] = dataclasses.field(default_factory=dict)
     supports: dict[str, float] = dataclasses.field(default_factory=dict)
     best: str | None = None
@@ -59,7 +66,7 @@ class Lookout:
 
     @property
     def stops(self) -> bool:
-        return bool(self.best) or self.futile or self.wild
+        return bool(self.best) or self.futile or self.wild or self.lined
 
     @property
     def unsure(self) -> list[str]:
@@ -73,6 +80,16 @@ class Lookout:
     def is_wild(self, unknowns: Unknowns, point: Point) -> bool:
         mobility = unknowns.values(point.fields)["mobility"] if "mobility" in unknowns.names else 1.0
         return bool(self._ratio(point) > _GROSS and np.max(mobility) > _WILD * np.min(mobility))
+
+    def _shows_lines(self, point: Point, likelihood: Likelihood) -> bool:
+        """The density jumps at an edge, and always in one place. Summed with alternating signs, only noise is left."""
+        sums, periodic = np.zeros(3), likelihood.games[0].grid.periodic
+        for slopes in likelihood.each(lambda index: [likelihood.slopes(index, point)]):
+            maps = (np.tensordot(sign ** np.arange(len(slopes[0])), slopes[0], 1) for sign in (1, -1))
+            fine = [np.sum((own - blurred(own, 1.0, periodic)) ** 2) / len(slopes[0]) for own in maps]
+            sums += [*fine, np.sum(slopes[0] ** 2)]
+        (lasting, noise, whole), excess = sums, 1 - 1 / max(self._ratio(point), 1)
+        return bool(lasting > _DISTINCT * noise and lasting - noise > _LINED * excess * whole)
 
     def _screen(self, regression: Regression, least: Sequence[float]) -> None:
         """`least` is the gain that a number needs, and then that of a map, if any is tried: it can mimic each."""
@@ -92,7 +109,8 @@ class Lookout:
         if ratio > _WRONG and self.unrefined == np.inf and state.moved < LINEAR and not state.cooling:
             self.unrefined = heat
         self.wild = not last and self.is_wild(problem.likelihood.unknowns, state.point)
-        if self.futile or not self.candidates:
+        self.lined = self.smooth and not residuals.accurate and self._shows_lines(state.point, problem.likelihood)
+        if self.futile or self.lined or not self.candidates:
             return
         resting = state.moved < LINEAR and corrected and not state.cooling
         if last or (resting and state.size > self.rested):
@@ -127,8 +145,8 @@ class Watched(GaussNewton):
     def _ending(self, before: State, after: State, problem: Problem) -> tuple[bool, str] | None:
         found = super()._ending(before, after, problem)
         self.lookout.look(after, problem, last=found is not None)
-        if self.lookout.best or self.lookout.futile:
-            return False, "stopped to try other terms"
+        if self.lookout.best or self.lookout.futile or self.lookout.lined:
+            return False, "stopped to try another game or model"
         if self.lookout.wild:
             return False, "given up: the map runs wild, and still does not explain the film"
         return found

@@ -2,16 +2,22 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..data.scenes._layers import placed
 from ..data.scenes._scene import Scene
-from ..game._game import SPECS, by_term, form_of
 from ..inverse._fit import Fit
+from ..inverse._forecast import weights_of_costs
 from ..inverse._invert import invert
+from ..storage._saving import LEVEL
+from ..unknowns._layers import PREFIX
+from ..unknowns._spread import Spread
 from . import _verdict
+from ._guess import as_names
 from ._result import Study
 
 _SHARED = 0.5  # The share of the posterior variance that stands for errors which both halves make alike.
@@ -35,18 +41,6 @@ class Findings:
     fields: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def _weights_of_costs(fit: Fit) -> list[str]:
-    """The fitted numbers that are inversely proportional to the mobility's common factor."""
-    whole = form_of(game := fit.fitted_game())
-    names = [
-        each.name
-        for term, own in by_term(game)
-        for each in own
-        if each.name in fit._spreads and each.name in SPECS and term._pull(whole)
-    ]
-    return [name for name in names if name not in fit._added and not fit._deviations[name].ndim]
-
-
 def with_relative_spread(fit: Fit, halves: Sequence[Fit], weights: np.ndarray | None) -> Fit:
     """With the uncertainty of the map's ratios alone, scaled to what two halves' difference shows.
 
@@ -55,22 +49,43 @@ def with_relative_spread(fit: Fit, halves: Sequence[Fit], weights: np.ndarray | 
     if weights is None or "mobility" not in fit._spreads or fit.mobility.shape != weights.shape:
         return fit
     spread = fit._spreads["mobility"].shifted(-(level := fit._spreads["mobility"].mean(weights)))
-    if halves:
+    factor, layers = 1.0, [PREFIX + name for name in fit.coefficients]
+    if halves and spread.deviation().all():
         gap = _verdict.centred(np.log(halves[0].mobility / halves[1].mobility), weights) / 2
         ratio = np.average((gap / spread.deviation()) ** 2, weights=weights)
-        spread = spread.scaled(float(np.sqrt(_SHARED + ratio)))
-    spreads = {"mobility": spread} | {name: fit._spreads[name].shifted(level) for name in _weights_of_costs(fit)}
+        factor = float(np.sqrt(_SHARED + ratio))
+    spreads = {"mobility": spread.scaled(factor)} | {
+        name: fit._spreads[name].shifted(level) for name in weights_of_costs(fit)
+    }
+    spreads |= {key: fit._spreads[key].scaled(max(factor, 1.0)) for key in layers}
     deviations = {name: each.deviation().reshape(fit._deviations[name].shape) for name, each in spreads.items()}
+    spreads[LEVEL] = Spread.of(level[:, None], (False,))
     return dataclasses.replace(fit, _spreads=fit._spreads | spreads, _deviations=fit._deviations | deviations)
+
+
+def _coefficient(fit: Fit, name: str) -> str:
+    value, (low, high) = fit.coefficients[name], fit._interval(PREFIX + name, 0.9)
+    effect = "no clear effect" if low < 0 < high else f"each unit multiplies the mobility by {np.exp(value):.4g}"
+    return f"Coefficient of {name}: {value:.3g}, with the 90 % interval {low:.3g} to {high:.3g} ({effect})"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AbstractPlan(abc.ABC):
-    """A study whose input has been checked. With no `unknown`, it chooses what to seek."""
+    """A study whose input has been checked. It chooses what is left as `None`."""
 
     scenes: list[Scene]
     unknown: Any = None
     mobility: Any = None
+    model: Any = None
+    terms: Any = None
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.model is not None and self.mobility is not None:
+            raise ValueError("a model or layers describe the mobility that is sought, so it must not be given")
+        model, notes = placed(self.model, self.scenes[0])
+        for name, value in dict(model=model, notes=[*self.notes, *notes], terms=as_names(self.terms)).items():
+            object.__setattr__(self, name, value)
 
     @abc.abstractmethod
     def _findings(self, checkpoint: Any, progress: bool) -> Findings: ...
@@ -81,11 +96,12 @@ class AbstractPlan(abc.ABC):
     def run(self, checkpoint: Any, progress: bool) -> Study:
         fit = (found := self._findings(checkpoint, progress)).fit
         misfit = [f"the game does not fit: {doubt}" for doubt in fit.doubts]
+        fit = with_relative_spread(fit, found.halves, found.weights)
         return Study(
-            fit=with_relative_spread(fit, found.halves, found.weights),
+            fit=fit,
             scenes=self.scenes,
             doubts=tuple(dict.fromkeys([*found.doubts, *misfit, *["the fit did not converge"] * (not fit.converged)])),
             diffusion=float(fit.fitted_game().diffusion or 0),
-            notes=tuple(found.notes),
+            notes=(*map(functools.partial(_coefficient, fit), fit.coefficients), *found.notes, *self.notes),
             **found.fields,
         )

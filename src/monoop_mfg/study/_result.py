@@ -10,6 +10,7 @@ from ..data.scenes._scene import Scene
 from ..inverse._fit import Fit, subject
 from ..plots._subject import Subject
 from . import _verdict
+from ._runs import pooled
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,7 +28,9 @@ class Study:
         error: That of the fit. This and the next three are NaN for a film, or if the agents could not be halved.
         constant: That of the best constant map.
         mean_field: That of the smoothed mean velocity at each place.
-        agreement: The correlation of the two halves' log maps where agents walk.
+        agreement: The correlation of the two halves' log maps where agents walk. It is NaN for even ground.
+        runs: With several runs, a record array of each one's `error`, `constant` and `mean_field`, as predicted from
+            the other runs. Else `None`.
         diffusion: That of its games, in their units. It is 0 if none is used.
         notes: What was chosen, and why.
     """
@@ -39,6 +42,7 @@ class Study:
     constant: float = np.nan
     mean_field: float = np.nan
     agreement: float = np.nan
+    runs: np.recarray | None = None
     diffusion: float = 0.0
     notes: tuple[str, ...]
     _tracks: Sequence[np.ndarray] = dataclasses.field(default=(), repr=False)
@@ -49,6 +53,10 @@ class Study:
         if np.isfinite(self.error):
             others = f"a constant map: {self.constant:.3g}; the mean velocity field: {self.mean_field:.3g}"
             lines.append(f"Held-out error of velocities: {self.error:.3g} ({others})")
+        if self.runs is not None:
+            said = "Each run, predicted from the others: {:.3g} (a constant map: {:.3g}; their mean field: {:.3g})"
+            lines.append(said.format(*pooled(self.runs)))
+        if np.isfinite(self.agreement):
             lines.append(f"Two halves of the agents give maps that correlate by {self.agreement:.2f}")
         return "\n".join([*lines, *self.notes])
 

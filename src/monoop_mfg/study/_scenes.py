@@ -12,7 +12,7 @@ from ..data._tracks import Tracks
 from ..data.scenes._counting import Layout, scene_of
 from ..data.scenes._resolution import resolution_for, tight_box
 from ..data.scenes._scene import Scene, grid_in
-from ..data.scenes._window import window_of
+from ..data.scenes._window import clock, window_of
 from ..game._game import restated, with_values
 from ..problem._earth import Plane
 
@@ -22,6 +22,7 @@ _DRAWN = 60  # Tracks of a crowd. More would hide the map.
 class Crowd(NamedTuple):
     tracks: Tracks
     layout: Layout
+    run: int = 0
 
     def scene(self) -> Scene:
         """It has a source, if only of zeros, so that all crowds share their compiled code."""
@@ -44,6 +45,12 @@ class Crowd(NamedTuple):
         return [self._replace(tracks=self.tracks._rows(half)) for half in halves]
 
 
+def on_plane(run: Tracks, plane: Plane) -> Tracks:
+    if (own := Plane.of(run.labels)) is None:
+        raise ValueError("the new tracks have no longitudes and latitudes, but the fit's had")
+    return run._but(positions=plane.flat(*own.degrees(run.positions)), labels=run.labels | plane.labels)
+
+
 def _on_one_plane(runs: list[Tracks]) -> list[Tracks]:
     """Each file of longitudes and latitudes was projected around its own centre."""
     planes = [plane for run in runs if (plane := Plane.of(run.labels))]
@@ -51,8 +58,7 @@ def _on_one_plane(runs: list[Tracks]) -> list[Tracks]:
         return runs
     degrees = [plane.degrees(run.positions) for plane, run in zip(planes, runs, strict=True)]
     shared = Plane.around(*np.concatenate(degrees, axis=1))
-    pairs = zip(runs, degrees, strict=True)
-    return [run._but(positions=shared.flat(*own), labels=run.labels | shared.labels) for run, own in pairs]
+    return [on_plane(run, shared) for run in runs]
 
 
 def on_one_terrain(runs: list[Tracks]) -> list[Tracks]:
@@ -93,11 +99,12 @@ def lay_out(
     grid_in(
         bounds, runs[0].positions.shape[1], shared["cells"], shared["steps"], 1.0, rest.get("order", 2), to_fit=True
     )
-    layouts = [Layout(window=own, bounds=bounds, **shared) for own in windows]
+    unit = clock(runs[0], windows[0][0], windows[0][1] - windows[0][0])[1].get("time")  # One map needs one.
+    layouts = [Layout(window=own, bounds=bounds, unit=unit, **shared) for own in windows]
     crowds = [run.split() if split else [run] for run in present]
     return [
-        [Crowd(crowd if len(own) > 1 else run, layout) for crowd in own]
-        for run, own, layout in zip(runs, crowds, layouts, strict=True)
+        [Crowd(crowd if len(own) > 1 else run, layout, index) for crowd in own]
+        for index, (run, own, layout) in enumerate(zip(runs, crowds, layouts, strict=True))
     ]
 
 

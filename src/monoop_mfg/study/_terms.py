@@ -6,7 +6,7 @@ import numpy as np
 
 from ..inverse._fit import Fit
 from ..methods._gauss_newton import GaussNewton
-from ._evidence import Evidence, is_map
+from ._evidence import is_map
 from ._lookout import DECISIVE, Lookout, Watched
 
 _FOUND = 0.25  # The deviation of a strength's logarithm below which it is four deviations from 0.
@@ -30,10 +30,12 @@ def choose_terms(
     begun: Sequence[str],
     noise: float,
     is_blank: Callable[[Fit], bool],
-) -> tuple[Fit, list[str], dict[str, Evidence]]:
-    """The last fit, its terms, and the evidence for those never tried. Each enters at most once, so the search ends.
+    smooth: bool,
+) -> tuple[Fit, list[str], Lookout]:
+    """The last fit, its terms, and what was seen of the others. Each enters at most once, so the search ends.
 
     A film that `is_blank` of any travel gets no trial that the screening did not call for: it would be long, and vain.
+    If the map is `smooth` and the residuals show edges, the search ends at once.
     """
     terms, tried, finished = list(begun), set(begun), {}
 
@@ -41,7 +43,7 @@ def choose_terms(
         held, untried = [*terms, *further], [name for name in candidates if name not in {*tried, *further}]
         if (key := frozenset(held)) in finished:
             return finished[key]
-        lookout = Lookout(untried, list(filter(is_map, held)), noise, to_beat)
+        lookout = Lookout(untried, list(filter(is_map, held)), noise, to_beat, smooth)
         found = fitted(held, Watched(lookout=lookout)), lookout
         return found if lookout.stops else finished.setdefault(key, found)
 
@@ -55,6 +57,8 @@ def choose_terms(
     fit, lookout = watched()
     while True:
         names = []
+        if lookout.lined:
+            return fit, terms, lookout
         if lookout.best:
             names, fit, lookout = entering(lookout.best, lookout.unrefined)
         elif name := terms[-1] if lookout.futile else not lookout.wild and _needless(fit, terms, lookout.supports):
@@ -63,5 +67,5 @@ def choose_terms(
         elif (names := [name for name in lookout.unsure if name not in tried]) and not is_blank(fit):
             fit, lookout = watched(names)
         else:
-            return fit, terms, lookout.found
+            return fit, terms, lookout
         terms, tried = [*terms, *names], {*tried, *names}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,18 @@ import numpy as np
 from ..data._tracks import Tracks, require_tracks
 from ..data.scenes._scene import Scene
 from ..inverse._fit import Fit
-from ..likelihood._devices import Devices
 from ..methods._gauss_newton import GaussNewton
 from ..methods._progress import reporting
+from ..storage._checkpoint import Begun, begun_in
 from ..unknowns._asked import names_in
-from ..unknowns._models import CosineMobility
-from . import _verdict
-from ._halves import Trial, halve, judge, velocities_of
+from . import _ground, _verdict
+from ._agents import Search
+from ._further import Trial
+from ._guess import FLAT, Guess
+from ._halves import halve, velocities_of
 from ._plan import AbstractPlan, Findings
 from ._result import Study
+from ._runs import held_out_runs, run_doubts
 from ._scenes import Crowd, lay_out, wandering, with_weights
 
 _ENTROPY = 0.1  # Over the horizon. It is only the unit of the mobility: their product is fitted.
@@ -44,6 +47,8 @@ def study_tracks(
     diffusion: int | float | None = None,
     unknown: Any = None,
     mobility: Any = None,
+    model: Any = None,
+    terms: Any = None,
     checkpoint: Any = None,
     progress: bool = True,
 ) -> Study:
@@ -66,6 +71,9 @@ def study_tracks(
         diffusion: By default it is measured from the scatter of the steps, and used if held-out agents favour it.
         unknown: As in `invert`. By default the mobility, and the potential if the map passes its test only so.
         mobility: As in `invert`.
+        model: As in `invert`, and a layer may be a file. By default cosines, or edges if held-out agents favour them.
+        terms: Which of `"drift"`, `"crowding"`, `"ceiling"`, `"growth"` and `"exits"` to try. Each is kept if it
+            predicts held-out agents better. By default those are tried of which the data show a sign.
         checkpoint: As in `invert`, for the fit to all agents.
         progress: As in `invert`.
     """
@@ -73,9 +81,8 @@ def study_tracks(
     runs = list(tracks) if isinstance(tracks, list | tuple) and tracks else [tracks]
     given = dict(entropy=entropy, terminal=terminal, congestion=congestion, diffusion=diffusion)
     weights = {name: value for name, value in given.items() if value is not None}
-    planned = plan_tracks(
-        runs, split=split, weights=weights, unknown=unknown, mobility=mobility, periodic=periodic, **scene
-    )
+    sought = dict(unknown=unknown, mobility=mobility, model=model, terms=terms)
+    planned = plan_tracks(runs, split=split, weights=weights, sought=sought, periodic=periodic, **scene)
     return planned.run(checkpoint, progress)
 
 
@@ -83,53 +90,53 @@ def study_tracks(
 class TracksPlan(AbstractPlan):
     crowds: list[Crowd]
     weights: dict[str, Any]
-    notes: list[str]
 
-    def _fitted(self, scenes: Sequence[Scene], **options: Any) -> Fit:
-        return super()._fitted(with_weights(scenes, self.weights), **{"method": _METHOD, "progress": False} | options)
+    def _guessed(self, guess: Guess, scenes: Sequence[Scene], **options: Any) -> Fit:
+        known = self.mobility if "mobility" not in names_in(guess.unknown) else None
+        options = (
+            dict(unknown=guess.sought, model=guess.model, mobility=known, method=_METHOD, progress=False) | options
+        )
+        return self._fitted(guess.posed(with_weights(scenes, self.weights)), **options)
 
-    def _test(self, halves: list[list[Scene]], progress: bool) -> Trial:
-        """That of the unknowns that were asked for, or of the potential too if only then the map passes."""
+    def _tests(self, halves: list[list[Scene]], begun: Begun, progress: bool) -> tuple[Trial, list[str], Any]:
+        """The best guess, notes on the others, and the errors on held-out runs."""
+        asked, runs = Guess(self.model, self.unknown or "mobility"), [crowd.run for crowd in self.crowds]
+        if not halves:
+            return Trial(asked, np.nan, doubts=["the agents could not be halved for a test"]), [], None
         with reporting(None, shown=progress) as report, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "invert: ")
-            report.doing("compiling, and fitting a constant map to each half of the agents")
-            flat = _both(lambda half: self._fitted(half, model=CosineMobility(modes=1)), halves)
-
-            def trial(unknown: Any) -> Trial:
-                report.doing(f"fitting each half, for the {' and the '.join(names_in(unknown))}")
-                fits = _both(lambda half: self._fitted(half, unknown=unknown, mobility=self.mobility), halves)
-                return judge(fits, flat, halves, noisy=bool(self.weights.get("diffusion")))._replace(unknown=unknown)
-
-            first = trial(self.unknown or "mobility")
-            hopeless = _verdict.too_few(self._agents) or _verdict.aimless(first.figures["mean_field"])
-            if self.unknown or hopeless or not first.doubts:
-                return first
-            return first if (second := trial(["mobility", "potential"])).doubts else second
-
-    @property
-    def _agents(self) -> int:
-        return sum(scene.agents for scene in self.scenes)
+            noisy, terms = bool(self.weights.get("diffusion")), () if begun.earlier else self.terms
+            search = Search(self.scenes, halves, self._guessed, report.doing, noisy, terms)
+            best, notes = search.run(asked, chooses=not self.unknown, edges=not begun.earlier)
+            if not max(runs):
+                return best, notes, None
+            report.doing("predicting each run from the others")
+            return best, notes, held_out_runs(self.scenes, runs, best.guess, self._guessed)
 
     def _findings(self, checkpoint: Any, progress: bool) -> Findings:
-        untested = Trial(self.unknown or "mobility", [], {}, ["the agents could not be halved for a test"])
-        unknown, fits, found, doubts = self._test(halves, progress) if (halves := halve(self.crowds)) else untested
-        fit = self._fitted(
-            self.scenes, unknown=unknown, mobility=self.mobility, checkpoint=checkpoint, progress=progress
-        )
-        rough = ["A half's fit did not converge, so the test is only rough"] * (not all(f.converged for f in fits))
-        lines = [crowd.lines() for crowd in self.crowds]
+        best, notes, runs = self._tests(halves := halve(self.crowds), begun_in(checkpoint), progress)
+        fit = self._guessed(best.guess, self.scenes, checkpoint=checkpoint, progress=progress)
+        traffic = _verdict.traffic_map(velocities_of(self.scenes))
+        note, wrong = _ground.density_misfit(fit, self.scenes, halves) if halves else ("", [])
+        # A map may follow the crowd by chance. Then the game gets the densities right, and needs no crowding.
+        crowded = wrong or any(term.name == "crowding" for term in best.guess.terms)
+        doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, traffic) if crowded else None)
+        doubts += [*_verdict.too_few(sum(scene.agents for scene in self.scenes)), *best.doubts]
+        doubts += [*wrong, *([] if runs is None or best.guess.model is FLAT else run_doubts(runs))]
+        rough = ["A half's fit did not converge, so the test is only rough"] * (not all(f.converged for f in best.fits))
+        passed = _ground.passed(best.guess, "The map passed its tests, where agents walked.")
         return Findings(
             fit=fit,
-            doubts=[*_verdict.too_few(self._agents), *doubts],
-            notes=[*rough, *self.notes],
-            weights=_verdict.traffic_map(velocities_of(self.scenes)),
-            halves=fits,
-            fields=found | {"_tracks": lines, "_passed": "The map passed its tests, where agents walked."},
+            doubts=doubts,
+            notes=[*filter(None, [note]), *_ground.meaning(fit, traffic), *notes, *rough],
+            weights=traffic,
+            halves=best.fits,
+            fields=best.figures | {"runs": runs, "_tracks": [c.lines() for c in self.crowds], "_passed": passed},
         )
 
 
 def plan_tracks(
-    runs: list[Any], *, weights: dict[str, Any], unknown: Any = None, mobility: Any = None, **layout: Any
+    runs: list[Any], *, weights: dict[str, Any], sought: dict[str, Any] | None = None, **layout: Any
 ) -> TracksPlan:
     for run in runs:
         if require_tracks(run).ids is None:
@@ -142,15 +149,13 @@ def plan_tracks(
     horizon = np.mean([scene.game.grid.horizon for scene in scenes])
     weights = {"entropy": _ENTROPY / horizon, "terminal": np.inf} | weights
     notes = _split_notes(runs, by_run)
-    if "diffusion" not in (*weights, *names_in(unknown)) and (rate := wandering(crowds, scenes)):
+    if "diffusion" not in (*weights, *names_in((sought := sought or {}).get("unknown"))) and (
+        rate := wandering(crowds, scenes)
+    ):
         weights["diffusion"] = rate
         notes.append(f"Diffusion: {rate:.3g} by the scatter of the steps, which held-out agents confirm")
     scenes = with_weights(scenes, weights)
-    return TracksPlan(crowds=crowds, scenes=scenes, weights=weights, unknown=unknown, mobility=mobility, notes=notes)
-
-
-def _both(work: Callable[[list[Scene]], Fit], halves: list[list[Scene]]) -> list[Fit]:
-    return Devices(None).together(work, halves, small=True)
+    return TracksPlan(crowds=crowds, scenes=scenes, weights=weights, notes=notes, **sought)
 
 
 def _split_notes(runs: list[Tracks], by_run: list[list[Crowd]]) -> list[str]:

@@ -23,7 +23,7 @@ def velocity_error(predicted: Sequence[np.ndarray], seen: Sequence[Vectors], sca
         for found, each in zip(predicted, seen, strict=True)
     ]
     errors, sizes = np.sum(squares, 0) - scatter
-    return float(np.sqrt(max(errors, 0) / sizes)) if sizes > 0 else np.inf
+    return float(np.sqrt(np.maximum(errors, 0) / sizes)) if sizes > 0 else np.inf
 
 
 def scatter(first: Sequence[Vectors], second: Sequence[Vectors]) -> float:
@@ -36,9 +36,10 @@ def scatter(first: Sequence[Vectors], second: Sequence[Vectors]) -> float:
     return float(min(occupied * np.mean(squares or [0]), _MOST_SCATTER * power))
 
 
-def mean_field(seen: Vectors, game: Game) -> np.ndarray:
+def mean_field(seen: Sequence[Vectors], game: Game) -> np.ndarray:
     """At each place, the mean velocity of all who passed nearby."""
-    sums = np.concatenate([seen.weights.sum(0)[None], np.sum(seen.weights[:, None] * seen.values, 0)])
+    each = [np.concatenate([own.weights.sum(0)[None], np.sum(own.weights[:, None] * own.values, 0)]) for own in seen]
+    sums = np.sum(each, 0)
     weight, *moved = smooth(sums, _FIELD_WIDTH, None if game.walls is None else np.asarray(game.walls), game.grid)
     return np.array(moved) / np.where(weight > 0, weight, 1)
 

@@ -26,6 +26,7 @@ from ._unknowns import Block, Unknowns
 
 _LAGGING = 3  # The ends' number of waves grows only as this root of the map's: finer ones hardly pass for a map.
 _BESIDE_EDGES = 64  # Cosines. Finer ones would ring at an edge before the patches had found it.
+_NONE = CosineMobility(1, variation=1e-9)  # Only the level, with no prior variance in the other cosines.
 _WIDE = 3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller.
 
 
@@ -209,9 +210,10 @@ def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: fl
             return series(model, box, 0.0 if model.modes else margin, block.level, centred=block.centred)
         if box != Box.of(grid) or not isinstance(model, PiecewiseMobility | LinearMobility):
             return Weights(bind(model, grid, unknowns, seed), grid)
-        linear = isinstance(model, LinearMobility)
-        smooth = CosineMobility(_BESIDE_EDGES if not linear else None if model.remainder else 1)
-        own = Layers(*layers_of(model, unknowns), box) if linear else Jumps(box)
+        if isinstance(model, LinearMobility):
+            smooth, own = CosineMobility() if model.remainder else _NONE, Layers(*layers_of(model, unknowns), box)
+        else:
+            smooth, own = CosineMobility(_BESIDE_EDGES), Jumps(box)
         return _Sum([series(smooth, box, margin, block.level, centred=block.centred), own], grid.shape)
 
     return _Joint(list(map(part, unknowns.blocks)), grid.shape)

@@ -38,7 +38,7 @@ class Spread:
     def total(parts: Sequence["Spread"]) -> "Spread":
         """That of their sum. It has the waves and the tail of the first, whose spectrum must be the widest."""
         first, wide = parts[0], parts[0].tail.shape
-        fields = sum(np.concatenate(list(part.fitted_fields())) for part in parts)
+        fields = np.sum([np.concatenate(list(part.fitted_fields())) for part in parts], 0)
         factor = np.stack([overlaps(field, wide, first.periodic).ravel() / first.tail.size for field in fields])
         return dataclasses.replace(first, support=np.arange(first.tail.size), factor=factor)
 

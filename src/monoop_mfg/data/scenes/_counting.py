@@ -22,7 +22,7 @@ from ._window import clock, window_of
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Layout:
-    """The arguments of `from_tracks`, with the window as two numbers."""
+    """The arguments of `from_tracks`, with the window as two numbers. `unit` is that of time, if others set it."""
 
     window: tuple[float, float]
     bounds: Any
@@ -34,6 +34,7 @@ class Layout:
     background: float = 0.02
     hold: bool = False
     periodic: Any = False
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         if self.smoothing is not None:
@@ -86,7 +87,7 @@ def scene_of(tracks: Tracks, layout: Layout) -> Scene:
     moments, closed = np.linspace(*layout.window, layout.steps + 1), layout.hold or tracks.ids is None
     sample = (gather_points if tracks.ids is None else hold_in_place)(tracks, moments)
     start, end, share = float(sample.moments[0]), float(sample.moments[-1]), layout.background
-    unit, labels = clock(tracks, start, end - start)
+    unit, labels = clock(tracks, start, end - start, layout.unit)
     if (bounds := layout.bounds) is None:
         between = tracks.positions[(tracks.times >= start) & (tracks.times <= end) & (not closed)]
         bounds = box_around(np.concatenate([sample.points, between]))

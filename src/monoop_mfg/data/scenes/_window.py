@@ -28,12 +28,12 @@ def in_own_unit(window: Any, origin: Any, unit: int, times: np.ndarray) -> Any:
     return (max(start, times.min()), min(end, times.max())) if start < times.max() and end > 0 else (start, end)
 
 
-def clock(tracks: Tracks, start: float, span: float) -> tuple[float, dict[str, str]]:
+def clock(tracks: Tracks, start: float, span: float, unit: str | None = None) -> tuple[float, dict[str, str]]:
     """How many of the tracks' units of time make one of the game's, and the labels that say so."""
     if tracks.start is None:
         labels = {"start": f"{start:.10g} {tracks.labels.get('time', '')}".strip()}
         return (1.0, labels) if tracks.frame_rate is None else (tracks.frame_rate, labels | {"time": "s"})
-    name, size = unit_for(span)
+    name, size = unit_for(span, unit)
     return float(size), {"start": (tracks.start + datetime.timedelta(seconds=start)).isoformat(" "), "time": name}
 
 

@@ -81,7 +81,9 @@ def _timed(array: Any, still: bool) -> Any:
     if not still:
         return array
     if any(_axis(array, dim) == "t" and size > 1 for dim, size in array.sizes.items()):
-        raise ValueError(f"a layer must not change in time, but has the dimensions {dict(array.sizes)}: select one time")
+        raise ValueError(
+            f"a layer must not change in time, but has the dimensions {dict(array.sizes)}: select one time"
+        )
     return array.squeeze(drop=True).reset_coords(drop=True).expand_dims("frame")
 
 
