@@ -30,7 +30,7 @@ def prepare(folder: Path, overwrite: bool) -> None:
 
 def _findings(fit: Fit) -> list[str]:
     loss, game = fit.history.loss, fit.games[0]
-    numbers = [each for each in parameters(game).values() if each.value is not None and not np.ndim(each.value)]
+    numbers = [each for each in parameters(game).values() if each.spec.range and np.size(each.value) == 1]
     known = [f"{each.name} {each.value:.3g}" for each in numbers if each.value and each.name not in fit.unknown]
     lines = [
         f"Game: {', '.join(known) or 'no weight is known'}; unknown: {', '.join(fit.unknown)}",

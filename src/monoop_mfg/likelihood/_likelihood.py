@@ -213,12 +213,12 @@ class Likelihood:
         return np.asarray(_slopes(self.instances[index], plain["densities"], balance["densities"]))
 
     def verdicts(self, point: Point, counted: Sequence[bool]) -> list[Verdict]:
-        """On each instance's residuals."""
+        """On each instance's residuals, but for those that an edge spoils."""
 
         def work(index: int) -> list[np.ndarray]:
             found, plain = self.seen(index, point)
             channels, balance = jax.device_get((self.instances[index].channels, point.solved[index].balance))
-            channels = {kind: own.weighed(balance[kind] / np.max(balance[kind])) for kind, own in channels.items()}
+            channels = {kind: own.weighed(balance[kind] > np.max(balance[kind]) / 2) for kind, own in channels.items()}
             each = [judge(own, found[k], found[k] - plain[k], counted[index]) for k, own in channels.items()]
             return [np.array([text for own in part for text in own], str) for part in zip(*each, strict=True)]
 

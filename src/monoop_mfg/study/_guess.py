@@ -18,7 +18,7 @@ _HEADROOM = 1.05  # Of a ceiling over the peak that was seen, so that the game's
 _DOOR = 0.2  # The share of the busiest cell's leavers from which a cell is an exit.
 _WAITING = 10.0  # The cost of waiting over the entropy at first. Agents then hurry, and yet spread a little.
 _EASE = 0.1  # At first, in units of 1 / (entropy horizon²): a tenth of the crowd is renewed.
-_AIMLESS = {"target": None, "terminal": 0.0}
+_AIMLESS = {"target": None, "terminal": 1.0}  # Without a target, any finite weight will do.
 
 Changes = Callable[[Sequence[Scene], Game], dict[str, Any]]  # From all scenes, for the game of one.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.scenes._layers import placed
 from ..data.scenes._scene import Scene
+from ..game._game import parameters
 from ..inverse._fit import Fit
 from ..inverse._forecast import weights_of_costs
 from ..inverse._invert import invert
@@ -69,6 +70,14 @@ def _coefficient(fit: Fit, name: str) -> str:
     return f"Coefficient of {name}: {value:.3g}, with the 90 % interval {low:.3g} to {high:.3g} ({effect})"
 
 
+def _slowing(fit: Fit) -> list[str]:
+    if "crowding.scale" not in fit._deviations or fit._deviations["crowding.scale"].ndim:
+        return []
+    own, (low, high) = parameters(fit.fitted_game()), fit.interval(0.9, of="crowding.scale")
+    cost = f"(1 + density / {own['crowding.scale'].value:.3g})^{own['crowding.power'].value:.3g}"
+    return [f"Crowding: moving costs {cost} times as much. At that power the scale is {low:.3g} to {high:.3g} (90 %)"]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AbstractPlan(abc.ABC):
     """A study whose input has been checked. It chooses what is left as `None`."""
@@ -102,6 +111,11 @@ class AbstractPlan(abc.ABC):
             scenes=self.scenes,
             doubts=tuple(dict.fromkeys([*found.doubts, *misfit, *["the fit did not converge"] * (not fit.converged)])),
             diffusion=float(fit.fitted_game().diffusion or 0),
-            notes=(*map(functools.partial(_coefficient, fit), fit.coefficients), *found.notes, *self.notes),
+            notes=(
+                *map(functools.partial(_coefficient, fit), fit.coefficients),
+                *_slowing(fit),
+                *found.notes,
+                *self.notes,
+            ),
             **found.fields,
         )

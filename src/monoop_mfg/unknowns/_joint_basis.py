@@ -25,7 +25,7 @@ from ._spread import Spread
 from ._unknowns import Block, Unknowns
 
 _LAGGING = 3  # The ends' number of waves grows only as this root of the map's: finer ones hardly pass for a map.
-_BESIDE_EDGES = 64  # Cosines. Finer ones would ring at an edge before the patches had found it.
+_SMOOTH = CosineMobility(64)  # Beside edges or layers. Finer cosines would stand in for part of an edge, and ring.
 _NONE = CosineMobility(1, variation=1e-9)  # Only the level, with no prior variance in the other cosines.
 _WIDE = 3.0  # The deviation of a number that is sought: it may well be twenty times larger or smaller.
 
@@ -211,9 +211,9 @@ def make_basis(model: Any, grid: Grid, unknowns: Unknowns, seed: int, margin: fl
         if box != Box.of(grid) or not isinstance(model, PiecewiseMobility | LinearMobility):
             return Weights(bind(model, grid, unknowns, seed), grid)
         if isinstance(model, LinearMobility):
-            smooth, own = CosineMobility() if model.remainder else _NONE, Layers(*layers_of(model, unknowns), box)
+            smooth, own = _SMOOTH if model.remainder else _NONE, Layers(*layers_of(model, unknowns), box)
         else:
-            smooth, own = CosineMobility(_BESIDE_EDGES), Jumps(box)
+            smooth, own = _SMOOTH, Jumps(box)
         return _Sum([series(smooth, box, margin, block.level, centred=block.centred), own], grid.shape)
 
     return _Joint(list(map(part, unknowns.blocks)), grid.shape)
