@@ -6,6 +6,7 @@ nav:
   - Start: index.md
   - Your own data: data.md
   - A film alone: films.md
+  - Edges, layers and the crowd: terrain.md
   - The game and its solver: model.md
   - Terms, and your own: terms.md
   - Wind, exits, kernels and populations: games.md

@@ -129,7 +129,7 @@ def test_a_diffusion_that_hides_from_the_screening_is_found_on_trial():
 @pytest.mark.slow
 def test_a_study_gives_up_on_a_map_that_runs_wild():
     with pytest.warns(RuntimeWarning, match="runs wild.*DOES NOT FIT"):
-        study = mfg.study_snapshots(filmed.impostor("vortex"), progress=False)
+        study = mfg.study_snapshots(filmed.impostor("vortex"), terms=(), progress=False)
     assert not study.fit.converged and len(study.doubts) > 1
 
 

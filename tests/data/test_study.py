@@ -89,6 +89,7 @@ def test_the_command_takes_several_runs_and_gives_its_verdict_first(tmp_path):
     assert main(["invert", *paths, "--out", str(tmp_path), "--bounds", "0", "10", "--cells", "24", "--steps", "8"]) == 0
     lines = (tmp_path / "summary.txt").read_text().splitlines()
     assert "passed its tests" in lines[0] and "mean velocity field" in lines[1] and "Data: 1.csv" in lines
+    assert lines[2].startswith("Each run, predicted from the others")
     assert len(mfg.load(tmp_path / "fit.npz").games) == 2
 
 
@@ -101,6 +102,7 @@ def test_agents_who_play_a_continuous_game_give_its_map(name):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="the real tracks are not beside the checkout")
-def test_the_entrance_shows_its_gate_without_the_walls():
+def test_the_entrance_shows_its_gate_without_the_walls_and_is_known_for_a_queue():
     study = mfg.study_tracks(mfg.read_tracks(DATA / "entrance_gate.txt"), progress=False)
-    assert not study.doubts and study.agreement > 0.7 and gap_ratio(study.fit, "entrance_gate.txt") > 3
+    assert "the map shows the crowd" in study.doubts[0] and "predicted densities" in study.doubts[-1]
+    assert study.agreement > 0.7 and gap_ratio(study.fit, "entrance_gate.txt") > 3

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ..problem._resample import blurred
-from ._panels import PLAIN, Painter, density_scale, scale_of
+from ._panels import GREY, PLAIN, Painter, density_scale, scale_of
 from ._subject import Subject
 
 _SNAPSHOTS = 4
@@ -42,6 +43,9 @@ def _draw_maps(panel: Any, painter: Painter, fit: Subject, truth: np.ndarray | N
     painter.draw_with_scale(main := next(axes), shown(fit.mobility), "Mobility", painter.mobility_unit, norm)
     for points, colour in zip(fit.tracks if grid.ndim == 2 else (), itertools.cycle(_TRACK_COLOURS), strict=False):
         main.plot(*points.T, color=colour, linewidth=0.3, alpha=0.5, scalex=False, scaley=False)
+    if grid.ndim == 2:
+        points = np.concatenate([*fit.tracks, np.transpose(grid.bounds)])
+        main.set(**dict(zip(("xlim", "ylim"), np.stack([np.nanmin(points, 0), np.nanmax(points, 0)], 1), strict=True)))
     if uncertain:
         if grid.ndim == 1:
             main.fill_between(grid.centres[0], shown(low), shown(high), alpha=0.25)
@@ -53,6 +57,9 @@ def _draw_maps(panel: Any, painter: Painter, fit: Subject, truth: np.ndarray | N
         painter.draw_with_scale(next(axes), shown(values), title, unit, norm, cmap="cividis")
         if width is not None:
             painter.draw_with_scale(next(axes), width, "90 % interval: width", unit, scale_of(width), cmap="Purples")
+    for each in panel.axes:
+        if each.images:
+            painter.add_degrees(each)
     loss = next(axes)
     loss.plot(fit.loss)
     loss.set(title="Loss", xlabel="iterate", yscale="log" if (fit.loss > 0).all() else "linear")
@@ -79,6 +86,15 @@ def _draw_snapshots(panel: Any, painter: Painter, fit: Subject) -> None:
     painter.add_scale(axes[2:], drawn[2], "observed - predicted")
 
 
+def _greys(fit: Subject) -> list[str]:
+    causes = {
+        "a wall": fit.walls is not None and fit.walls.any(),
+        "too few agents passed there to tell the map": fit.passed is not None and not _informed(fit).all(),
+        "not observed": not fit.seen.mask.all(),
+    }
+    return [cause for cause, holds in causes.items() if holds]
+
+
 def plot_fit(fit: Subject, truth: np.ndarray | None = None) -> Figure:
     figure, painter = Figure(figsize=(14, 13), layout="constrained"), Painter(fit)
     if np.any(fit.seen.mask[fit.seen.times > 0]):
@@ -88,6 +104,8 @@ def plot_fit(fit: Subject, truth: np.ndarray | None = None) -> Figure:
     else:
         figure.set_figheight(4)
         _draw_maps(figure, painter, fit, truth)
+    if fit.grid.ndim > 1 and (causes := _greys(fit)):
+        figure.legend([Patch(color=GREY)], [", or ".join(causes)], loc="outside lower center", frameon=False)
     alarms = [
         textwrap.fill(text, 130) for text in (fit.warning, fit.trouble and f"Not converged: {fit.trouble}") if text
     ]

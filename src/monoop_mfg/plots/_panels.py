@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
+from matplotlib.ticker import MaxNLocator
 
+from ..problem._earth import Plane
 from ._subject import Course, Subject
 
 _ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
+GREY = "0.6"
+_ALONG = 64  # Points of a side, between which its degrees are interpolated.
 PLAIN: Any = {"parse_math": False, "usetex": False}  # Names come from files, where a dollar sign is just that.
 
 
@@ -51,8 +55,24 @@ class Painter:
         if self.grid.ndim == 1:
             return axes.plot(self.grid.centres[0], self.visible(field))[0]
         axes.set_ylabel(self._axis("y"), **PLAIN)
-        axes.set_facecolor("0.6")
+        axes.set_facecolor(GREY)
         return axes.imshow(self.visible(field), origin="lower", extent=np.ravel(self.grid.bounds[:2]), **style)
+
+    def add_degrees(self, axes: Any) -> None:
+        """Longitudes along the lower side and latitudes along the left, in place of lengths, if the data had them."""
+        if (plane := Plane.of(self.labels)) is None or self.grid.ndim != 2:
+            return
+        (left, right), (low, high) = axes.get_xlim(), axes.get_ylim()
+        sides = [np.linspace((left, low), end, _ALONG) for end in ((right, low), (left, high))]
+        for k, (axis, side, name) in enumerate(
+            zip((axes.xaxis, axes.yaxis), sides, ("longitude", "latitude"), strict=True)
+        ):
+            degrees = np.unwrap(plane.degrees(side)[k], period=360)
+            if (np.diff(degrees) > 0).all():  # Round a pole they are not.
+                ticks = MaxNLocator(3 + k).tick_values(degrees[0], degrees[-1])
+                ticks = ticks[(ticks >= degrees[0]) & (ticks <= degrees[-1])]
+                axis.set_ticks(np.interp(ticks, degrees, side[:, k]), [f"{(t + 180) % 360 - 180:.8g}°" for t in ticks])
+                axis.set_label_text(name)
 
     def add_scale(self, axes: Any, drawn: Any, label: str, **options: Any) -> None:
         first = np.ravel(axes)[0]

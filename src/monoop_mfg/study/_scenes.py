@@ -31,9 +31,10 @@ class Crowd(NamedTuple):
         return dataclasses.replace(scene, game=dataclasses.replace(game, source=source))
 
     def lines(self) -> np.ndarray:
-        """The points of some tracks, with NaN between them."""
+        """The points of some tracks, with NaN between them. Among them are those that go furthest each way."""
         paths = within(self.tracks._paths, np.array(self.layout.window))
-        paths = paths.rows(paths.agent % -(-self.tracks._agents // _DRAWN) == 0)
+        furthest = paths.agent[np.ravel([paths.points.argmin(0), paths.points.argmax(0)])]
+        paths = paths.rows((paths.agent % -(-self.tracks._agents // _DRAWN) == 0) | np.isin(paths.agent, furthest))
         points = self.tracks._wrapped(paths.points)
         seams = ~np.isclose(np.diff(points, axis=0), np.diff(paths.points, axis=0)).all(1)
         return np.insert(points, 1 + np.flatnonzero(seams | ~paths.joined), np.nan, axis=0)
