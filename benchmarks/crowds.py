@@ -28,7 +28,7 @@ def crowded(seed):
     return Crowded(*ends, lambda x, y: 1.0 + 0 * x, 0.01, random.uniform(0.01, 0.04), 1.0, slowing)
 
 
-CROWDED = {f"crowded-{seed}": crowded(seed) for seed in range(6)}  # The rules were chosen on the first two.
+CROWDED = {f"crowded-{seed}": crowded(seed) for seed in range(7)}  # The rules were chosen on the first three.
 agents.GAMES |= {name: (game, None) for name, game in CROWDED.items()}
 
 

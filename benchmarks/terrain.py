@@ -45,7 +45,7 @@ def said(study):
     """The spread is weighted by how far the agents moved in each cell."""
     lines = [line for line in study.notes if line.startswith(("Kept", "Tried", "Could not"))]
     spread = _ground.spread(study.fit, _verdict.traffic_map(velocities_of(study.scenes)))
-    return dict(spread=spread, error=study.error, constant=study.constant, terms=lines, doubts=study.doubts)
+    return dict(spread=spread, held_out=study.error, flat=study.constant, terms=lines, doubts=study.doubts)
 
 
 def obstacle(name):
@@ -85,7 +85,7 @@ def adrift(seed):
 
 
 def even():
-    for name in list(crowds.CROWDED)[2:] if FULL else list(crowds.CROWDED)[:2]:
+    for name in list(crowds.CROWDED)[3:] if FULL else list(crowds.CROWDED)[:3]:
         show(name, kept(crowded, name))
     for seed in range(3, 6) if FULL else range(3):
         show(f"drifters-{seed}", kept(adrift, seed))

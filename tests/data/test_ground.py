@@ -4,6 +4,7 @@ import agents
 import crowds
 import numpy as np
 import obstacles
+import pandas as pd
 import pytest
 from data.test_study import SCENE, speed, stream
 
@@ -118,7 +119,8 @@ def test_a_saved_map_predicts_a_run_the_other_way_and_its_draws_keep_the_common_
 
 def test_runs_of_unlike_length_share_their_unit_of_time():
     def run(hours):
-        return mfg.read_tracks({"id": [1, 1], "time": ["2020-01-01T00:00", f"2020-01-01T{hours:02}:00"], "x": [0, 1]})
+        times = ["2020-01-01T00:00", f"2020-01-01T{hours:02}:00"]
+        return mfg.read_tracks(pd.DataFrame({"id": [1, 1], "time": times, "x": [0, 1]}))
 
     assert [own.scene().game.grid.horizon for (own,) in lay_out([run(1), run(10)])] == [60, 600]
 

@@ -77,7 +77,8 @@ class Search:
     def _further(self, best: Trial, names: Sequence[str] | None) -> Found:
         """Who enters and leaves was seen, so nothing is a sign of growth or of exits."""
         if names is None:
-            names = ["crowding"] * self._follows_crowd(best) + ["ceiling"] * _ground.is_packed(self.scenes)
+            slowed = self._follows_crowd(best) or any(map(_ground.lags_where_dense, self._flat))
+            names = ["crowding"] * slowed + ["ceiling"] * _ground.is_packed(self.scenes)
         return try_further(best, best.figures["constant"], [FURTHER[name] for name in names], self._trial)
 
     def _edges(self, best: Trial) -> Found:

@@ -148,7 +148,7 @@ class FilmPlan(AbstractPlan):
             return []
         wrong, following = bool(fit.doubts), _ground.following(fit, self.scenes, mass) is not None
         lost = wrong and _ground.loses_mass(self.scenes)
-        signs = dict(drift=wrong and not lost, crowding=following, growth=lost, exits=lost)
+        signs = dict(drift=wrong and not lost, crowding=following or wrong, growth=lost, exits=lost)
         signs["ceiling"] = wrong and _ground.is_packed(self.scenes)
         return [name for name in FURTHER if signs[name]]
 

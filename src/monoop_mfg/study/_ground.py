@@ -12,6 +12,7 @@ from ._guess import FLAT, Guess, seen_densities
 
 EVEN = 0.1  # The spread of log(mobility) up to which ground counts as even.
 _FOLLOWING = 0.55  # The correlation from which a map follows the crowd. A queue's has 0.6 to 0.9.
+_LAGGING = 0.35  # The same for the agents' pace. With crowding it is about 0.7, and without it up to 0.15.
 _STEEP = 0.8  # The range of log(mobility) among a cell and its neighbours at which cosines may be straining at an edge.
 _JUMP, _LEAST_LINE = 0.1, 6  # The least of an edge: in log(mobility), and in faces along each of its directions.
 _LOST = 0.05  # The range of a film's mass, as a share of it, from which agents may come or go.
@@ -39,6 +40,17 @@ def following(fit: Fit, scenes: Sequence[Scene], weights: np.ndarray) -> float |
     mean = np.maximum(seen.mean(0), seen.mean() / seen.size)
     found = min(_verdict.agreement([np.log(fit.mobility), own], weights) for own in (np.mean(seen**2, 0) / mean, mean))
     return found if found < -_FOLLOWING else None
+
+
+def lags_where_dense(flat: Fit) -> bool:
+    """Whether agents fall behind the game on even ground, the more the denser its crowd is."""
+    rows = []
+    for k, seen in enumerate(own.velocities for own in flat.observations if own.velocities is not None):
+        squares = np.sum((found := flat.predict_velocities(seen.times, k)) ** 2, 1)
+        pace = np.sum(seen.values * found, 1) / np.where(squares > 0, squares, 1)
+        rows.append(np.reshape([pace, flat.predict(seen.times, k), seen.weights * squares], (3, -1)))
+    pace, density, weights = np.concatenate(rows, 1)
+    return _verdict.agreement([pace, density], weights) < -_LAGGING
 
 
 def shows_crowd(correlation: float | None) -> list[str]:
