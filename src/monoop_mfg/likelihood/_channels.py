@@ -98,7 +98,7 @@ class Channel(eqx.Module):
         found = self.view.of(motion, form)
         return found if self.camera is None else self.camera(found)
 
-    def weighed(self, balance: Field) -> "Channel":
+    def weighed(self, balance: Any) -> "Channel":
         return dataclasses.replace(self, weights=balance * self.weights)
 
     def loss(self, predicted: Array) -> Scalar:
