@@ -7,6 +7,7 @@ the edge's place within a cell is not known. So it is read from the residuals, a
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
@@ -25,7 +26,7 @@ _LEAST = 1e-5  # Even beside exact data, something must say where the edge is.
 
 def _trust(channel: Channel, plain: np.ndarray, near: np.ndarray, grid: Grid) -> np.ndarray:
     seen, predicted = channel.weights > 0, plain if channel.camera is None else channel.camera(plain)
-    losses = np.where(seen, channel.weights * np.asarray(channel.misfit(predicted, channel.observed)), 0)
+    losses = np.where(seen, channel.weights * np.asarray(channel.misfit(*jnp.array([predicted, channel.observed]))), 0)
     widths = [_WIDTHS[0], *[0] * (seen.ndim - grid.ndim - 1), *[_WIDTHS[1]] * grid.ndim]
     modes: Any = ["reflect"] * (seen.ndim - grid.ndim) + side_rules(grid.periodic)
     sums, counts = (scipy.ndimage.gaussian_filter(1.0 * each, widths, mode=modes) for each in (losses, seen))
