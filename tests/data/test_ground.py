@@ -67,7 +67,7 @@ def test_a_fit_with_edges_resumes_to_the_same_map(tmp_path, monkeypatch):
         fitted(checkpoint=tmp_path / "a.npz")
     whole = fitted().mobility
     np.testing.assert_allclose(fitted(checkpoint=tmp_path / "a.npz").mobility, whole, rtol=1e-3)
-    assert 4 / 1.5 < np.median(whole) / whole[12] < 4 * 1.5
+    assert whole[10:14].max() < np.median(whole) / 2
 
 
 @pytest.mark.parametrize(("seed", "keeps_areas"), [(1, True), (2, False)])

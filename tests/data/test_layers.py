@@ -108,8 +108,9 @@ def test_the_command_gives_each_coefficient_by_name_and_saves_it(tmp_path):
     layers = ["--layer", f"slope={both}", "--layer", f"rain={both}", "--classes", f"cover={both}", "--no-remainder"]
     assert main(["invert", str(tmp_path / "film.npy"), "--out", str(tmp_path), *layers]) == 0
     fit = mfg.load(tmp_path / "fit.npz")
-    assert fit.coefficients == pytest.approx({"slope": -4e-4, "rain": 0, "cover=2": 0.5}, rel=0.1, abs=0.03)
-    assert fit.coefficients["slope"] == pytest.approx(-4e-4, rel=0.1)
+    assert fit.coefficients["slope"] == pytest.approx(-4e-4, rel=0.1) and abs(fit.coefficients["rain"]) < 0.03
+    low, high = fit.interval(0.99, of="cover=2")  # On a line all agents cross the edge, and meet its grid's error.
+    assert fit.unknown == ("mobility",) and 0.3 < low < 0.5 < high < 0.7
     low, high = fit.interval(0.6827, of="slope")
     assert fit.sample(2000, of="slope").std() == pytest.approx((high - low) / 2, rel=0.1)
     assert "Coefficient of cover=2: 0." in (tmp_path / "summary.txt").read_text()

@@ -12,11 +12,12 @@ import numpy as np
 import scipy.ndimage
 
 from ..problem._grid import Grid
-from ..problem._resample import side_rules, steepness
+from ..problem._resample import blurred, side_rules, steepness
 from ._channels import Channel
 from ._likelihood import Likelihood, Point
 
 _STEEP = 0.3  # The range of log(mobility) among a cell and its neighbours from which it is at an edge.
+_BENT = 0.04  # Or its distance from a blur over one cell, which shows a lower edge too.
 _REACH = 4  # In cells: how far from there the error is felt.
 _WIDTHS = 2.0, 1.0  # In snapshots and in cells, over which the residuals' variance is taken.
 _CHANCE = 1.5  # The factor by which noise alone makes such a variance exceed the usual one.
@@ -38,7 +39,8 @@ def _trust(channel: Channel, plain: np.ndarray, near: np.ndarray, grid: Grid) ->
 def with_trust(likelihood: Likelihood, point: Point) -> list[Any]:
     """Starts at `point`, with less weight on what its map's edges spoil."""
     grid = likelihood.games[0].grid
-    steep = steepness(point.fields[0], grid.periodic) > _STEEP
+    field, periodic = point.fields[0], grid.periodic
+    steep = (steepness(field, periodic) > _STEEP) | (np.abs(field - blurred(field, 1.0, periodic)) > _BENT)
     near = scipy.ndimage.maximum_filter(steep, 2 * _REACH - 1, mode=side_rules(grid.periodic))
 
     def work(index: int) -> list[np.ndarray]:

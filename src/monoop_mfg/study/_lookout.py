@@ -112,6 +112,8 @@ class Lookout:
         self.lined = self.smooth and not residuals.accurate and self._shows_lines(state.point, problem.likelihood)
         if self.futile or self.lined or not self.candidates:
             return
+        if state.basis.sharp and ratio < _GROSS:  # The grid's error at an edge passes for a little of any term.
+            return
         resting = state.moved < LINEAR and corrected and not state.cooling
         if last or (resting and state.size > self.rested):
             # A wrong game's residuals are correlated by the very term that is sought, which must not count against it.
@@ -119,7 +121,7 @@ class Lookout:
             self._screen(
                 Regression(state, problem, state.temperature * inflation), [_PROMISING, DECISIVE][: 1 + refined]
             )
-        elif state.round <= _EARLY and ratio > _EXCESS:
+        elif state.round <= _EARLY and ratio > _EXCESS and not state.basis.sharp:
             excess = (1 - 1 / ratio) * residuals.entries / 2
             maps = self.wild or (ratio > _GROSS and state.round == _EARLY)
             least = [max(share * excess, _CLEAR) for share in _TELLING[: 1 + maps]]
