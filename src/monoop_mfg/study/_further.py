@@ -10,6 +10,8 @@ from ..methods._state import NoStart
 from ._guess import FLAT, Guess, Term
 from ._verdict import beats
 
+_FOUND = 0.5  # The deviation of a number's logarithm below which it is known to a factor of about two.
+
 
 class Trial(NamedTuple):
     """
@@ -17,6 +19,7 @@ class Trial(NamedTuple):
         error: That on data which the fit has not seen.
         fits: One for each half of the agents, or that of a film.
         figures: Fields of the `Study`.
+        helpful: The terms that were kept, or that at least gained on even ground.
     """
 
     guess: Guess
@@ -24,6 +27,12 @@ class Trial(NamedTuple):
     fits: Sequence[Fit] = ()
     figures: dict[str, Any] = {}  # noqa: RUF012
     doubts: Sequence[str] = ()
+    helpful: Sequence[str] = ()
+
+
+def _is_found(term: Term, fits: Sequence[Fit]) -> bool:
+    """Whether the data tell its numbers. If not, its gain is chance."""
+    return all(own < _FOUND for fit in fits for name in term.unknown if not (own := fit._deviations[name]).ndim)
 
 
 def try_further(
@@ -33,7 +42,7 @@ def try_further(
 
     Of a term's variants, the best on even ground goes on. No data could tell a map beside a current that is free too.
     """
-    notes, model = [], best.guess.model
+    notes, helpful, model = [], [], best.guess.model
 
     def attempt(model: Any, term: Term) -> Trial:
         guess = best.guess._replace(model=model, terms=(*best.guess.terms, term))
@@ -51,9 +60,11 @@ def try_further(
         full = Trial(even.guess, np.inf) if free and term.name == "drift" else attempt(model, term)
         said = f"{even.error:.3g} on even ground" + f", and {full.error:.3g} beside a map" * bool(full.fits)
         said = f"{term.name}: the error is {said}, against {best.error:.3g} without it"
-        if kept := free and beats(even.error, constant) and not beats(min(best.error, full.error), even.error):
+        gains = beats(even.error, constant)
+        if kept := free and gains and not beats(min(best.error, full.error), even.error):
             best, constant = even, even.error
-        elif kept := beats(full.error, best.error):
+        elif kept := beats(full.error, best.error) and _is_found(term, full.fits):
             best = full
+        helpful += [term.name] * bool(kept or gains)
         notes.append(f"{'Kept' if kept else 'Tried'} {said}")
-    return best, list(dict.fromkeys(notes))
+    return best._replace(helpful=helpful), list(dict.fromkeys(notes))

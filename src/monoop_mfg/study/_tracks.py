@@ -118,8 +118,8 @@ class TracksPlan(AbstractPlan):
         fit = self._guessed(best.guess, self.scenes, checkpoint=checkpoint, progress=progress)
         traffic = _verdict.traffic_map(velocities_of(self.scenes))
         note, wrong = _ground.density_misfit(fit, self.scenes, halves) if halves else ("", [])
-        # A map may follow the crowd by chance. Then the game gets the densities right, and needs no crowding.
-        crowded = wrong or any(term.name == "crowding" for term in best.guess.terms)
+        # Slow ground gathers a crowd too. But then the game gets the densities right, and crowding is no help.
+        crowded = wrong or "crowding" in best.helpful
         doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, traffic) if crowded else None)
         doubts += [*_verdict.too_few(sum(scene.agents for scene in self.scenes)), *best.doubts]
         doubts += [*wrong, *([] if runs is None or best.guess.model is FLAT else run_doubts(runs))]
