@@ -43,7 +43,7 @@ def drawn(seed):
 
 
 GAMES = {f"obstacle-{seed}": drawn(seed) for seed in range(8)}
-TUNING, UNSEEN = list(GAMES)[:4], list(GAMES)[4:]  # One of the latter prompted a rule: see docs/figures.md.
+TUNING, UNSEEN = list(GAMES)[:4], list(GAMES)[4:]  # The sixth prompted the rule on terms beside edges.
 
 
 def densities(name):

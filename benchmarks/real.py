@@ -21,10 +21,11 @@ CROWDS = ("school_bottleneck.csv", "entrance_gate.txt", "wide_bottleneck.txt", "
 
 
 def command(name, version):
-    """With its defaults, and nothing compiled beforehand."""
+    """With only the terms that the release has, and nothing compiled beforehand. `terrain.py` has the others."""
+    options = ["--overwrite", *["--try", "--no-edges"] * (version == "now")]
     folder, os.environ["MONOOP_NO_CACHE"] = RESULTS / f"{Path(name).stem}-{version}", "1"
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        seconds, code = clock(lambda: main(["invert", str(problems.DATA / name), "--out", str(folder), "--overwrite"]))
+        seconds, code = clock(lambda: main(["invert", str(problems.DATA / name), "--out", str(folder), *options]))
     lines = (folder / "summary.txt").read_text().split("Data: ")[0].splitlines()
     if name in problems.GAPS:
         lines.append(f"Gap over walls: {problems.gap_ratio(mfg.load(folder / 'fit.npz'), name):.1f}")

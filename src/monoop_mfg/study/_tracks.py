@@ -25,6 +25,7 @@ from ._runs import held_out_runs, run_doubts
 from ._scenes import Crowd, lay_out, wandering, with_weights
 
 _ENTROPY = 0.1  # Over the horizon. It is only the unit of the mobility: their product is fitted.
+_CLOSE = 0.2  # The held-out error below which a game predicts well. Real queues leave 0.25 or more.
 # The sampling of agents outweighs the grid's error, and leaves nothing to find beyond one per cent.
 _METHOD = GaussNewton(tol=0.01, max_steps=200, correct=False)
 
@@ -118,8 +119,8 @@ class TracksPlan(AbstractPlan):
         fit = self._guessed(best.guess, self.scenes, checkpoint=checkpoint, progress=progress)
         traffic = _verdict.traffic_map(velocities_of(self.scenes))
         note, wrong = _ground.density_misfit(fit, self.scenes, halves) if halves else ("", [])
-        # Slow ground gathers a crowd too. But then the game gets the densities right, and crowding is no help.
-        crowded = wrong or "crowding" in best.helpful
+        # Slow ground gathers a crowd too. But then the game predicts well, and crowding is no help.
+        crowded = wrong or "crowding" in best.helpful or not best.error < _CLOSE
         doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, traffic) if crowded else None)
         doubts += [*_verdict.too_few(sum(scene.agents for scene in self.scenes)), *best.doubts]
         doubts += [*wrong, *([] if runs is None or best.guess.model is FLAT else run_doubts(runs))]
