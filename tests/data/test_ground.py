@@ -104,7 +104,7 @@ def test_no_further_term_takes_the_place_of_slow_ground():
 
 
 @SLOW
-def test_a_saved_map_predicts_a_run_the_other_way_and_its_draws_keep_the_common_factor(tmp_path):
+def test_a_saved_map_predicts_a_run_the_other_way_with_the_same_draws(tmp_path):
     study = mfg.study_tracks([stream(300), stream(200, 1, -1)], **SCENE)
     assert len(study.runs) == 2 and (study.runs.error < np.minimum(study.runs.constant, study.runs.mean_field)).all()
     study.fit.save(tmp_path / "fit")
@@ -112,7 +112,7 @@ def test_a_saved_map_predicts_a_run_the_other_way_and_its_draws_keep_the_common_
     (x,), (low, high) = study.fit.grid.centres, ahead.interval(0.8, of="velocity")
     np.testing.assert_allclose(ahead.velocity.mean(0)[0, 3:-3], -speed(x[3:-3]), atol=0.15)
     np.testing.assert_allclose(mfg.forecast(study, stream(400, 2, -1), draws=10).densities, ahead.densities, atol=1e-9)
-    assert 0 < np.median(high - low) < 0.1
+    assert 0 < np.median(high - low) < np.ptp(speed(x)) / 3, "narrow enough to tell the slow stretch"
     with pytest.raises(ValueError, match=r"must have the fit's \(24,\) cells"):
         mfg.forecast(study, mfg.from_tracks(stream(50)))
 
