@@ -89,6 +89,13 @@ def test_drifters_get_a_current_and_no_map():
 
 
 @SLOW
+def test_an_even_crowd_whose_flow_is_nearly_steady_is_no_current():
+    study = mfg.study_tracks(agents.simulate("valley", 300), progress=False)
+    found = agents.judge(study.fit, "valley")
+    assert not study.doubts and found["error"] < 0.7 * found["constant"]
+
+
+@SLOW
 def test_agents_who_slow_each_other_leave_an_even_floor_even():
     study = mfg.study_tracks(agents.simulate("crowded-1", 1000, cells=64), progress=False)
     assert "crowding.scale" in study.fit.unknown and "Kept crowding" in str(study) and not study.doubts

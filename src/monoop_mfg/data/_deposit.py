@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..problem._grid import Grid
-from ..problem._resample import nearest_outside
+from ..problem._resample import nearest_outside, side_rules
 from ._paths import Paths
 
 
@@ -34,8 +34,7 @@ def out_of_walls(densities: np.ndarray, walls: np.ndarray | None, grid: Grid) ->
 def smooth(counts: np.ndarray, width: float, walls: np.ndarray | None, grid: Grid) -> np.ndarray:
     """Each map, by a Gaussian of this width in cells, which reflects at closed sides and at walls."""
     if walls is None:
-        modes: Any = ["wrap" if wraps else "reflect" for wraps in (False, *grid.periodic)]
-        return scipy.ndimage.gaussian_filter(counts, (0, *[width] * grid.ndim), mode=modes)
+        return scipy.ndimage.gaussian_filter(counts, width, mode=side_rules(grid.periodic), axes=range(-grid.ndim, 0))
     counts = out_of_walls(counts, walls, grid)
     rounds = int(np.ceil(4 * width**2))  # Of diffusion between open cells, so that nothing seeps through a wall.
     for axis in list(range(walls.ndim)) * rounds:

@@ -4,7 +4,7 @@ A device visits its instances in turn, so memory holds their data and warm state
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -163,12 +163,11 @@ class Likelihood:
 
         return list(map(structure, self.instances, self.games, self.unknowns.posings))
 
-    def rebalanced(self, point: Point, factors: Sequence[float]) -> list[Any]:
-        """Starts at `point`, with the misfit of each kind multiplied by its factor."""
-        by_kind = dict(zip(self.kinds, factors, strict=True))
+    def rebalanced(self, point: Point, weights: Callable[[int, str, np.ndarray], Any]) -> list[Any]:
+        """Starts at `point`, with new `weights` of each instance's misfit of each kind, given the old ones."""
 
         def start(index: int, own: Solved) -> Solved:
-            balance = {kind: np.asarray(np.asarray(old) * by_kind[kind]) for kind, old in own.balance.items()}
+            balance = {kind: np.asarray(weights(index, kind, np.asarray(old))) for kind, old in own.balance.items()}
             return own._replace(balance=self.devices.place(index, balance))
 
         return [own and start(index, own) for index, own in enumerate(point.solved)]

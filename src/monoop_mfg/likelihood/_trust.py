@@ -45,12 +45,10 @@ def with_trust(likelihood: Likelihood, point: Point) -> list[Any]:
 
     def work(index: int) -> list[np.ndarray]:
         channels, found = jax.device_get(likelihood.instances[index].channels), likelihood.seen(index, point)[0]
-        old = jax.device_get(point.solved[index].balance)
-        return [np.max(old[kind]) * _trust(own, found[kind], near, grid) for kind, own in channels.items()]
+        return [_trust(channels[kind], found[kind], near, grid) for kind in sorted(channels)]
 
-    def start(index: int, own: Any) -> Any:
-        balance = dict(zip(likelihood.instances[index].channels, balances[index], strict=True))
-        return own._replace(balance=likelihood.devices.place(index, balance))
+    def weights(index: int, kind: str, old: np.ndarray) -> np.ndarray:
+        return np.max(old) * trusts[index][sorted(likelihood.instances[index].channels).index(kind)]
 
-    balances = likelihood.each(work)
-    return [own and start(index, own) for index, own in enumerate(point.solved)]
+    trusts = likelihood.each(work)
+    return likelihood.rebalanced(point, weights)

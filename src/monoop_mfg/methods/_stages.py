@@ -48,7 +48,8 @@ def balance_kinds(state: State, problem: Problem) -> State:
     factors = (problem.noise or heats[0]) / heats[1:]
     if np.all(np.abs(np.log(factors)) < np.log(_UNBALANCED)):
         return state
-    starts = problem.likelihood.rebalanced(point, [1.0, *factors])
+    by_kind = dict(zip(problem.likelihood.kinds, [1.0, *factors], strict=True))
+    starts = problem.likelihood.rebalanced(point, lambda _, kind, old: old * by_kind[kind])
     if (found := problem.evaluate(point.fields, starts, point.detail, state.tol)) is None:
         return state
     return state.but(point=found, balances=state.balances + 1, curvature=np.zeros((0, 0)), coarser_loss=np.inf)

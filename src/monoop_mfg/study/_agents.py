@@ -16,7 +16,9 @@ from ._current import Current, best_currents
 from ._further import Trial, try_further
 from ._guess import FLAT, FURTHER, Guess, carried_by
 from ._halves import chance_of, judge, velocities_of
+from ._runs import Runs, fails_some, pooled
 
+_WITH_POTENTIAL = ["mobility", "potential"]
 _DECISIVE = 0.5**0.5  # The share of a map's error below which a current replaces it. A free field beats most a little.
 
 Found = tuple[Trial, list[str]]  # With notes.
@@ -57,14 +59,21 @@ class Search:
     def _follows_crowd(self, trial: Trial) -> bool:
         return any(_ground.following(fit, self.scenes, self._traffic) for fit in trial.fits)
 
+    def _current(self, trial: Trial) -> Current:
+        """A field that may spread and gather mimics any crowd whose flow changes slowly.
+
+        So it counts only if one that may not is already far better than the game on even ground.
+        """
+        keeping, free = self._currents
+        return min(keeping, free) if keeping.error < _DECISIVE * trial.figures["constant"] else keeping
+
     def _is_current(self, trial: Trial) -> bool:
-        """A field that may spread and gather can mimic any steady crowd, so it must do far better."""
-        keeping, free = (own.error for own in self._currents)
-        return not _verdict.beats(trial.error, keeping) or free < _DECISIVE * trial.error
+        as_good = not _verdict.beats(trial.error, self._currents[0].error)
+        return as_good or self._current(trial).error < _DECISIVE * trial.error
 
     def _adrift(self, best: Trial) -> Found | None:
         """With the current in the map's place, if it does far better, or as well as a map that gains nothing."""
-        current, idle = min(self._currents), not _verdict.beats(best.error, best.figures["constant"])
+        current, idle = self._current(best), not _verdict.beats(best.error, best.figures["constant"])
         if not (current.error < _DECISIVE * best.error or (idle and self._is_current(best))):
             return None
         guess, figures = (
@@ -97,13 +106,27 @@ class Search:
         if asked.model is None and chooses and (names is None or "drift" in names):
             if found := self._adrift(best):
                 return found
-            notes = [f"Tried drift: the error is {min(self._currents).error:.3g} on even ground"] * bool(names)
+            notes = [f"Tried drift: the error is {self._current(best).error:.3g} on even ground"] * bool(names)
             names = names and [name for name in names if name != "drift"]
         best, terms = self._further(best, names)
         best, sharp = self._edges(best) if edges and best.guess.model is None else (best, [])
         if chooses and best.doubts and not best.guess.terms:
-            second = self._trial(best.guess._replace(unknown=["mobility", "potential"]))
+            second = self._trial(best.guess._replace(unknown=_WITH_POTENTIAL))
             best = best if second.doubts else second
         if "drift" not in names_in(best.guess.sought) and self._is_current(best):
             best = best._replace(doubts=[_ground.CURRENT, *best.doubts])
         return best, [*notes, *terms, *sharp]
+
+    def over(self, runs: Runs, best: Trial, *, chooses: bool) -> Found:
+        """With the errors on held-out runs. If it `chooses`, a map that fails on one of them may get a potential."""
+        self.doing("predicting each run from the others")
+        errors, notes = runs.held_out(best.guess), []
+        if chooses and fails_some(errors) and best.guess.unknown == "mobility" and not best.guess.terms:
+            self.doing("predicting each run from the others, with a potential")
+            second = runs.held_out(guess := best.guess._replace(unknown=_WITH_POTENTIAL))
+            new, old = pooled(second)[0], pooled(errors)[0]
+            if kept := _verdict.beats(new, old):
+                best, errors = self._trial(guess), second
+            said = f"a potential: the error on held-out runs is {new:.3g}, against {old:.3g} without it"
+            notes = [f"{'Kept' if kept else 'Tried'} {said}"]
+        return best._replace(figures=best.figures | {"runs": errors}), notes

@@ -1,9 +1,9 @@
 """`study_snapshots`."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,15 @@ from ..game._game import parameters
 from ..inverse._fit import Fit
 from ..inverse._invert import CANDIDATES
 from ..methods._gauss_newton import GaussNewton
-from ..storage._checkpoint import begun_in
 from ..unknowns._ends import noise_of
-from ..unknowns._models import PiecewiseMobility
 from . import _ground, _verdict
 from ._evidence import is_map
+from ._film_search import FilmSearch
 from ._further import Trial, try_further
 from ._guess import FLAT, FURTHER, Guess
-from ._lookout import Lookout
 from ._plan import AbstractPlan, Findings, with_relative_spread
 from ._result import Study
 from ._scenes import with_weights
-from ._terms import choose_terms
 
 _VAGUE = 0.7  # Of a map's own variation: with errors this large, it is hardly nearer the truth than a constant.
 _SLIGHT = 0.05  # In log(mobility). A map that is known so well is known, even if it is flat.
@@ -112,30 +109,6 @@ class FilmPlan(AbstractPlan):
     candidates: Sequence[str]
     scaled: bool  # Whether a known cost gives the mobility's scale a meaning.
 
-    def _search(self, checkpoint: Any, progress: bool) -> tuple[Trial, list[str], Lookout, list[str]]:
-        """The fit with the candidates that it needs, those, what was seen of the others, and a note on any edges."""
-        asked, begun, fits = self.unknown or ["mobility"], begun_in(checkpoint), 0
-
-        def search(model: Any, *, smooth: bool = False) -> tuple[Trial, list[str], Lookout]:
-            def fitted(terms: Sequence[str], method: GaussNewton) -> Fit:
-                nonlocal fits
-                if fits and checkpoint is not None:  # It is that of the fit before, which is done with.
-                    Path(checkpoint).unlink(missing_ok=True)
-                fits, guess = fits + 1, Guess(model, [*asked, *terms])
-                return self._guessed(guess, method=method, checkpoint=checkpoint, progress=progress)
-
-            held = [name for name in self.candidates if name in begun.unknown and not fits]
-            fit, terms, lookout = choose_terms(fitted, self.candidates, held, _noise(self.scenes), _only_fades, smooth)
-            return Trial(Guess(model, [*asked, *terms]), fit.noise or 0.0, [fit]), terms, lookout
-
-        if self.model is not None or self.unknown or begun.earlier:
-            return *search(self.model), []
-        if begun.model != PiecewiseMobility.__name__ and not (found := search(None, smooth=True))[2].lined:
-            return *found, []
-        if _ground.has_edges((found := search(PiecewiseMobility()))[0].fits[0]):
-            return *found, ["Kept edges in the map, since the density jumps along fixed lines"]
-        return *search(None), ["Tried edges in the map, but none formed"]
-
     def _guessed(self, guess: Guess, **options: Any) -> Fit:
         options |= dict(unknown=guess.sought, model=guess.model, mobility=self.mobility)
         with warnings.catch_warnings():
@@ -144,7 +117,7 @@ class FilmPlan(AbstractPlan):
 
     def _signs(self, fit: Fit, mass: np.ndarray) -> list[str]:
         """The further terms that are worth a trial. Each is slow to compile."""
-        if self.unknown or self.model is not None or _ground.has_edges(fit):
+        if self.unknown or _ground.has_edges(fit):
             return []
         wrong, following = bool(fit.doubts), _ground.following(fit, self.scenes, mass) is not None
         lost = wrong and _ground.loses_mass(self.scenes)
@@ -153,23 +126,26 @@ class FilmPlan(AbstractPlan):
         return [name for name in FURTHER if signs[name]]
 
     def _findings(self, checkpoint: Any, progress: bool) -> Findings:
-        (first, terms, lookout, notes), mass = self._search(checkpoint, progress), _mass_map(self.scenes)
+        fitted, mass = functools.partial(self._guessed, progress=progress), _mass_map(self.scenes)
+        asked, noise = self.unknown or ["mobility"], _noise(self.scenes)
+        search = FilmSearch(fitted, asked, self.candidates, noise, _only_fades, checkpoint)
+        first = search.with_any_edges() if self.model is None and not self.unknown else search.with_model(self.model)
 
         def trial(guess: Guess) -> Trial:
             """The estimate of the noise allows for the fit's freedom, so it is about the error on unseen pixels."""
-            fit = self._guessed(guess, method=_ON_TRIAL, progress=progress)
+            fit = fitted(guess, method=_ON_TRIAL)
             return Trial(guess, fit.noise or 0.0, [fit])
 
-        best, tried, names = first, [], self._signs(first.fits[0], mass) if self.terms is None else self.terms
-        if names:
+        best, tried = Trial(first.guess, first.fit.noise or 0.0, [first.fit]), []
+        if names := self._signs(first.fit, mass) if self.terms is None else self.terms:
             constant = trial(first.guess._replace(model=FLAT)).error
-            best, tried = try_further(first, constant, [FURTHER[name] for name in names], trial)
+            best, tried = try_further(best, constant, [FURTHER[name] for name in names], trial)
         fit, kept = best.fits[0], [term.name for term in best.guess.terms]
-        shifts = {name: each.shift(mass) for name, each in lookout.found.items() if is_map(name) and not kept}
+        shifts = {name: each.shift(mass) for name, each in first.lookout.found.items() if is_map(name) and not kept}
         doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, mass) if fit.doubts else None)
         even = best.guess.model is FLAT
         doubts += [_ground.CURRENT] * (even and "drift" in kept) + ([] if even else _doubts(fit, shifts, mass))
-        notes += [*_notes(fit, terms, self.candidates, shifts), *tried, *_ground.meaning(fit, mass)]
+        notes = [*first.notes, *_notes(fit, first.terms, self.candidates, shifts), *tried, *_ground.meaning(fit, mass)]
         fields = {"_passed": _ground.passed(best.guess, "The map passed its tests.")}
         return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass, fields=fields)
 

@@ -21,7 +21,8 @@ from . import _verdict
 from ._guess import as_names
 from ._result import Study
 
-_SHARED = 0.5  # The share of the posterior variance that stands for errors which both halves make alike.
+_WIDER = 1.25  # With this factor on the deviations, simulated agents' 90 % intervals cover 90 %.
+_CLOSEST = 0.1  # The least share of the posterior's deviation by which two halves count as differing.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,9 +44,10 @@ class Findings:
 
 
 def with_relative_spread(fit: Fit, halves: Sequence[Fit], weights: np.ndarray | None) -> Fit:
-    """With the uncertainty of the map's ratios alone, scaled to what two halves' difference shows.
+    """With the uncertainty of the map's ratios alone, and the weight of a cost with that of its product with the map.
 
-    The weight of a cost then has that of its product with the map.
+    The posterior takes all of the game's misfit for noise, and two halves' difference leaves out what both get wrong
+    alike. So the deviations are scaled to the geometric mean of the two.
     """
     if weights is None or "mobility" not in fit._spreads or fit.mobility.shape != weights.shape:
         return fit
@@ -53,8 +55,7 @@ def with_relative_spread(fit: Fit, halves: Sequence[Fit], weights: np.ndarray | 
     factor, layers = 1.0, [PREFIX + name for name in fit.coefficients]
     if halves and spread.deviation().all():
         gap = _verdict.centred(np.log(halves[0].mobility / halves[1].mobility), weights) / 2
-        ratio = np.average((gap / spread.deviation()) ** 2, weights=weights)
-        factor = float(np.sqrt(_SHARED + ratio))
+        factor = _WIDER * max(_verdict.size(gap / spread.deviation(), weights), _CLOSEST) ** 0.5
     spreads = {"mobility": spread.scaled(factor)} | {
         name: fit._spreads[name].shifted(level) for name in weights_of_costs(fit)
     }

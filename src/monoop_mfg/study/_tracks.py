@@ -21,7 +21,7 @@ from ._guess import FLAT, Guess
 from ._halves import halve, velocities_of
 from ._plan import AbstractPlan, Findings
 from ._result import Study
-from ._runs import held_out_runs, run_doubts
+from ._runs import Runs, run_doubts
 from ._scenes import Crowd, lay_out, wandering, with_weights
 
 _ENTROPY = 0.1  # Over the horizon. It is only the unit of the mobility: their product is fitted.
@@ -70,7 +70,7 @@ def study_tracks(
         terminal: By default the last snapshot is binding.
         congestion: See `entropy`.
         diffusion: By default it is measured from the scatter of the steps, and used if held-out agents favour it.
-        unknown: As in `invert`. By default the mobility, and the potential if the map passes its test only so.
+        unknown: As in `invert`. By default the mobility, and the potential if the map's tests call for it.
         mobility: As in `invert`.
         model: As in `invert`, and a layer may be a file. By default cosines, or edges if held-out agents favour them.
         terms: Which of `"drift"`, `"crowding"`, `"ceiling"`, `"growth"` and `"exits"` to try. Each is kept if it
@@ -99,23 +99,24 @@ class TracksPlan(AbstractPlan):
         )
         return self._fitted(guess.posed(with_weights(scenes, self.weights)), **options)
 
-    def _tests(self, halves: list[list[Scene]], begun: Begun, progress: bool) -> tuple[Trial, list[str], Any]:
-        """The best guess, notes on the others, and the errors on held-out runs."""
+    def _tests(self, halves: list[list[Scene]], begun: Begun, progress: bool) -> tuple[Trial, list[str]]:
+        """The best guess, and notes on the others."""
         asked, runs = Guess(self.model, self.unknown or "mobility"), [crowd.run for crowd in self.crowds]
         if not halves:
-            return Trial(asked, np.nan, doubts=["the agents could not be halved for a test"]), [], None
+            return Trial(asked, np.nan, doubts=["the agents could not be halved for a test"]), []
         with reporting(None, shown=progress) as report, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "invert: ")
             noisy, terms = bool(self.weights.get("diffusion")), () if begun.earlier else self.terms
             search = Search(self.scenes, halves, self._guessed, report.doing, noisy, terms)
             best, notes = search.run(asked, chooses=not self.unknown, edges=not begun.earlier)
             if not max(runs):
-                return best, notes, None
-            report.doing("predicting each run from the others")
-            return best, notes, held_out_runs(self.scenes, runs, best.guess, self._guessed)
+                return best, notes
+            chooses = not (self.unknown or begun.earlier)
+            best, more = search.over(Runs(self.scenes, runs, self._guessed), best, chooses=chooses)
+            return best, [*notes, *more]
 
     def _findings(self, checkpoint: Any, progress: bool) -> Findings:
-        best, notes, runs = self._tests(halves := halve(self.crowds), begun_in(checkpoint), progress)
+        best, notes = self._tests(halves := halve(self.crowds), begun_in(checkpoint), progress)
         fit = self._guessed(best.guess, self.scenes, checkpoint=checkpoint, progress=progress)
         traffic = _verdict.traffic_map(velocities_of(self.scenes))
         note, wrong = _ground.density_misfit(fit, self.scenes, halves) if halves else ("", [])
@@ -123,6 +124,7 @@ class TracksPlan(AbstractPlan):
         crowded = wrong or "crowding" in best.helpful or not best.error < _CLOSE
         doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, traffic) if crowded else None)
         doubts += [*_verdict.too_few(sum(scene.agents for scene in self.scenes)), *best.doubts]
+        runs = best.figures.get("runs")
         doubts += [*wrong, *([] if runs is None or best.guess.model is FLAT else run_doubts(runs))]
         rough = ["A half's fit did not converge, so the test is only rough"] * (not all(f.converged for f in best.fits))
         passed = _ground.passed(best.guess, "The map passed its tests, where agents walked.")
@@ -132,7 +134,7 @@ class TracksPlan(AbstractPlan):
             notes=[*filter(None, [note]), *_ground.meaning(fit, traffic), *notes, *rough],
             weights=traffic,
             halves=best.fits,
-            fields=best.figures | {"runs": runs, "_tracks": [c.lines() for c in self.crowds], "_passed": passed},
+            fields=best.figures | {"_tracks": [c.lines() for c in self.crowds], "_passed": passed},
         )
 
 
