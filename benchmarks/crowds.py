@@ -28,7 +28,7 @@ def crowded(seed):
     return Crowded(*ends, lambda x, y: 1.0 + 0 * x, 0.01, random.uniform(0.01, 0.04), 1.0, slowing)
 
 
-CROWDED = {f"crowded-{seed}": crowded(seed) for seed in range(7)}  # The rules were chosen on the first three.
+CROWDED = {f"crowded-{seed}": crowded(seed) for seed in range(11)}  # The rules were chosen on the first seven.
 agents.GAMES |= {name: (game, None) for name, game in CROWDED.items()}
 
 
@@ -48,3 +48,13 @@ def drifters(seed, count=1000, diffusion=0.0):
         moved = step * velocity(points[-1] + step / 2 * velocity(points[-1]))
         points.append(points[-1] + moved + random.normal(0, (2 * diffusion * step) ** 0.5, moved.shape))
     return mfg.Tracks(np.tile(range(count), 49), np.repeat(np.arange(49) * step, count), np.concatenate(points))
+
+
+def slick(seed, noise=0.01):
+    """A film of a patch that the current carries: 13 snapshots of 24² cells. Two seeds in three keep its area."""
+    velocity, step, frames = current(seed), -1 / 96, []
+    points = np.moveaxis(mfg.Grid((24, 24), 1, bounds=[(-0.8, 0.8)] * 2).centres, 0, -1)
+    for _ in range(97):
+        frames.append(5 * np.exp(-np.sum(points**2, -1) / (2 * 0.15**2)))
+        points = points + step * velocity(points + step / 2 * velocity(points))
+    return frames[::8] + np.random.default_rng(seed).normal(0, noise, (13, 24, 24))

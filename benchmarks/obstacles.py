@@ -42,8 +42,8 @@ def drawn(seed):
     return suite.Continuous(*ends, mobility, NOISE, entropy, terminal)
 
 
-GAMES = {f"obstacle-{seed}": drawn(seed) for seed in range(8)}
-TUNING, UNSEEN = list(GAMES)[:4], list(GAMES)[4:]  # The sixth prompted the rule on terms beside edges.
+GAMES = {f"obstacle-{seed}": drawn(seed) for seed in (0, 1, 2, 3, 5, 4, 9, 6, 7)}
+TUNING, UNSEEN = list(GAMES)[:5], list(GAMES)[5:]
 
 
 def densities(name):

@@ -16,7 +16,7 @@ import obstacles
 
 import monoop_mfg as mfg
 from monoop_mfg.study import _ground, _verdict
-from monoop_mfg.study._halves import velocities_of
+from monoop_mfg.study._halves import _WALKED, velocities_of
 
 import problems
 from common import FULL, RESULTS, run
@@ -43,7 +43,7 @@ def show(name, found):
 
 def said(study):
     """The spread is weighted by how far the agents moved in each cell."""
-    lines = [line for line in study.notes if line.startswith(("Kept", "Tried", "Could not"))]
+    lines = [line for line in study.notes if line.startswith(("Kept", "Tried", "Could not", "Error of the pre"))]
     spread = _ground.spread(study.fit, _verdict.traffic_map(velocities_of(study.scenes)))
     return dict(spread=spread, held_out=study.error, flat=study.constant, terms=lines, doubts=study.doubts)
 
@@ -85,7 +85,7 @@ def adrift(seed):
 
 
 def even():
-    for name in list(crowds.CROWDED)[3:] if FULL else list(crowds.CROWDED)[:3]:
+    for name in list(crowds.CROWDED)[7:] if FULL else list(crowds.CROWDED)[:7]:
         show(name, kept(crowded, name))
     for seed in range(3, 6) if FULL else range(3):
         show(f"drifters-{seed}", kept(adrift, seed))
@@ -118,6 +118,22 @@ def gains():
         show(name, kept(walked, name, True))
 
 
+def twice(name):
+    """The first and the second half of a run's time stand in for two runs. The maps count where both crowds walked."""
+    first, last = (tracks := read(name)).times.min(), tracks.times.max()
+    bounds, middle = np.transpose([tracks.positions.min(0), tracks.positions.max(0)]), (first + last) / 2
+    windows = (first, middle), (middle, last)
+    studies = [mfg.study_tracks(tracks, window=own, bounds=bounds, cells=32, progress=False) for own in windows]
+    traffic = [_verdict.traffic_map(velocities_of(study.scenes)) for study in studies]
+    walked = np.all([own > _WALKED * own.mean() for own in traffic], 0)
+    return dict(correlation=_verdict.agreement([np.log(study.fit.mobility) for study in studies], walked))
+
+
+def gates():
+    for name in ("wide_bottleneck.txt", "entrance_gate.txt"):
+        show(name, kept(twice, name))
+
+
 def together():
     study = mfg.study_tracks(list(map(read, corridor())), progress=False)
     return said(study) | {name: study.runs[name].round(3).tolist() for name in study.runs.dtype.names}
@@ -128,4 +144,4 @@ def runs():
 
 
 if __name__ == "__main__":
-    run(edges, layers, even, queues, gains, runs)
+    run(edges, layers, even, queues, gains, gates, runs)

@@ -6,16 +6,20 @@ import numpy as np
 import obstacles
 import pandas as pd
 import pytest
+import terrain
 from data.test_study import SCENE, speed, stream
 
 import monoop_mfg as mfg
 from monoop_mfg.methods import _gauss_newton
 from monoop_mfg.problem._earth import Plane
+from monoop_mfg.study._carried import best_carried
 from monoop_mfg.study._current import best_currents
 from monoop_mfg.study._halves import halve
 from monoop_mfg.study._scenes import lay_out
 from monoop_mfg.unknowns._edge_basis import Jumps
 from monoop_mfg.unknowns._spectra import Box
+
+import problems
 
 SLOW = pytest.mark.slow
 
@@ -81,6 +85,32 @@ def test_regression_finds_a_current_and_tells_whether_it_gathers(seed, keeps_are
     assert (keeping.error < 1.2 * free.error) == keeps_areas
 
 
+@pytest.mark.parametrize("seed", [0, 4])
+def test_optical_flow_finds_the_current_under_a_patch_despite_gaps(seed):
+    film = crowds.slick(seed)
+    film[np.random.default_rng(0).random(film.shape) < 0.02] = np.nan
+    scene = mfg.from_snapshots(film, bounds=[(-0.8, 0.8)] * 2)
+    found, weights = best_carried([scene]), np.nanmean(film, 0) > 0.5
+    truth = np.moveaxis(crowds.current(seed)(np.moveaxis(scene.game.grid.centres, 0, -1)), -1, 0)
+    assert np.sum(weights * (found.current - truth) ** 2) < 0.15**2 * np.sum(weights * truth**2)
+    assert found.error < 0.1 * found.still
+
+
+def test_optical_flow_follows_a_wave_round_a_circle_but_not_one_that_fades():
+    (x,), times = mfg.Grid((24,), 1).centres, np.linspace(0, 1, 9)[:, None]
+    waves = [1 + 0.5 * np.exp(-rate * times) * np.sin(2 * np.pi * (x - 0.7 * times)) for rate in (0, 2)]
+    steady, fading = (best_carried([mfg.from_snapshots(own, periodic=True)]) for own in waves)
+    np.testing.assert_allclose(steady.current, 0.7, atol=0.01)
+    assert steady.error < 0.02 * steady.still and fading.error > 0.2 * fading.still
+
+
+@SLOW
+def test_a_film_of_a_drifting_patch_gets_a_current_and_no_map():
+    with pytest.warns(RuntimeWarning, match="residuals"):
+        study = mfg.study_snapshots(crowds.slick(4), progress=False)
+    assert "a steady current" in study.doubts[0] and np.ptp(study.fit.mobility) == 0
+
+
 @SLOW
 def test_drifters_get_a_current_and_no_map():
     study = mfg.study_tracks(crowds.drifters(1, 300), progress=False)
@@ -122,6 +152,13 @@ def test_a_saved_map_predicts_a_run_the_other_way_with_the_same_draws(tmp_path):
     assert 0 < np.median(high - low) < np.ptp(speed(x)) / 3, "narrow enough to tell the slow stretch"
     with pytest.raises(ValueError, match=r"must have the fit's \(24,\) cells"):
         mfg.forecast(study, mfg.from_tracks(stream(50)))
+
+
+@SLOW
+@pytest.mark.skipif(not problems.DATA.exists(), reason="the real tracks are not part of the project")
+def test_each_run_along_a_corridor_is_predicted_from_the_others():
+    runs = mfg.study_tracks(list(map(terrain.read, terrain.corridor())), terms=(), progress=False).runs
+    assert (runs.error < np.minimum(runs.constant, runs.mean_field)).all()
 
 
 def test_runs_of_unlike_length_share_their_unit_of_time():

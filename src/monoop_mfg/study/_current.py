@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ..data.scenes._scene import Scene
-from ..problem._grid import longest_side
+from ..problem._grid import Grid, longest_side
 from ..unknowns._bases import series
 from ..unknowns._models import CosineMobility
 from ..unknowns._spectra import Box
@@ -32,27 +32,35 @@ class Current(NamedTuple):
         return _fits(scenes, self.incompressible)[self.noise]
 
 
-def _fits(scenes: Sequence[Scene], incompressible: bool) -> list[np.ndarray]:
-    """One for each noise."""
-    grid, seen = scenes[0].game.grid, velocities_of(scenes)
+def waves_on(grid: Grid) -> np.ndarray:
+    """Those of which each component of a current is a sum, each as large as the prior expects."""
     basis = series(CosineMobility(), Box.of(grid), _MARGIN)
     size = min(_WAVES[grid.ndim], basis.limit)
     deviations = np.sqrt(np.minimum(basis.prior.variances(np.log([1, _LENGTH, _SMOOTHNESS]), size), 1))
-    waves = (fields := basis.push(basis.start, np.diag(deviations))).reshape(size, -1)
-    weights = sum(own.weights.sum(0) for own in seen).ravel()  # pyright: ignore
-    sums = sum(np.sum(own.weights[:, None] * own.values, 0) for own in seen).reshape(grid.ndim, -1)  # pyright: ignore
-    matrix = np.kron(np.eye(grid.ndim), waves * weights @ waves.T)
-    if incompressible:
-        slopes = [
-            np.gradient(fields, h, axis=1 + k, edge_order=2 if n > 2 else 1) if n > 1 else 0 * fields
-            for k, (h, n) in enumerate(zip(grid.spacing, grid.shape, strict=True))
-        ]
-        rows = _TIGHT * longest_side(grid) * np.reshape(slopes, (grid.ndim * size, -1))
-        matrix += rows * weights @ rows.T
+    return basis.push(basis.start, np.diag(deviations))
+
+
+def spreading(waves: np.ndarray, grid: Grid, weights: np.ndarray) -> np.ndarray:
+    """The matrix that charges a current's coefficients for its divergence."""
+    slopes = [
+        np.gradient(waves, h, axis=1 + k, edge_order=2 if n > 2 else 1) if n > 1 else 0 * waves
+        for k, (h, n) in enumerate(zip(grid.spacing, grid.shape, strict=True))
+    ]
+    rows = _TIGHT * longest_side(grid) * np.reshape(slopes, (grid.ndim * len(waves), -1))
+    return rows * weights.ravel() @ rows.T
+
+
+def _fits(scenes: Sequence[Scene], incompressible: bool) -> list[np.ndarray]:
+    """One for each noise."""
+    grid, seen = scenes[0].game.grid, velocities_of(scenes)
+    rows = (waves := waves_on(grid)).reshape(len(waves), -1)
+    weights = np.sum([own.weights.sum(0) for own in seen], 0).ravel()
+    sums = np.sum([np.sum(own.weights[:, None] * own.values, 0) for own in seen], 0).reshape(grid.ndim, -1)
+    matrix = np.kron(np.eye(grid.ndim), rows * weights @ rows.T) + incompressible * spreading(waves, grid, weights)
     sizes, directions = scipy.linalg.eigh(matrix / weights.sum())
-    pulls = directions.T @ np.ravel(sums @ waves.T) / weights.sum()
+    pulls = directions.T @ np.ravel(sums @ rows.T) / weights.sum()
     found = [directions @ (pulls / (np.maximum(sizes, 0) + noise)) for noise in _NOISES]
-    return [np.tensordot(each.reshape(grid.ndim, size), fields, 1) for each in found]
+    return [np.tensordot(each.reshape(grid.ndim, -1), waves, 1) for each in found]
 
 
 def best_currents(halves: list[list[Scene]], scatter: float) -> list[Current]:

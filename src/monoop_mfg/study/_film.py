@@ -14,12 +14,15 @@ from ..game._game import parameters
 from ..inverse._fit import Fit
 from ..inverse._invert import CANDIDATES
 from ..methods._gauss_newton import GaussNewton
+from ..problem._observations import with_ends
+from ..storage._checkpoint import begun_in
 from ..unknowns._ends import noise_of
 from . import _ground, _verdict
+from ._carried import Carried, best_carried
 from ._evidence import is_map
 from ._film_search import FilmSearch
 from ._further import Trial, try_further
-from ._guess import FLAT, FURTHER, Guess
+from ._guess import FLAT, FURTHER, Guess, carried_by
 from ._plan import AbstractPlan, Findings, with_relative_spread
 from ._result import Study
 from ._scenes import with_weights
@@ -28,6 +31,8 @@ _VAGUE = 0.7  # Of a map's own variation: with errors this large, it is hardly n
 _SLIGHT = 0.05  # In log(mobility). A map that is known so well is known, even if it is flat.
 _FADING = 0.02  # Of a film's strongest change: the least that a second one amounts to, if anything travels.
 _FAINT = 0.15  # The same, relative to the noise.
+_ADRIFT = 0.1  # The share of a film's change that a current may leave, to replace the map. Games leave 0.2 or more.
+_MOVING = 0.7  # The same, for it to explain anything.
 _ON_TRIAL = GaussNewton(tol=5e-3, max_steps=60)  # The right term needs fewer steps, and a wrong one would take all.
 
 
@@ -109,11 +114,11 @@ class FilmPlan(AbstractPlan):
     candidates: Sequence[str]
     scaled: bool  # Whether a known cost gives the mobility's scale a meaning.
 
-    def _guessed(self, guess: Guess, **options: Any) -> Fit:
+    def _guessed(self, guess: Guess, scenes: Sequence[Scene] = (), **options: Any) -> Fit:
         options |= dict(unknown=guess.sought, model=guess.model, mobility=self.mobility)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "invert: ")
-            return self._fitted(guess.posed(self.scenes), **options)
+            return self._fitted(guess.posed(scenes or self.scenes), **options)
 
     def _signs(self, fit: Fit, mass: np.ndarray) -> list[str]:
         """The further terms that are worth a trial. Each is slow to compile."""
@@ -125,11 +130,23 @@ class FilmPlan(AbstractPlan):
         signs["ceiling"] = wrong and _ground.is_packed(self.scenes)
         return [name for name in FURTHER if signs[name]]
 
+    def _adrift(self, carried: Carried, checkpoint: Any, progress: bool) -> Findings:
+        """The first snapshot is imposed. If it were sought, it would take minutes to chase the grid's error."""
+        guess = Guess(FLAT, "mobility", (carried_by(lambda _: carried.current),))
+        scenes = [dataclasses.replace(own, observations=with_ends(own.observations, {})) for own in self.scenes]
+        fit = self._guessed(guess, scenes, method=_ON_TRIAL, checkpoint=checkpoint, progress=progress)
+        note = f"Kept drift: the error is {carried.error:.3g} on even ground, against {carried.still:.3g} for no motion"
+        return Findings(fit=fit, doubts=[_ground.CURRENT], notes=[note])
+
     def _findings(self, checkpoint: Any, progress: bool) -> Findings:
+        carried, chooses = best_carried(self.scenes), self.model is None and not self.unknown
+        may_drift = chooses and (self.terms is None or "drift" in self.terms) and not begun_in(checkpoint).earlier
+        if may_drift and carried.error < _ADRIFT * carried.still:
+            return self._adrift(carried, checkpoint, progress)
         fitted, mass = functools.partial(self._guessed, progress=progress), _mass_map(self.scenes)
         asked, noise = self.unknown or ["mobility"], _noise(self.scenes)
         search = FilmSearch(fitted, asked, self.candidates, noise, _only_fades, checkpoint)
-        first = search.with_any_edges() if self.model is None and not self.unknown else search.with_model(self.model)
+        first = search.with_any_edges() if chooses else search.with_model(self.model)
 
         def trial(guess: Guess) -> Trial:
             """The estimate of the noise allows for the fit's freedom, so it is about the error on unseen pixels."""
@@ -142,9 +159,12 @@ class FilmPlan(AbstractPlan):
             best, tried = try_further(best, constant, [FURTHER[name] for name in names], trial)
         fit, kept = best.fits[0], [term.name for term in best.guess.terms]
         shifts = {name: each.shift(mass) for name, each in first.lookout.found.items() if is_map(name) and not kept}
-        doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, mass) if fit.doubts else None)
+        doubts = _ground.shows_crowd(fit, self.scenes, mass) if fit.doubts else []
         even = best.guess.model is FLAT
-        doubts += [_ground.CURRENT] * (even and "drift" in kept) + ([] if even else _doubts(fit, shifts, mass))
+        as_good = carried.error < _MOVING * carried.still and not _verdict.beats(best.error, carried.error)
+        doubts += [_ground.CURRENT] * (as_good or (even and "drift" in kept)) + (
+            [] if even else _doubts(fit, shifts, mass)
+        )
         notes = [*first.notes, *_notes(fit, first.terms, self.candidates, shifts), *tried, *_ground.meaning(fit, mass)]
         fields = {"_passed": _ground.passed(best.guess, "The map passed its tests.")}
         return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass, fields=fields)

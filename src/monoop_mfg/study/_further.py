@@ -8,7 +8,7 @@ import numpy as np
 from ..inverse._fit import Fit
 from ..methods._state import NoStart
 from ._guess import FLAT, Guess, Term
-from ._verdict import beats
+from ._verdict import beats, disagree
 
 _FOUND = 0.5  # The deviation of a number's logarithm below which it is known to a factor of about two.
 
@@ -61,7 +61,9 @@ def try_further(
         said = f"{even.error:.3g} on even ground" + f", and {full.error:.3g} beside a map" * bool(full.fits)
         said = f"{term.name}: the error is {said}, against {best.error:.3g} without it"
         gains = beats(even.error, constant)
-        if kept := free and gains and not beats(min(best.error, full.error), even.error):
+        # A map on which the halves disagree gains only by undoing each half's own lumps.
+        rival = best.error if disagree(full.figures.get("agreement", 1.0)) else min(best.error, full.error)
+        if kept := free and gains and not beats(rival, even.error):
             best, constant = even, even.error
         elif kept := beats(full.error, best.error) and _is_found(term, full.fits):
             best = full

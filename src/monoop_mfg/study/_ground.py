@@ -12,12 +12,14 @@ from ._guess import FLAT, Guess, seen_densities
 
 EVEN = 0.1  # The spread of log(mobility) up to which ground counts as even.
 _FOLLOWING = 0.55  # The correlation from which a map follows the crowd. A queue's has 0.6 to 0.9.
+_MILD = 0.5  # The spread up to which a map is no stronger than usual ground.
 _LAGGING = 0.35  # The same for the agents' pace. With crowding it is about 0.7, and without it up to 0.15.
 _STEEP = 0.8  # The range of log(mobility) among a cell and its neighbours at which cosines may be straining at an edge.
 _JUMP, _LEAST_LINE = 0.1, 6  # The least of an edge: in log(mobility), and in faces along each of its directions.
 _LOST = 0.05  # The range of a film's mass, as a share of it, from which agents may come or go.
 _FULL, _PACKED = 0.85, 0.35  # If the second share of the mass is denser than the first of the peak, it is level on top.
 _WRONG = 0.3  # The relative error of the densities, beyond chance, from which a game's crowd is not the one seen.
+_PEAKED = 2.0  # The same for their peak over the observed. Simulated games have up to 1.2.
 
 CURRENT = "a steady current explains the data as well as any map, so they may say nothing of the ground"
 
@@ -53,9 +55,13 @@ def lags_where_dense(flat: Fit) -> bool:
     return _verdict.agreement([pace, density], weights) < -_LAGGING
 
 
-def shows_crowd(correlation: float | None) -> list[str]:
+def shows_crowd(fit: Fit, scenes: Sequence[Scene], weights: np.ndarray) -> list[str]:
+    """A crowd gathers on slow ground too. So of a mild map, most must follow it."""
+    correlation = following(fit, scenes, weights)
+    if correlation is None or (spread(fit, weights) < _MILD and correlation**2 < 0.5):
+        return []
     said = "the map shows the crowd, not the ground: it is low where the crowd was dense (their correlation is {:.2f})"
-    return [] if correlation is None else [said.format(correlation)]
+    return [said.format(correlation)]
 
 
 def is_steep(fit: Fit, weights: np.ndarray) -> bool:
@@ -98,10 +104,10 @@ def density_misfit(fit: Fit, scenes: Sequence[Scene], halves: Sequence[Sequence[
     seen, (first, second) = seen_densities(scenes), map(seen_densities, halves)
     found = np.concatenate([fit.predict(scene.observations.times, k) for k, scene in enumerate(scenes)])
     error, chance = (np.linalg.norm(gap) / np.linalg.norm(seen) for gap in (found - seen, first - second))
-    peak = f"{found.max() / seen.max():.2g} times the observed"
+    peak = f"{(ratio := found.max() / seen.max()):.2g} times the observed"
     note = f"Error of the predicted densities: {error:.2g} (by chance: {chance:.2g}); they peak at {peak}"
     doubt = f"the predicted densities are {error:.0%} off, and peak at {peak}"
-    return note, [doubt] * bool(error > np.hypot(_WRONG, 2 * chance))
+    return note, [doubt] * bool(error > np.hypot(_WRONG, chance) or ratio > _PEAKED)
 
 
 def passed(guess: Guess, usual: str) -> str:

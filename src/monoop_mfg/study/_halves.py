@@ -86,6 +86,6 @@ def judge(guess: Guess, fits: list[Fit], flat: list[Fit], halves: list[list[Scen
     # If terms explain the data, an even map is a result, and two such have nothing to agree on.
     even = guess.terms and all(_ground.spread(fit, own) <= _ground.EVEN for fit, own in zip(fits, traffic, strict=True))
     found["agreement"] = np.nan if even else found["agreement"]
-    doubts = _verdict.doubts(found["error"], found["constant"], 1.0 if even else found["agreement"])
+    doubts = _verdict.doubts(found["error"], found["constant"], found["agreement"])
     doubts += _verdict.only_wandering(found["error"], _error_without_drift(flat, halves, scatter)) if noisy else []
     return Trial(guess, found["error"], fits, found, doubts)

@@ -122,7 +122,7 @@ class TracksPlan(AbstractPlan):
         note, wrong = _ground.density_misfit(fit, self.scenes, halves) if halves else ("", [])
         # Slow ground gathers a crowd too. But then the game predicts well, and crowding is no help.
         crowded = wrong or "crowding" in best.helpful or not best.error < _CLOSE
-        doubts = _ground.shows_crowd(_ground.following(fit, self.scenes, traffic) if crowded else None)
+        doubts = _ground.shows_crowd(fit, self.scenes, traffic) if crowded else []
         doubts += [*_verdict.too_few(sum(scene.agents for scene in self.scenes)), *best.doubts]
         runs = best.figures.get("runs")
         doubts += [*wrong, *([] if runs is None or best.guess.model is FLAT else run_doubts(runs))]

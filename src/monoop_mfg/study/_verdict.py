@@ -69,6 +69,10 @@ def beats(error: float, other: float) -> bool:
     return error < _BETTER * other
 
 
+def disagree(correlation: float) -> bool:
+    return correlation < _LEAST_AGREEMENT
+
+
 def aimless(error: float) -> bool:
     return not error < _UNEXPLAINED
 
@@ -87,7 +91,7 @@ def doubts(error: float, constant: float, correlation: float) -> list[str]:
     found = {
         "the game predicts little of how unseen agents move": aimless(error),
         "it predicts unseen agents no better than a constant map": not beats(error, constant),
-        "two halves of the agents give maps that disagree": not correlation >= _LEAST_AGREEMENT,
+        "two halves of the agents give maps that disagree": disagree(correlation),
     }
     return [text for text, holds in found.items() if holds]
 
