@@ -155,7 +155,7 @@ def test_a_saved_map_predicts_a_run_the_other_way_with_the_same_draws(tmp_path):
 
 
 @SLOW
-@pytest.mark.skipif(not problems.DATA.exists(), reason="the real tracks are not part of the project")
+@pytest.mark.skipif(not problems.DATA.exists(), reason="the real tracks are not beside the checkout")
 def test_each_run_along_a_corridor_is_predicted_from_the_others():
     runs = mfg.study_tracks(list(map(terrain.read, terrain.corridor())), terms=(), progress=False).runs
     assert (runs.error < np.minimum(runs.constant, runs.mean_field)).all()

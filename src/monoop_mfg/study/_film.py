@@ -162,9 +162,8 @@ class FilmPlan(AbstractPlan):
         doubts = _ground.shows_crowd(fit, self.scenes, mass) if fit.doubts else []
         even = best.guess.model is FLAT
         as_good = carried.error < _MOVING * carried.still and not _verdict.beats(best.error, carried.error)
-        doubts += [_ground.CURRENT] * (as_good or (even and "drift" in kept)) + (
-            [] if even else _doubts(fit, shifts, mass)
-        )
+        doubts += [_ground.CURRENT] * (as_good or (even and "drift" in kept))
+        doubts += [] if even else _doubts(fit, shifts, mass)
         notes = [*first.notes, *_notes(fit, first.terms, self.candidates, shifts), *tried, *_ground.meaning(fit, mass)]
         fields = {"_passed": _ground.passed(best.guess, "The map passed its tests.")}
         return Findings(fit=fit, doubts=doubts, notes=notes, weights=None if self.scaled else mass, fields=fields)
