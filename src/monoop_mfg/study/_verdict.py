@@ -66,11 +66,11 @@ def agreement(maps: Sequence[np.ndarray], weights: np.ndarray) -> float:
 
 
 def beats(error: float, other: float) -> bool:
-    return error < _BETTER * other
+    return bool(error < _BETTER * other)
 
 
 def disagree(correlation: float) -> bool:
-    return correlation < _LEAST_AGREEMENT
+    return bool(correlation < _LEAST_AGREEMENT)
 
 
 def aimless(error: float) -> bool:
