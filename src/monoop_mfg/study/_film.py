@@ -120,14 +120,12 @@ class FilmPlan(AbstractPlan):
             warnings.filterwarnings("ignore", "invert: ")
             return self._fitted(guess.posed(scenes or self.scenes), **options)
 
-    def _signs(self, fit: Fit, mass: np.ndarray) -> list[str]:
-        """The further terms that are worth a trial. Each is slow to compile."""
-        if self.unknown or _ground.has_edges(fit):
+    def _signs(self, fit: Fit) -> list[str]:
+        """The further terms that are worth minutes of trial. None could lower residuals that are only noise."""
+        if self.unknown or not fit.doubts or _ground.has_edges(fit):
             return []
-        wrong, following = bool(fit.doubts), _ground.following(fit, self.scenes, mass) is not None
-        lost = wrong and _ground.loses_mass(self.scenes)
-        signs = dict(drift=wrong and not lost, crowding=following or wrong, growth=lost, exits=lost)
-        signs["ceiling"] = wrong and _ground.is_packed(self.scenes)
+        lost = _ground.loses_mass(self.scenes)
+        signs = dict(drift=not lost, crowding=True, ceiling=_ground.is_packed(self.scenes), growth=lost, exits=lost)
         return [name for name in FURTHER if signs[name]]
 
     def _adrift(self, carried: Carried, checkpoint: Any, progress: bool) -> Findings:
@@ -154,7 +152,7 @@ class FilmPlan(AbstractPlan):
             return Trial(guess, fit.noise or 0.0, [fit])
 
         best, tried = Trial(first.guess, first.fit.noise or 0.0, [first.fit]), []
-        if names := self._signs(first.fit, mass) if self.terms is None else self.terms:
+        if names := self._signs(first.fit) if self.terms is None else self.terms:
             constant = trial(first.guess._replace(model=FLAT)).error
             best, tried = try_further(best, constant, [FURTHER[name] for name in names], trial)
         fit, kept = best.fits[0], [term.name for term in best.guess.terms]
