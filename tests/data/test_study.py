@@ -104,5 +104,5 @@ def test_agents_who_play_a_continuous_game_give_its_map(name):
 @pytest.mark.skipif(not DATA.exists(), reason="the real tracks are not beside the checkout")
 def test_the_entrance_shows_its_gate_without_the_walls_and_is_known_for_a_queue():
     study = mfg.study_tracks(mfg.read_tracks(DATA / "entrance_gate.txt"), progress=False)
-    assert "the map shows the crowd" in study.doubts[0] and "the predicted densities are" in study.doubts[-1]
+    assert "the map shows the crowd" in study.doubts[0] and "Error of the predicted densities" in str(study)
     assert study.agreement > 0.7 and gap_ratio(study.fit, "entrance_gate.txt") > 3

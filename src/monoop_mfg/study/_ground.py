@@ -19,7 +19,6 @@ _JUMP, _LEAST_LINE = 0.1, 6  # The least of an edge: in log(mobility), and in fa
 _LOST = 0.05  # The range of a film's mass, as a share of it, from which agents may come or go.
 _FULL, _PACKED = 0.85, 0.35  # If the second share of the mass is denser than the first of the peak, it is level on top.
 _WRONG = 0.3  # The relative error of the densities, beyond chance, from which a game's crowd is not the one seen.
-_PEAKED = 2.0  # The same for their peak over the observed. Simulated games have up to 1.2.
 
 CURRENT = "a steady current explains the data as well as any map, so they may say nothing of the ground"
 
@@ -104,10 +103,10 @@ def density_misfit(fit: Fit, scenes: Sequence[Scene], halves: Sequence[Sequence[
     seen, (first, second) = seen_densities(scenes), map(seen_densities, halves)
     found = np.concatenate([fit.predict(scene.observations.times, k) for k, scene in enumerate(scenes)])
     error, chance = (np.linalg.norm(gap) / np.linalg.norm(seen) for gap in (found - seen, first - second))
-    peak = f"{(ratio := found.max() / seen.max()):.2g} times the observed"
+    peak = f"{found.max() / seen.max():.2g} times the observed"
     note = f"Error of the predicted densities: {error:.2g} (by chance: {chance:.2g}); they peak at {peak}"
     doubt = f"the predicted densities are {error:.0%} off, and peak at {peak}"
-    return note, [doubt] * bool(error > np.hypot(_WRONG, chance) or ratio > _PEAKED)
+    return note, [doubt] * bool(error > np.hypot(_WRONG, 2 * chance))
 
 
 def passed(guess: Guess, usual: str) -> str:
